@@ -1,0 +1,36 @@
+"""Exactly divergence-free, pressure-robust Stokes flow in three dimensions, on Firedrake.
+
+Names are imported on first use, so that the command line starts without Firedrake.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ("ConvergenceError", "InputError"),
+    "meshes.load": ("load_mesh",),
+    "meshes.tags": ("UNTAGGED",),
+    "conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
+    "problem": ("StokesProblem",),
+    "solver": ("StokesSolver", "solve"),
+    "flow": ("Flow", "Report"),
+    "storage": ("load_flow",),
+}
+_MODULES = ("paper", "parts", "preconditioners")
+
+__all__ = sorted([*_MODULES, *(name for names in _HOMES.values() for name in names)])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

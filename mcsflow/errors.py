@@ -1,0 +1,19 @@
+"""The two ways in which a call can fail. Both are raised on every rank."""
+
+from collections.abc import Sequence
+
+
+class InputError(ValueError):
+    """The input cannot give a flow. The message names the cause and the cure."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance.
+
+    `reason` is PETSc's name for why, and `history` holds the residual norm of each step.
+    """
+
+    def __init__(self, message: str, reason: str = "", history: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.history = tuple(history)

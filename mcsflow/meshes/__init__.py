@@ -1,0 +1,1 @@
+"""Meshes: reading them, checking them, and naming their parts."""
