@@ -1,0 +1,68 @@
+"""From arrays on rank 0 to a distributed Firedrake mesh."""
+
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from mcsflow.errors import InputError
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.tags import attach_names
+from mcsflow.parallel import on_root
+
+FACET_LABEL = "Face Sets"
+CELL_LABEL = "Cell Sets"
+
+
+def build_mesh(
+    data: MeshData | None, comm: MPI.Comm = firedrake.COMM_WORLD, **mesh_options: Any
+) -> firedrake.MeshGeometry:
+    """The Firedrake mesh of `data`, with its tags for `ds`, `dS` and `dx`, and its names.
+
+    Collective; only rank 0 needs `data`. Nothing is cleaned, so every point must belong to a
+    cell. `mesh_options` go to `firedrake.Mesh`.
+    """
+    if comm.rank != 0:
+        data = MeshData(np.empty((0, 3)), np.empty((0, 4), int))
+    if comm.bcast(data is None) or data is None:
+        raise InputError("build_mesh needs the mesh data on rank 0.")
+    plex = PETSc.DMPlex().createFromCellList(
+        3, np.asarray(data.cells, PETSc.IntType), np.asarray(data.points, PETSc.RealType), comm=comm
+    )
+    plex.setName(f"{mesh_options.get('name', firedrake.DEFAULT_MESH_NAME)}_topology")
+    plex.createLabel(FACET_LABEL)
+    plex.createLabel(CELL_LABEL)
+    on_root(comm, lambda: _label(plex, data))
+    mesh = firedrake.Mesh(plex, comm=comm, **mesh_options)
+    attach_names(mesh, comm.bcast(data.names))
+    # In parallel PETSc defers freeing, which would leave the undistributed mesh on rank 0.
+    PETSc.garbage_cleanup(plex.comm)
+    return mesh
+
+
+def _label(plex: PETSc.DMPlex, data: MeshData) -> None:
+    for tag, triples in data.surfaces.items():
+        _set_stratum(plex.getLabel(FACET_LABEL), tag, _facet_points(plex, tag, triples))
+    for tag, cells in data.volumes.items():
+        _set_stratum(plex.getLabel(CELL_LABEL), tag, cells)
+
+
+def _set_stratum(label: PETSc.DMLabel, tag: int, points: np.ndarray) -> None:
+    if len(points):
+        ascending = np.unique(points).astype(PETSc.IntType)
+        label.setStratumIS(int(tag), PETSc.IS().createGeneral(ascending, comm=PETSc.COMM_SELF))
+
+
+def _facet_points(plex: PETSc.DMPlex, tag: int, triples: np.ndarray) -> np.ndarray:
+    """The plex's number for each facet: the one that joins two of its edges."""
+    first_vertex, _ = plex.getDepthStratum(0)
+    facets = np.empty(len(triples), PETSc.IntType)
+    for i, (a, b, c) in enumerate((np.asarray(triples) + first_vertex).tolist()):
+        edges = [*plex.getJoin((a, b)), *plex.getJoin((a, c))]
+        joined = plex.getJoin(edges) if len(edges) == 2 else ()
+        if len(joined) != 1:
+            raise InputError(f"Surface {tag} has vertices {triples[i]}, which are no cell's facet.")
+        facets[i] = joined[0]
+    return facets

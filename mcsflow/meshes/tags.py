@@ -1,0 +1,130 @@
+"""Tags and their names: keeping names with a mesh, and turning a user's keys into tags."""
+
+import difflib
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from mcsflow.errors import InputError
+
+UNTAGGED = "untagged"
+"""The key of the boundary facets that carry no tag."""
+
+_ATTRIBUTE = "mcsflow_names"
+
+
+@dataclass(frozen=True)
+class Names:
+    """The tag of each name. `boundaries` also holds the names of interior surfaces."""
+
+    boundaries: dict[str, int] = field(default_factory=dict)
+    volumes: dict[str, int] = field(default_factory=dict)
+
+
+def attach_names(mesh: Any, names: Names) -> None:
+    """Give `names` to `mesh`, and so to its refinements and to moved copies of it."""
+    mesh.topology_dm.setAttr(_ATTRIBUTE, names)
+
+
+def names_of(mesh: Any) -> Names:
+    """The names of a mesh's tags. A plain Firedrake mesh has none."""
+    from firedrake.mg.utils import get_level  # The file readers do not need Firedrake.
+
+    hierarchy, _ = get_level(mesh)
+    for relative in (mesh, *(hierarchy or ())):
+        names = relative.topology_dm.getAttr(_ATTRIBUTE)
+        if names is not None:
+            return names
+    return Names()
+
+
+def describe(tag: int | str, names: dict[str, int]) -> str:
+    """A tag as messages show it: `1 ('inlet')`, `7` or `'untagged'`."""
+    if isinstance(tag, str):
+        return repr(tag)
+    known_as = ", ".join(repr(name) for name, number in names.items() if number == tag)
+    return f"{tag} ({known_as})" if known_as else str(tag)
+
+
+def resolve(
+    key: object,
+    present: Collection[int | str],
+    names: dict[str, int],
+    kind: str = "boundary",
+    interior: Collection[int] = (),
+) -> tuple[int | str, ...]:
+    """The tags that `key` stands for, each once, in the order given. Not collective.
+
+    Args:
+        key: a tag, a name, UNTAGGED, or a tuple of those. Digits that are no name are a tag.
+        present: the tags that the mesh has, perhaps with UNTAGGED.
+        names: the tag of each name.
+        kind: what messages call the thing sought, such as "boundary" or "volume".
+        interior: the tags of interior surfaces, which get a message of their own.
+    """
+    parts = _flatten(key)
+    if not parts:
+        raise InputError(f"An empty tuple names no {kind}. {_choices(present, names, kind)}")
+    tags = []
+    for part in parts:
+        tag = _look_up(part, present, names)
+        if tag is None or tag not in present:
+            cause = _cause(part, tag, present, names, kind, interior)
+            raise InputError(f"{cause} {_choices(present, names, kind)}")
+        tags.append(tag)
+    return tuple(dict.fromkeys(tags))
+
+
+def _flatten(key: object) -> list[object]:
+    if isinstance(key, tuple | list):
+        return [part for item in key for part in _flatten(item)]
+    return [key]
+
+
+def _look_up(
+    key: object, present: Collection[int | str], names: dict[str, int]
+) -> int | str | None:
+    """The tag meant by one key, the key itself if it is an unknown name, or None if it is no key."""
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        return int(key)
+    if not isinstance(key, str):
+        return None
+    if key == UNTAGGED and UNTAGGED in present:
+        return UNTAGGED
+    for name, tag in names.items():
+        if unicodedata.normalize("NFC", name) == unicodedata.normalize("NFC", key):
+            return int(tag)
+    return int(key) if key.isdecimal() else str(key)
+
+
+def _cause(
+    key: object,
+    tag: int | str | None,
+    present: Collection[int | str],
+    names: dict[str, int],
+    kind: str,
+    interior: Collection[int],
+) -> str:
+    if tag is None:
+        return f"{key!r} names no {kind}: give a whole-number tag, a name, or a tuple of them."
+    if tag in interior:
+        return f"Tag {describe(tag, names)} is an interior surface, not a boundary."
+    if tag == UNTAGGED:
+        return f"The mesh has no untagged {kind}."
+    cause = f"The mesh has no {kind} {describe(tag, names)}."
+    if isinstance(tag, str):
+        spellings = {name.casefold(): name for name in names if names[name] in present}
+        if UNTAGGED in present:
+            spellings[UNTAGGED] = UNTAGGED
+        for close in difflib.get_close_matches(tag.casefold(), spellings, n=1):
+            cause += f" Did you mean {spellings[close]!r}?"
+    return cause
+
+
+def _choices(present: Collection[int | str], names: dict[str, int], kind: str) -> str:
+    if len(present) == 0:
+        return f"It has no {kind} tags: mark them in the mesh generator."
+    ordered = sorted(present, key=lambda tag: (isinstance(tag, str), tag))
+    return f"Choose from: {', '.join(describe(tag, names) for tag in ordered)}."
