@@ -61,7 +61,7 @@ def _facet_points(plex: PETSc.DMPlex, tag: int, triples: np.ndarray) -> np.ndarr
     facets = np.empty(len(triples), PETSc.IntType)
     for i, (a, b, c) in enumerate((np.asarray(triples) + first_vertex).tolist()):
         edges = [*plex.getJoin((a, b)), *plex.getJoin((a, c))]
-        joined = plex.getJoin(edges) if len(edges) == 2 else ()
+        joined = plex.getJoin(edges) if len(edges) == 2 else []
         if len(joined) != 1:
             raise InputError(f"Surface {tag} has vertices {triples[i]}, which are no cell's facet.")
         facets[i] = joined[0]

@@ -86,7 +86,7 @@ def _flatten(key: object) -> list[object]:
 def _look_up(
     key: object, present: Collection[int | str], names: dict[str, int]
 ) -> int | str | None:
-    """The tag meant by one key, the key itself if it is an unknown name, or None if it is no key."""
+    """The tag meant by one key. An unknown name comes back as it is, and a non-key as None."""
     if isinstance(key, Integral) and not isinstance(key, bool):
         return int(key)
     if not isinstance(key, str):

@@ -1,0 +1,50 @@
+"""Finding equal rows of vertex numbers, and the facets of tetrahedra, in NumPy."""
+
+import numpy as np
+
+OPPOSITE = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
+"""The corners of the facet opposite each corner of a tetrahedron."""
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """One integer for each row, equal just where rows are. Far quicker to sort than the rows."""
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.T if len(rows) else ():
+        span = int(column.max()) - int(column.min()) + 1
+        if span >= 2**31:
+            column, span = _ranks(column), len(column)
+        if (int(keys.max()) + 1) * span >= 2**63:
+            keys = _ranks(keys)
+        keys *= span
+        keys += column - column.min()
+    return keys
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each simplex first occurs, in any vertex order, and which of those each row is."""
+    keys = row_keys(np.sort(simplices, axis=1))
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return np.sort(first), _ranks(first)[which]
+
+
+def all_facets(cells: np.ndarray) -> np.ndarray:
+    """Four rows for each cell, each with its vertices in ascending order."""
+    return np.sort(cells, axis=1)[:, OPPOSITE].reshape(-1, 3)
+
+
+def boundary_facets(cells: np.ndarray) -> np.ndarray:
+    """The facets that belong to one cell only. A cell may be listed more than once."""
+    facets = all_facets(cells[distinct(cells)[0]])
+    _, first, count = np.unique(row_keys(facets), return_index=True, return_counts=True)
+    return facets[first[count == 1]]
+
+
+def are_facets(triples: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Whether each triple of vertices is a facet of one of `cells`."""
+    touching = cells[np.isin(cells, triples).sum(axis=1) >= 3]
+    keys = row_keys(np.concatenate([np.sort(triples, axis=1), all_facets(touching)]))
+    return np.isin(keys[: len(triples)], keys[len(triples) :])

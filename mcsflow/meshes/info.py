@@ -1,0 +1,108 @@
+"""The text of `mcsflow info`: a mesh's size, quality, boundaries and volumes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from firedrake import FunctionSpace, MeshGeometry
+from mpi4py import MPI
+
+from mcsflow.errors import InputError
+from mcsflow.meshes.build import CELL_LABEL, FACET_LABEL
+from mcsflow.meshes.checks import EDGES
+from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.tags import UNTAGGED, names_of
+from mcsflow.parallel import largest, smallest, total
+
+Parts = dict[int | str, np.ndarray]
+"""For each tag, the area or volume of each of its facets or cells that this rank owns."""
+
+
+def mesh_info(mesh: MeshGeometry) -> str:
+    """A description of a tetrahedral mesh. Collective, and the same on any number of ranks."""
+    if mesh.ufl_cell().cellname != "tetrahedron":
+        raise InputError(f"The mesh has cells of type {mesh.ufl_cell().cellname}, not tetrahedra.")
+    comm, names = mesh.comm, names_of(mesh)
+    nodes = mesh.coordinates.cell_node_map().values_with_halo[:, :4]
+    corners = mesh.coordinates.dat.data_ro_with_halos[nodes]
+    owned = corners[: mesh.cell_set.size]
+    volumes = np.abs(np.linalg.det(owned[:, 1:] - owned[:, :1])) / 6
+
+    boundaries = _facet_parts(mesh, mesh.exterior_facets, corners)
+    surfaces = _facet_parts(mesh, mesh.interior_facets, corners)
+    del surfaces[UNTAGGED]
+    regions = _parts(mesh, CELL_LABEL, mesh.cell_closure[: len(owned), -1], volumes)
+    sections = [
+        _overview(mesh, owned, volumes),
+        _table(comm, ("Boundary", "Name", "Facets", "Area"), boundaries, names.boundaries),
+        _table(comm, ("Interior surface", "Name", "Facets", "Area"), surfaces, names.boundaries),
+        _table(comm, ("Volume", "Name", "Cells", "Size"), regions, names.volumes),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> str:
+    comm = mesh.comm
+    n_cells = total(comm, len(corners))
+    squares = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=1) for i, j in EDGES])
+    # The mean ratio: 1 for a regular tetrahedron, 0 for a flat one.
+    quality = 12 * (3 * volumes) ** (2 / 3) / squares.sum(axis=0)
+
+    def spread(values: np.ndarray) -> str:
+        mean = total(comm, values.sum()) / n_cells
+        return f"{smallest(comm, values):.3g} to {largest(comm, values):.3g}, mean {mean:.3g}"
+
+    box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in corners.T)
+    lines = {
+        "Cells": f"{n_cells:,}",
+        "Vertices": f"{FunctionSpace(mesh, 'CG', 1).dim():,}",
+        "Bounding box": box,
+        "Total volume": f"{total(comm, volumes.sum()):.6g}",
+        "Cell size": f"{spread(np.sqrt(squares.max(axis=0)))} (longest edge)",
+        "Quality": f"{spread(quality)} (1 is regular, 0 is flat)",
+    }
+    return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
+
+
+def _facet_parts(mesh: MeshGeometry, facets: Any, corners: np.ndarray) -> Parts:
+    """The parts of Firedrake's exterior or interior `facets`."""
+    owned = facets.set.size
+    cells = facets.facet_cell[:owned, :1]
+    sides = facets.local_facet_dat.data_ro.reshape(owned, facets.facet_cell.shape[1])[:, 0]
+    a, b, c = corners[cells, OPPOSITE[sides]].transpose(1, 0, 2)
+    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+    return _parts(mesh, FACET_LABEL, facets.facets[:owned], areas)
+
+
+def _parts(mesh: MeshGeometry, label: str, points: np.ndarray, measures: np.ndarray) -> Parts:
+    """Split the `measures` of DMPlex `points` by tag. All ranks get the same keys."""
+    local = dict(_strata(mesh, label))
+    parts: Parts = {}
+    tagged = np.zeros(len(points), bool)
+    for tag in sorted(set().union(*mesh.comm.allgather(set(local)))):
+        inside = np.isin(points, local.get(tag, ()))
+        parts[tag] = measures[inside]
+        tagged |= inside
+    parts[UNTAGGED] = measures[~tagged]
+    return parts
+
+
+def _strata(mesh: MeshGeometry, label: str) -> Iterator[tuple[int, np.ndarray]]:
+    plex = mesh.topology_dm
+    for tag in plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else ():
+        if plex.getStratumSize(label, tag):
+            yield tag, plex.getStratumIS(label, tag).indices
+
+
+def _table(comm: MPI.Comm, heading: tuple[str, ...], parts: Parts, names: dict[str, int]) -> str:
+    """A row for each part that is not empty, or no text at all."""
+    rows = [heading]
+    for tag, measures in parts.items():
+        if count := total(comm, len(measures)):
+            name = ", ".join(name for name in names if names[name] == tag)
+            rows.append((str(tag), name, f"{count:,}", f"{total(comm, measures.sum()):.6g}"))
+    if len(rows) == 1:
+        return ""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("<<>>", widths, strict=True))
+    return "\n".join(layout.format(*row) for row in rows)
