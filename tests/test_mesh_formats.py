@@ -177,6 +177,23 @@ def test_xdmf_tags_may_be_in_grids_of_their_own(tmp_path):
     assert_is_the_box(read_quietly(tmp_path / "box.xdmf", samples.xdmf_grids()))
 
 
+def test_xdmf_keeps_the_names_in_its_information(tmp_path):
+    names = '<Information><![CDATA[<main><map key="inlet" dim="2">1</map></main>]]></Information>'
+    text = samples.xdmf_grids().replace("</Grid>", names + "</Grid>", 1)
+    assert read_quietly(tmp_path / "box.xdmf", text).names == Names({"inlet": 1})
+
+
+def test_an_xdmf_grid_of_facets_may_have_its_own_points(tmp_path):
+    facets = meshio.Mesh(
+        POINTS[::-1], [("triangle", 11 - TRIANGLES)], cell_data={"f": [TRIANGLE_TAGS]}
+    )
+    facets.write(tmp_path / "facets.xdmf")
+    meshio.Mesh(POINTS, [("tetra", CELLS)], cell_data={"f": [CELL_TAGS]}).write(tmp_path / "c.xdmf")
+    head = (tmp_path / "c.xdmf").read_text().partition("</Domain>")[0]
+    tail = (tmp_path / "facets.xdmf").read_text().partition("<Domain>")[2]
+    assert_is_the_box(read_quietly(tmp_path / "box.xdmf", head + tail))
+
+
 @pytest.mark.parametrize("file_format", ["NETCDF3_64BIT_OFFSET", "NETCDF4"])
 def test_exodus_side_sets_and_blocks_become_tags(tmp_path, file_format):
     samples.write_exodus(tmp_path / "box.exo", file_format)

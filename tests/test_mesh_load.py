@@ -39,6 +39,12 @@ def test_a_moved_mesh_keeps_its_names_and_a_plain_one_has_none():
     assert names_of(fd.UnitCubeMesh(1, 1, 1)) == Names()
 
 
+def test_a_mesh_that_firedrake_wrote_for_paraview_loads_again(tmp_path):
+    space = fd.FunctionSpace(fd.BoxMesh(2, 2, 2, 1, 2, 3), "CG", 1)
+    fd.VTKFile(tmp_path / "box.pvd").write(fd.Function(space))
+    assert size(load_mesh(next(tmp_path.rglob("*.vtu"))), fd.ds) == approx(22)
+
+
 def test_building_refuses_a_triangle_that_is_no_facet():
     with pytest.raises(InputError, match="Surface 4"):
         build_mesh(dataclasses.replace(samples.box(), surfaces={4: [[0, 1, 11]]}))
@@ -81,6 +87,7 @@ def test_all_ranks_get_the_same_mesh_warnings_and_errors(tmp_path):
         "1 oil 6 1.5",
         "2 6 4.5",
     ]
-    assert rows(load_mesh(path, comm=fd.COMM_SELF)) == text
+    with pytest.warns(UserWarning, match="left out"):
+        assert rows(load_mesh(path, comm=fd.COMM_SELF)) == text
     with pytest.raises(InputError, match="no such file"):
         load_mesh(path.with_name("absent.msh"))

@@ -11,21 +11,15 @@ import numpy as np
 
 from mcsflow.errors import InputError
 from mcsflow.meshes.markers import add_marked
-from mcsflow.meshes.raw import SURFACE, VOLUME, RawMesh, shape_called
+from mcsflow.meshes.raw import RawMesh, shape_called
 from mcsflow.meshes.source import check_stored, plain_text, read_bytes
 
 
 def read_vtk(path: Path) -> RawMesh:
     content = read_bytes(path)
     legacy = content.lstrip().startswith(b"# vtk")
-    if legacy:
-        for keyword, count in re.findall(rb"\n(POINTS|CELLS|CELL_TYPES) +(\d+)", content):
-            check_stored(int(count), len(content), keyword.decode(), compressed=False)
-        if re.search(rb"[\r\n]\s*ASCII\s", content[:1000]):
-            content = plain_text(content).lstrip()
-        claimed = re.findall(rb"\nCELL_TYPES +(\d+)", content)
-    else:
-        claimed = re.findall(rb"NumberOfCells\s*=\s*[\"']\s*(\d+)", content)
+    content = _prepare_legacy(content) if legacy else _prepare_xml(content)
+    claimed = re.findall(rb"(?:\nCELL_TYPES +|NumberOfCells\s*=\s*[\"']\s*)(\d+)", content)
     mesh = _through_meshio(content, legacy)
     # meshio passes over cells of types that it does not know, and over all pieces but one.
     found, expected = sum(len(block) for block in mesh.cells), sum(map(int, claimed))
@@ -47,11 +41,24 @@ def read_vtk(path: Path) -> RawMesh:
             name: np.concatenate([parts[i] for i in own]) for name, parts in mesh.cell_data.items()
         }
         add_marked(raw, shape, np.concatenate([mesh.cells[i].data for i in own]), data)
-    for name, value in mesh.field_data.items():
-        if np.size(value) == 2 and np.ravel(value)[1] in (SURFACE, VOLUME):
-            tag, dimension = map(int, np.ravel(value))
-            raw.names[dimension, tag] = name
     return raw
+
+
+def _prepare_legacy(content: bytes) -> bytes:
+    for keyword, count in re.findall(rb"\n(POINTS|CELLS|CELL_TYPES) +(\d+)", content):
+        check_stored(int(count), len(content), keyword.decode(), compressed=False)
+    if re.search(rb"[\r\n]\s*ASCII\s", content[:1000]):
+        content = plain_text(content).lstrip()
+    if not content.startswith(b"# vtk DataFile Version 5"):
+        content = content.replace(b" vtktypeint64\n", b" long\n")  # meshio's name for the type
+    return content
+
+
+def _prepare_xml(content: bytes) -> bytes:
+    if b"vtkLZ4DataCompressor" in content[:1000]:
+        raise InputError("It is compressed with LZ4. Export it with zlib or without compression.")
+    # meshio refuses version 2, which differs from 1 in nothing that concerns tetrahedra.
+    return re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", content, count=1)
 
 
 def _through_meshio(content: bytes, legacy: bool) -> meshio.Mesh:
