@@ -1,0 +1,72 @@
+"""A user's data as UFL, checked. Numbers become Constants, so a new value compiles nothing."""
+
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from mcsflow.errors import InputError
+
+Data = Any
+"""A number, a tuple, a Constant, a Function or a UFL expression."""
+
+_SHAPES = {(): "a scalar", (3,): "a vector of 3 components"}
+
+
+def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None) -> Expr:
+    """`value` as UFL of the given shape, on `mesh` if one is given. Messages call it `what`."""
+    result = _as_ufl(value, what)
+    if result.ufl_shape != shape or result.ufl_free_indices:
+        found = _SHAPES.get(result.ufl_shape, f"of shape {result.ufl_shape}")
+        raise InputError(f"{what} must be {_SHAPES[shape]}, but it is {found}.")
+    if extract_arguments(result):
+        raise InputError(f"{what} holds a trial or test function: use a Function instead.")
+    if mesh is not None and any(domain is not mesh for domain in extract_domains(result)):
+        raise InputError(
+            f"{what} lives on another mesh: build it on the problem's mesh, or interpolate it there."
+        )
+    return expand_derivatives(result)
+
+
+def number(value: Data, what: str) -> float:
+    """The present value of a number, a Constant or an expression of Constants."""
+    scalar = expression(value, (), what)
+    try:
+        result = float(scalar) if is_uniform(scalar) else None
+    except (ArithmeticError, TypeError, ValueError):
+        result = np.nan
+    if result is None:
+        raise InputError(f"{what} must not vary in space: give a number or a Constant.")
+    if not np.isfinite(result):
+        raise InputError(f"{what} is {result}: give a finite number.")
+    return result
+
+
+def is_uniform(scalar: Expr) -> bool:
+    """Whether the expression is the same everywhere, by its very form."""
+    if isinstance(scalar, fd.Function):
+        return scalar.ufl_element().family() == "Real"
+    return not extract_domains(scalar)
+
+
+def _as_ufl(value: Data, what: str) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if not np.isfinite(float(value)):
+            raise InputError(f"{what} holds {value}: give finite numbers.")
+        return fd.Constant(float(value))
+    if isinstance(value, tuple | list):
+        if len(value) != 3:
+            raise InputError(f"{what} has {len(value)} components: a vector has 3, a scalar none.")
+        return ufl.as_vector([expression(v, (), f"{what}, in each component,") for v in value])
+    raise InputError(
+        f"{what} is {value!r}: give a number, a tuple, a Constant, a Function or a UFL expression."
+    )

@@ -1,0 +1,187 @@
+/* Loops over the cells and facets of one rank. They follow cell.c and one method's file. */
+
+typedef struct {
+  int64_t count;
+  const double (*points)[3];
+  const int32_t (*corners)[4], (*facets)[4];
+  const double *nu, *h;
+  double alpha, grad_div;
+} Cells;
+
+/* Six numbers a facet: those that the rank owns, then the copies of other ranks'. */
+typedef struct {
+  int64_t owned;
+  double (*own)[6], (*ghost)[6];
+} Split;
+
+INLINE double *at(Split v, int32_t i) { return i < v.owned ? v.own[i] : v.ghost[i - v.owned]; }
+
+/* Four items at a time. Lanes past the end repeat the last item, and are not stored. */
+#define BATCHES(first, count) for (int64_t first = 0; first < (count); first += LANES)
+#define LIVE_LANES(l, first, count) for (int l = 0; l < LANES && first + l < (count); l++)
+#define ITEM(l, first, count) (first + l < (count) ? first + l : (count) - 1)
+#define GATHER(l, value) ({ real lanes_; FOR(l, LANES) lanes_[l] = (value); lanes_; })
+
+typedef struct {
+  Cell cell;
+  Method method;
+  double grad_div;
+  int32_t facets[LANES][4];
+} Batch;
+
+static void load_batch(const Cells *cells, int64_t first, Batch *restrict batch) {
+  int64_t c[LANES];
+  real vertex[4][3];
+  FOR(l, LANES) c[l] = ITEM(l, first, cells->count);
+  FOR(l, LANES) FOR(i, 4) batch->facets[l][i] = cells->facets[c[l]][i];
+  FOR(a, 4) FOR(d, 3) vertex[a][d] = GATHER(l, cells->points[cells->corners[c[l]][a]][d]);
+  cell_geometry(vertex, GATHER(l, cells->nu[c[l]]), GATHER(l, cells->h[c[l]]), &batch->cell);
+  prepare(&batch->cell, cells->alpha, &batch->method);
+  batch->grad_div = cells->grad_div;
+}
+
+/* y = A_T x, with grad_div nu (div u, div v) added to the method's form. */
+static void apply(const Batch *restrict batch, const real x[restrict 4][6], real y[restrict 4][6]) {
+  Motion m, f;
+  motion_from_unknowns(&batch->cell, x, &m);
+  respond(&batch->cell, &batch->method, &m, &f);
+  FOR(d, 3) f.grad[d][d] += batch->grad_div * (m.grad[0][0] + m.grad[1][1] + m.grad[2][2]);
+  forces_on_unknowns(&batch->cell, &f, y);
+}
+
+INLINE void load_scale(const Batch *batch, const double (*scale)[6], real s[4][6]) {
+  FOR(i, 4) FOR(j, 6) s[i][j] = GATHER(l, scale[batch->facets[l][i]][j]);
+}
+
+/* y += S A S x, with S the diagonal matrix `scale`. */
+void multiply(const Cells *cells, const double (*scale)[6], const Split *x, const Split *y) {
+  BATCHES(first, cells->count) {
+    Batch batch;
+    real s[4][6], in[4][6], out[4][6];
+    load_batch(cells, first, &batch);
+    load_scale(&batch, scale, s);
+    FOR(i, 4) {
+      const double *source[LANES];
+      FOR(l, LANES) source[l] = at(*x, batch.facets[l][i]);
+      FOR(j, 6) in[i][j] = s[i][j] * GATHER(l, source[l][j]);
+    }
+    apply(&batch, in, out);
+    FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
+    LIVE_LANES(l, first, cells->count) FOR(i, 4) {
+      double *target = at(*y, batch.facets[l][i]);
+      FOR(j, 6) target[j] += out[i][j][l];
+    }
+  }
+}
+
+/* y += the diagonal of A. */
+void diagonal(const Cells *cells, const Split *y) {
+  BATCHES(first, cells->count) {
+    Batch batch;
+    load_batch(cells, first, &batch);
+    real in[4][6] = {0}, out[4][6];
+    for (int k = 0; k < 24; k++) {
+      const int i = k / 6, j = k % 6;
+      in[i][j] = zero + 1;
+      apply(&batch, in, out);
+      in[i][j] = zero;
+      LIVE_LANES(l, first, cells->count) at(*y, batch.facets[l][i])[j] += out[i][j][l];
+    }
+  }
+}
+
+/* The matrix of S A S on each cell. */
+void cell_matrices(const Cells *cells, const double (*scale)[6], double (*matrix)[24][4][6]) {
+  BATCHES(first, cells->count) {
+    Batch batch;
+    real s[4][6], in[4][6] = {0}, out[4][6];
+    load_batch(cells, first, &batch);
+    load_scale(&batch, scale, s);
+    for (int k = 0; k < 24; k++) {
+      in[k / 6][k % 6] = s[k / 6][k % 6];
+      apply(&batch, in, out);
+      in[k / 6][k % 6] = zero;
+      FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
+      LIVE_LANES(l, first, cells->count) FOR(i, 4) FOR(j, 6) {
+        matrix[first + l][k][i][j] = out[i][j][l];
+      }
+    }
+  }
+}
+
+/* The matrix of A on each cell's linear fields, with the unknowns of scale zero left out. */
+void linear_matrices(const Cells *cells, const double (*scale)[6], double (*matrix)[12][4][3]) {
+  BATCHES(first, cells->count) {
+    Batch batch;
+    real free[4][6];
+    load_batch(cells, first, &batch);
+    FOR(i, 4) FOR(j, 6) free[i][j] = GATHER(l, scale[batch.facets[l][i]][j] != 0);
+    for (int k = 0; k < 12; k++) {
+      real u[4][3] = {0}, forces[4][3] = {0}, in[4][6], out[4][6], local[3][3];
+      u[k / 3][k % 3] = zero + 1;
+      FOR(i, 4) {
+        FOR(a, 3) FOR(d, 3) local[a][d] = u[corner[i][a]][d];
+        embed(&batch.cell.facet[i], local, in[i]);
+        FOR(j, 6) in[i][j] *= free[i][j];
+      }
+      apply(&batch, in, out);
+      FOR(i, 4) {
+        FOR(j, 6) out[i][j] *= free[i][j];
+        embed_transpose(&batch.cell.facet[i], out[i], local);
+        FOR(a, 3) FOR(d, 3) forces[corner[i][a]][d] += local[a][d];
+      }
+      LIVE_LANES(l, first, cells->count) FOR(a, 4) FOR(d, 3) {
+        matrix[first + l][k][a][d] = forces[a][d][l];
+      }
+    }
+  }
+}
+
+typedef struct {
+  int64_t count;
+  const double (*points)[3];
+  const int32_t (*corners)[3], (*vertices)[3];
+  const double (*scale)[6];
+} Facets;
+
+/* Also gives the inverse of the scale, or zero for zero. */
+INLINE void load_facets(const Facets *facets, const int64_t f[LANES], Facet *facet, real s[6]) {
+  real x[3][3];
+  FOR(a, 3) FOR(d, 3) x[a][d] = GATHER(l, facets->points[facets->corners[f[l]][a]][d]);
+  facet_geometry(x[0], x[1], x[2], facet);
+  FOR(j, 6) {
+    s[j] = GATHER(l, facets->scale[f[l]][j]);
+    s[j] = s[j] / (s[j] * s[j] + 1e-300);
+  }
+}
+
+/* x += the embedding of the P1 field u. */
+void prolong(const Facets *facets, const double (*u)[3], double (*x)[6]) {
+  BATCHES(first, facets->count) {
+    int64_t f[LANES];
+    Facet facet;
+    real s[6], in[3][3], out[6];
+    FOR(l, LANES) f[l] = ITEM(l, first, facets->count);
+    load_facets(facets, f, &facet, s);
+    FOR(a, 3) FOR(d, 3) in[a][d] = GATHER(l, u[facets->vertices[f[l]][a]][d]);
+    embed(&facet, in, out);
+    FOR(j, 6) out[j] *= s[j];
+    LIVE_LANES(l, first, facets->count) FOR(j, 6) x[first + l][j] += out[j][l];
+  }
+}
+
+/* u += the transpose of prolong, applied to x. */
+void prolong_transpose(const Facets *facets, const double (*x)[6], double (*u)[3]) {
+  BATCHES(first, facets->count) {
+    int64_t f[LANES];
+    Facet facet;
+    real s[6], in[6], out[3][3];
+    FOR(l, LANES) f[l] = ITEM(l, first, facets->count);
+    load_facets(facets, f, &facet, s);
+    FOR(j, 6) in[j] = s[j] * GATHER(l, x[f[l]][j]);
+    embed_transpose(&facet, in, out);
+    LIVE_LANES(l, first, facets->count) FOR(a, 3) FOR(d, 3) {
+      u[facets->vertices[first + l][a]][d] += out[a][d][l];
+    }
+  }
+}

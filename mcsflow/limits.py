@@ -1,0 +1,1 @@
+def check_size(topology, direct): pass

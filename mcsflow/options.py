@@ -1,0 +1,78 @@
+"""PETSc options: the two presets, with the user's on top."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+from mcsflow.errors import InputError
+
+_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right"}
+PRESETS: dict[str, dict[str, Any]] = {
+    "multigrid": {**_GMRES, "ksp_max_it": 500, "ksp_gmres_restart": 30, "grad_div": 1.0},
+    "direct": {
+        **_GMRES,
+        "ksp_max_it": 20,
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 200,
+        "grad_div": 0.0,
+    },
+}
+
+
+class Options:
+    """The options of one solver. On the command line they take the prefix -mcsflow_."""
+
+    prefix = "mcsflow_"
+
+    def __init__(self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None) -> None:
+        if solver not in tuple(PRESETS):
+            raise InputError(f"The solver is {solver!r}: use 'multigrid' or 'direct'.")
+        if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+            raise InputError(f"rtol is {rtol!r}: give a number between 0 and 1, such as 1e-8.")
+        if not isinstance(overrides, Mapping | None):
+            raise InputError("solver_parameters must be a dict, such as {'ksp_monitor': None}.")
+        self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
+        self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
+        self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
+        if "ksp_type" in self.given and "ksp_pc_side" not in self.given:
+            if self.given["ksp_type"] not in ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr"):
+                del self.values["ksp_pc_side"]
+        self.grad_div = float(self.values.pop("grad_div"))
+        self.unused = set(self.overrides) - {"grad_div"}
+
+    def is_ours(self, name: str) -> bool:
+        """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
+        return self.values.get(name, "python") == "python"
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        """Put the options into PETSc's database, and blame them for what PETSc refuses."""
+        manager = petsctools.OptionsManager(self.values, self.prefix)
+        with manager.inserted_options():
+            try:
+                yield
+            except PETSc.Error as error:
+                if not self.given or error.ierr == 55:  # PETSC_ERR_MEM
+                    raise
+                raise InputError(f"PETSc refuses {self.given}: {_reason(error)}") from error
+            self.unused -= {name for name in self.unused if PETSc.Options().used(self.prefix + name)}
+
+    def warn_of_unused(self) -> None:
+        if self.unused:
+            names = ", ".join(sorted(self.unused))
+            warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=4)
+            self.unused = set()
+
+
+def _reason(error: BaseException) -> str:
+    """The innermost message, without PETSc's call stack."""
+    while error.__cause__:
+        error = error.__cause__
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+    return " ".join(lines[isinstance(error, PETSc.Error) :]) or str(error)

@@ -1,0 +1,6 @@
+"""The example of Gopalakrishnan, Kogler, Lederer and Schöberl: meshes, problem, published errors."""
+
+from mcsflow.paper.example import errors, exact, problem, published
+from mcsflow.paper.meshes import mesh
+
+__all__ = ["errors", "exact", "mesh", "problem", "published"]

@@ -1,0 +1,64 @@
+"""The paper's manufactured solution, and the errors that it reports."""
+
+import csv
+from pathlib import Path
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+
+from mcsflow.coefficients import Data, expression
+from mcsflow.conditions import NoSlip, Traction
+from mcsflow.errors import InputError
+from mcsflow.flow import Flow
+from mcsflow.norms import error_norms
+from mcsflow.problem import StokesProblem
+from mcsflow.wellposed import check_mesh_kind
+
+VISCOSITY = 1e-4  # what the tables' stress column belongs to; the text's ν = 1e-4 is half of it
+
+
+def exact(mesh: fd.MeshGeometry) -> tuple[Expr, Expr]:
+    """u = curl(ψ, ψ, ψ) with ψ = x²(x−1)² y²(y−1)² z²(z−1)², and p = x⁵ + y⁵ + z⁵ − 1/2."""
+    x, y, z = fd.SpatialCoordinate(mesh)
+    return _velocity(mesh), x**5 + y**5 + z**5 - 0.5
+
+
+def _velocity(mesh: fd.MeshGeometry, *axes: int) -> Expr:
+    """The derivative of u along `axes`. Written out, it spares UFL seconds of differentiation."""
+    factors = [
+        (t * t * (t - 1) * (t - 1), t * (2 + t * (4 * t - 6)), 2 + 12 * t * (t - 1), 24 * t - 12)
+        for t in fd.SpatialCoordinate(mesh)
+    ]
+
+    def psi(axis: int) -> Expr:
+        a, b, c = (factors[i][(axis % 3, *axes).count(i)] for i in range(3))
+        return a * b * c
+
+    return ufl.as_vector([psi(i + 1) - psi(i + 2) for i in range(3)])
+
+
+def problem(mesh: fd.MeshGeometry, viscosity: Data = VISCOSITY) -> StokesProblem:
+    """The example on a unit cube tagged as by `mesh` or UnitCubeMesh: walls, and x = 0 open."""
+    check_mesh_kind(mesh)
+    mu = expression(viscosity, (), "The viscosity")
+    _, p = exact(mesh)
+    laplacian = sum(_velocity(mesh, i, i) for i in range(3))
+    gradient = ufl.as_tensor([_velocity(mesh, i) for i in range(3)]).T
+    traction = (2 * mu * ufl.sym(gradient) - p * ufl.Identity(3)) * fd.FacetNormal(mesh)
+    boundaries = {1: Traction(traction), (2, 3, 4, 5, 6): NoSlip()}
+    return StokesProblem(mesh, mu, ufl.grad(p) - mu * laplacian, boundaries)
+
+
+def errors(flow: Flow) -> dict[str, float]:
+    """The norms of the paper's tables, and of the divergence, for a flow of `problem`."""
+    return error_norms(flow, *exact(flow.mesh))
+
+
+def published(method: str, level: int) -> dict[str, float]:
+    """The errors in the paper's tables 1 (HDG) and 2 (MCS): its figures, to compare ours with."""
+    with Path(__file__).with_name("tables.csv").open() as file:
+        for row in csv.DictReader(file):
+            if (row.pop("method"), row.pop("level")) == (method, str(level)):
+                return {name: float(text) for name, text in row.items() if text and name != "cells"}
+    raise InputError(f"The paper has no row for {method!r} on level {level!r}.")

@@ -1,0 +1,40 @@
+"""Telling the user what is going on, and timing it."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from mcsflow.preconditioners.base import event
+
+log = logging.getLogger("mcsflow")
+"""At the level INFO, rank 0 reports each phase of a solve and its steps."""
+
+
+@contextmanager
+def phase(comm: MPI.Comm, name: str, seconds: dict[str, float]) -> Iterator[None]:
+    """Announce a phase, and add its time on the slowest rank to `seconds[name]`."""
+    if comm.rank == 0:
+        log.info("%s", name)
+    start = time.perf_counter()
+    with event(name):
+        yield
+    seconds[name] = seconds.get(name, 0) + comm.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
+@contextmanager
+def notice_if_slow(comm: MPI.Comm, what: str) -> Iterator[None]:
+    """Explain a long wait on stderr. Only Python code, as in a compiler, lets the notice through."""
+    message = f"mcsflow: {what}. Only the first time is slow."
+    timer = threading.Timer(3, print, [message], {"file": sys.stderr, "flush": True})
+    timer.daemon = True
+    if comm.rank == 0:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

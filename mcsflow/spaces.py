@@ -1,0 +1,74 @@
+"""The paper's finite element spaces, and the layout of six unknowns a facet."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+# A facet's unknowns, in the order in which vectors and matrices hold them.
+NORMAL, TANGENTIAL, VORTICITY = slice(0, 3), slice(3, 5), slice(5, 6)
+FIELDS = (NORMAL, TANGENTIAL, VORTICITY)
+
+
+class Spaces:
+    """The spaces on `mesh`, without boundary conditions."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh = mesh
+
+    @cached_property
+    def velocity(self) -> WithGeometry:
+        """V_h: linear, with a continuous normal component."""
+        return fd.FunctionSpace(self.mesh, "BDM", 1)
+
+    @cached_property
+    def facet_velocity(self) -> WithGeometry:
+        """V̂_h: the two components of û in the frame `tangents(mesh)`."""
+        return fd.VectorFunctionSpace(self.mesh, "HDiv Trace", 0, dim=2)
+
+    @cached_property
+    def vorticity(self) -> WithGeometry:
+        """W_h: lowest-order Raviart-Thomas."""
+        return fd.FunctionSpace(self.mesh, "RT", 1)
+
+    @cached_property
+    def pressure(self) -> WithGeometry:
+        """Q_h: constant on each cell."""
+        return fd.FunctionSpace(self.mesh, "DG", 0)
+
+    @cached_property
+    def stress(self) -> WithGeometry:
+        """Σ_h: linear and trace-free, with a constant normal-tangential part on each facet."""
+        element = fd.FiniteElement("GLS", self.mesh.ufl_cell(), 1)
+        return fd.FunctionSpace(self.mesh, fd.BrokenElement(element))
+
+    @cached_property
+    def kinematic(self) -> WithGeometry:
+        """U_h = V_h × V̂_h × W_h."""
+        return self.velocity * self.facet_velocity * self.vorticity
+
+    def unpack(self, unknowns: np.ndarray) -> fd.Function:
+        """(u, û, ω) in `kinematic`, from the six unknowns of each of the rank's own facets."""
+        state = fd.Function(self.kinematic)
+        for part, field in zip(state.dat, FIELDS, strict=True):
+            part.data_wo[:] = unknowns.reshape(-1, 6)[:, field].reshape(part.data_ro.shape)
+        return state
+
+    def pack(self, state: fd.Function, facets: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The inverse of `unpack`: a row for each of the rank's own facets, or for some."""
+        return np.hstack(
+            [
+                part.data_ro.reshape(-1, field.stop - field.start)[facets]
+                for part, field in zip(state.dat, FIELDS, strict=True)
+            ]
+        )
+
+
+def tangents(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
+    """The 3 x 2 matrix of a facet's orthonormal tangents. Both its cells see the same ones."""
+    edges = ufl.geometry.FacetJacobian(mesh)
+    first = edges[:, 0] / ufl.sqrt(ufl.dot(edges[:, 0], edges[:, 0]))
+    second = edges[:, 1] - ufl.dot(edges[:, 1], first) * first
+    return ufl.as_tensor([first, second / ufl.sqrt(ufl.dot(second, second))]).T

@@ -1,0 +1,12 @@
+"""PETSc preconditioners for matrices of 6 x 6 blocks, and for saddle points built on them.
+
+They know matrices, patches and transfers, and nothing of meshes or forms. Each is the context of
+a PETSc PC of type python: `context.install(pc)` makes it so.
+"""
+
+from .auxiliary import AuxiliarySpace
+from .laplacian import PressureLaplacian
+from .saddle import BlockTriangular
+from .smoother import PatchSmoother
+
+__all__ = ["AuxiliarySpace", "BlockTriangular", "PatchSmoother", "PressureLaplacian"]

@@ -1,0 +1,108 @@
+"""A two-level cycle: patch sweeps round a correction in an auxiliary space."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from .base import Preconditioner, default_options, event, nested_pc, view_nested
+from .smoother import PatchSmoother
+
+_CHEBYSHEV = {
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+}
+_ALGEBRAIC = {
+    **_CHEBYSHEV,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.0,
+    "pc_gamg_coarse_eq_limit": 400,
+}
+_GEOMETRIC = {
+    **_CHEBYSHEV,
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
+
+
+class AuxiliarySpace(Preconditioner):
+    """A forward sweep, a correction in the range of `embedding`, and a backward sweep.
+
+    The cycle is symmetric. `coarse_matrix` stands for embedding' A embedding, and carries its
+    near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
+
+    Options:
+
+    smoother_*   those of PatchSmoother
+    coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
+                 two Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators and MUMPS
+                 on the coarsest level, if there are prolongations, and otherwise pc_type gamg.
+    """
+
+    def __init__(
+        self,
+        smoother: PatchSmoother,
+        embedding: PETSc.Mat,
+        coarse_matrix: PETSc.Mat,
+        prolongations: Sequence[PETSc.Mat] = (),
+    ) -> None:
+        self.patches = smoother
+        self.embedding = embedding
+        self.coarse_matrix = coarse_matrix
+        self.prolongations = prolongations
+        self.coarse = PETSc.KSP()
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.matrix = pc.getOperators()[1]
+        self.smoother = self.patches.install(nested_pc(pc, "smoother_", self.matrix))
+        self.smoother.setUp()
+        self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
+        self.residual = self.matrix.createVecLeft()
+        self.step = None if self.patches.in_place else self.residual.duplicate()
+        self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
+
+    def coarse_solver(self, prefix: str) -> PETSc.KSP:
+        """The solver in the auxiliary space. The first call sets it up, under this PC's prefix."""
+        if self.coarse:
+            return self.coarse
+        prefix += "coarse_"
+        ksp = self.coarse.create(self.coarse_matrix.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.coarse_matrix)
+        ksp.setType("preonly")
+        kind = PETSc.Options(prefix).getString("pc_type", "mg" if self.prolongations else "gamg")
+        if kind == "mg":
+            ksp.pc.setType("mg")
+            ksp.pc.setMGLevels(len(self.prolongations) + 1)
+            for level, prolongation in enumerate(self.prolongations, 1):
+                ksp.pc.setMGInterpolation(level, prolongation)
+        defaults = {"mg": _GEOMETRIC, "gamg": _ALGEBRAIC}.get(kind, {})
+        with event("CoarseSetUp"), default_options(prefix, defaults):
+            ksp.setFromOptions()
+            ksp.setUp()
+        return ksp
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.smoother.apply(b, x)
+        self.embedding.multTranspose(self._residual(b, x), self.coarse_b)
+        with event("CoarseSolve"):
+            self.coarse.solve(self.coarse_b, self.coarse_x)
+        self.embedding.multAdd(self.coarse_x, x, x)
+        if self.step is None:
+            self.patches.improve(b, x)
+        else:
+            self.smoother.applyTranspose(self._residual(b, x), self.step)
+            x.axpy(1, self.step)
+
+    applyTranspose = apply
+
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
+        self.matrix.mult(x, self.residual)
+        self.residual.aypx(-1, b)
+        return self.residual
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        view_nested(viewer, "Patch smoother", self.smoother)
+        view_nested(viewer, "Auxiliary-space correction", self.coarse)

@@ -1,0 +1,62 @@
+"""What the preconditioners share: options, nested solvers, log events."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+
+class Preconditioner:
+    """The context of a PETSc PC of type python."""
+
+    def install(self, pc: PETSc.PC) -> PETSc.PC:
+        """Make this the preconditioner that `pc` applies."""
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(self)
+        return pc
+
+
+def choice(pc: PETSc.PC, name: str, allowed: Sequence[str]) -> str:
+    """The option `name` of `pc`. The first allowed value is the default."""
+    value = PETSc.Options(pc.getOptionsPrefix()).getString(name, allowed[0])
+    if value not in allowed:
+        raise ValueError(
+            f"The option {pc.getOptionsPrefix() or ''}{name} is {value!r}: "
+            f"use one of {', '.join(allowed)}."
+        )
+    return value
+
+
+def nested_pc(parent: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> PETSc.PC:
+    """A new PC for `matrix`, with its options under those of `parent`."""
+    pc = PETSc.PC().create(parent.comm)
+    pc.incrementTabLevel(1, parent)
+    pc.setOptionsPrefix((parent.getOptionsPrefix() or "") + prefix)
+    pc.setOperators(matrix, matrix)
+    return pc
+
+
+@contextmanager
+def default_options(prefix: str | None, defaults: dict[str, object]) -> Iterator[None]:
+    """Fill in, for a while, those options that the user has not set."""
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+def view_nested(viewer: PETSc.Viewer, title: str, part: PETSc.Object) -> None:
+    viewer.printfASCII(f"{title}:\n")
+    viewer.pushASCIITab()
+    part.view(viewer)
+    viewer.popASCIITab()
+
+
+def event(name: str) -> PETSc.LogEvent:
+    """A context manager that times its body under `name` in -log_view."""
+    return PETSc.Log.Event(f"mcsflow:{name}")

@@ -1,0 +1,98 @@
+"""The cell Laplacian B K Bᵀ, and what it can do for a saddle point."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .base import default_options, event
+
+_DEFAULTS = {
+    "ksp_type": "cg",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_max_it": 500,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.0,
+    "pc_gamg_coarse_eq_limit": 400,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+}
+ROUND_OFF = 2e-16
+
+
+class PressureLaplacian:
+    """L = B K Bᵀ, for the divergence B and the diagonal K = `weights`.
+
+    `constant` is the constant pressure. `singular` says that Bᵀ maps it to zero.
+
+    Options, under `prefix`: those of a PETSc KSP. The default is CG with GAMG. Each call sets
+    the tolerance that it needs.
+    """
+
+    def __init__(
+        self, B: PETSc.Mat, weights: PETSc.Vec, constant: PETSc.Vec, singular: bool, prefix: str
+    ) -> None:
+        self.B, self.singular = B, singular
+        self.constant = constant.copy()
+        self.constant.normalize()
+        with event("LaplaceSetUp"):
+            self.weighted = B.copy()  # B K
+            self.weighted.diagonalScale(R=weights)
+            transposed = B.transpose(PETSc.Mat())
+            matrix = self.weighted.matMult(transposed)
+            transposed.destroy()
+            if singular:
+                pin_first_row(matrix)
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[self.constant], comm=B.comm))
+            self.ksp = PETSc.KSP().create(B.comm)
+            self.ksp.setOptionsPrefix(prefix)
+            self.ksp.setOperators(matrix)
+            with default_options(prefix, _DEFAULTS):
+                self.ksp.setFromOptions()
+                self.ksp.setUp()
+        self.work = constant.duplicate()
+
+    def remove_constant(self, p: PETSc.Vec) -> None:
+        if self.singular:
+            p.axpy(-p.dot(self.constant), self.constant)
+
+    def cycle(self, b: PETSc.Vec, p: PETSc.Vec) -> None:
+        """p ≈ L⁻¹ b, by one application of the preconditioner."""
+        b.copy(self.work)
+        self.remove_constant(self.work)
+        self.ksp.pc.apply(self.work, p)
+        self.remove_constant(p)
+
+    def remove_gradient(self, f: PETSc.Vec) -> PETSc.Vec:
+        """Take Bᵀ p out of f so that what is left is least, and return p."""
+        self.weighted.mult(f, self.work)
+        p = self._solve(rtol=1e-14, atol=0)
+        p.scale(-1)
+        self.B.multTransposeAdd(p, f, f)
+        p.scale(-1)
+        return p
+
+    def project(self, u: PETSc.Vec, g: PETSc.Vec) -> None:
+        """Change u by the least that makes B u = g to round-off."""
+        self.B.mult(u, self.work)
+        self.work.aypx(-1, g)
+        correction = self._solve(rtol=1e-14, atol=ROUND_OFF * u.norm() / 10)
+        self.weighted.multTransposeAdd(correction, u, u)
+
+    def _solve(self, rtol: float, atol: float) -> PETSc.Vec:
+        self.remove_constant(self.work)
+        p = self.work.duplicate()
+        self.ksp.setTolerances(rtol=rtol, atol=max(atol, np.finfo(float).tiny))
+        with event("LaplaceSolve"):
+            self.ksp.solve(self.work, p)
+        self.remove_constant(p)
+        return p
+
+
+def pin_first_row(matrix: PETSc.Mat, row: int = 0) -> None:
+    """Make a matrix with a one-dimensional kernel regular. Consistent systems keep a solution."""
+    first, last = matrix.getOwnershipRange()
+    diagonal = matrix.getDiagonal()
+    if first <= row < last:
+        diagonal.array[row - first] = 2 * diagonal.array_r[row - first] or 1
+    matrix.setDiagonal(diagonal)

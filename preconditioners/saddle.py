@@ -1,0 +1,62 @@
+"""The block preconditioner of a saddle point."""
+
+from petsc4py import PETSc
+
+from .base import Preconditioner, event, nested_pc, view_nested
+from .laplacian import PressureLaplacian
+
+
+class BlockTriangular(Preconditioner):
+    """An approximate inverse of [[A, Bᵀ], [0, −S]], for the nested matrix [[A, Bᵀ], [B, 0]].
+
+    `velocity` stands for A⁻¹; with None, the options choose a PETSc preconditioner. The pressure
+    must be scaled so that its mass matrix over the viscosity is the identity. Then
+    S⁻¹ ≈ mass · I + darcy · L⁻¹. The first term is right for short waves. The second, one cycle
+    of `laplacian`, is right for waves longer than a channel is wide.
+
+    Options:
+
+    velocity_*     those of `velocity`, or of a PETSc PC
+    schur_mass     default: the argument `mass`
+    schur_darcy    default: 1. With 0, the Laplacian is not used.
+    """
+
+    def __init__(
+        self, velocity: Preconditioner | None, laplacian: PressureLaplacian, mass: float
+    ) -> None:
+        self.context, self.laplacian, self.mass = velocity, laplacian, mass
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        options = PETSc.Options(pc.getOptionsPrefix())
+        self.mass = options.getReal("schur_mass", self.mass)
+        self.darcy = options.getReal("schur_darcy", 1.0)
+        matrix = pc.getOperators()[1]
+        self.fields = matrix.getNestISs()[0]
+        self.B = matrix.getNestSubMatrix(1, 0)
+        self.velocity = nested_pc(pc, "velocity_", matrix.getNestSubMatrix(0, 0))
+        if self.context is None:
+            self.velocity.setFromOptions()
+        else:
+            self.context.install(self.velocity)
+        self.velocity.setUp()
+        self.load, self.minus_p = self.B.createVecs()
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        f, g = (b.getSubVector(field) for field in self.fields)
+        u, p = (x.getSubVector(field) for field in self.fields)
+        with event("Schur"):
+            if self.darcy:
+                self.laplacian.cycle(g, self.minus_p)
+            self.minus_p.axpby(self.mass, self.darcy, g)
+            p.axpby(-1, 0, self.minus_p)
+            self.B.multTransposeAdd(self.minus_p, f, self.load)
+        with event("Cycle"):
+            self.velocity.apply(self.load, u)
+        for field, source, target in zip(self.fields, (f, g), (u, p), strict=True):
+            b.restoreSubVector(field, source)
+            x.restoreSubVector(field, target)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"inverse Schur complement: {self.mass:g} I + {self.darcy:g} L^-1\n")
+        view_nested(viewer, "A-block", self.velocity)
+        view_nested(viewer, "Pressure Laplacian L", self.laplacian.ksp)
