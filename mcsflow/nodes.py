@@ -6,7 +6,6 @@ from functools import cache, cached_property
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import dtlib
 from petsc4py import PETSc
 
 
@@ -29,29 +28,29 @@ class Nodes:
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
 
     def fetch(self, own: np.ndarray, copies: np.ndarray) -> None:
-        """Fill `copies` with their owners' values."""
-        unit = _unit(own.dtype, own.shape[1:])
+        """Fill `copies` with their owners' values. Both hold floats."""
+        unit = _unit(own.shape[1:])
         self._forest.bcastBegin(unit, own, copies, MPI.REPLACE)
         self._forest.bcastEnd(unit, own, copies, MPI.REPLACE)
 
     def deliver(self, copies: np.ndarray, own: np.ndarray) -> None:
-        """Add `copies` to their owners' values."""
-        unit = _unit(own.dtype, own.shape[1:])
+        """Add `copies` to their owners' values. Both hold floats."""
+        unit = _unit(own.shape[1:])
         self._forest.reduceBegin(unit, copies, own, MPI.SUM)
         self._forest.reduceEnd(unit, copies, own, MPI.SUM)
 
     def with_copies(self, own: np.ndarray) -> np.ndarray:
         """The values on all the rank's nodes, from those on its own."""
-        values = np.empty((self.total, *own.shape[1:]), own.dtype)
+        values = np.empty((self.total, *own.shape[1:]))
         values[: self.owned] = own
         self.fetch(values[: self.owned], values[self.owned :])
-        return values
+        return values.astype(own.dtype, copy=False)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks on the owned nodes, from each rank's share on all its nodes."""
-        own = values[: self.owned].copy()
-        self.deliver(values[self.owned :], own)
-        return own
+        own = values[: self.owned].astype(float)
+        self.deliver(values[self.owned :].astype(float), own)
+        return own.astype(values.dtype, copy=False)
 
     def volumes(self, cell_volumes: np.ndarray) -> np.ndarray:
         """The volume of the cells, on any rank, that hold each owned node."""
@@ -65,5 +64,5 @@ class Nodes:
 
 
 @cache
-def _unit(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
-    return dtlib.from_numpy_dtype(dtype).Create_contiguous(math.prod(shape)).Commit()
+def _unit(shape: tuple[int, ...]) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(math.prod(shape)).Commit()
