@@ -51,11 +51,11 @@ class ABlock:
         """y += A x. The rows and columns of fixed unknowns are those of the identity."""
         x, y = x.reshape(-1, 6), y.reshape(-1, 6)
         with event("ABlockMult"):
-            self.facets.fetch(x, self.x_copies)
+            self.facets.exchange.fetch(x, self.x_copies)
             self.y_copies[:] = 0
             split = Record(len(x), x, self.x_copies), Record(len(y), y, self.y_copies)
             self.library.call("multiply", self.cells, self.scale, *split)
-            self.facets.deliver(self.y_copies, y)
+            self.facets.exchange.deliver(self.y_copies, y)
             y.ravel()[self.fixed] += x.ravel()[self.fixed]
 
     def diagonal(self) -> np.ndarray:

@@ -60,7 +60,7 @@ class AuxiliarySpace(Preconditioner):
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
         self.residual = self.matrix.createVecLeft()
-        self.step = None if self.patches.in_place else self.residual.duplicate()
+        self.step = self.residual.duplicate() if self.patches.additive else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -91,7 +91,7 @@ class AuxiliarySpace(Preconditioner):
             self.coarse.solve(self.coarse_b, self.coarse_x)
         self.embedding.multAdd(self.coarse_x, x, x)
         if self.step is None:
-            self.patches.improve(b, x)
+            self.patches.sweep_back(x)
         else:
             self.smoother.applyTranspose(self._residual(b, x), self.step)
             x.axpy(1, self.step)

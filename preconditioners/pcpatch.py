@@ -1,29 +1,30 @@
 """The smoother's reference back end: PETSc's PCPATCH."""
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from .base import default_options
-from .patches import Patches, blocks
+from .layout import Layout
 
 
 class PetscSweep:
-    """Relaxation on one rank's vectors, which hold the block rows `self.rows`.
+    """Relaxation of A x = b on the rows of `layout`.
 
     PCPATCH walks a DMPlex and asks for the patch matrices. It gets the graph of the rank's
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
     """
 
-    def __init__(self, matrix: PETSc.Mat, patches: Patches, additive: bool, prefix: str) -> None:
-        self.rows = np.sort(patches.rows)
-        self.count = len(patches)
-        (local,) = matrix.createSubMatrices(blocks(self.rows), blocks(self.rows))
+    def __init__(self, matrix: PETSc.Mat, layout: Layout, additive: bool, prefix: str) -> None:
+        self.layout = layout
+        rows = PETSc.IS().createBlock(6, layout.rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        (self.matrix,) = matrix.createSubMatrices(rows, rows)
+        self.x, self.residual = self.matrix.createVecs()
+        self.b = np.zeros((len(layout.rows), 6))
         self.pc = PETSc.PC().create(PETSc.COMM_SELF)
         self.pc.setOptionsPrefix(prefix)
-        self.pc.setOperators(local, local)
+        self.pc.setOperators(self.matrix, self.matrix)
         self.pc.setType("patch")
-        self.order = _index_set(np.arange(self.count))
+        self.order = _index_set(np.arange(len(layout.patches)))
         defaults = {
             "pc_patch_local_type": "additive" if additive else "multiplicative",
             "pc_patch_sub_mat_type": "seqdense",
@@ -31,13 +32,14 @@ class PetscSweep:
         }
         with default_options(prefix, defaults):
             self.pc.setFromOptions()
-            if self.count:
-                members = np.searchsorted(self.rows, patches.rows)[patches.members]
-                self._set_up(local, np.split(members, patches.start[1:-1]))
+            if len(layout.patches):
+                self._set_up(self.matrix, np.split(layout.patches.members, layout.patches.start[1:-1]))
 
     def _set_up(self, matrix: PETSc.Mat, patches: list[np.ndarray]) -> None:
-        links = _links(matrix)
-        plex = _graph_plex(links, len(self.rows))
+        row, side = np.nonzero(self.layout.columns >= 0)
+        links = np.unique(np.sort([row, self.layout.columns[row, side]], axis=0), axis=1)
+        links = np.ascontiguousarray(links.T, PETSc.IntType)
+        plex = _graph_plex(links, len(self.layout.rows))
         numbering = PETSc.Section().create(PETSc.COMM_SELF)
         numbering.setChart(0, len(links))
         for link in range(len(links)):
@@ -63,25 +65,24 @@ class PetscSweep:
         self.pc.setPatchConstructType(PETSc.PC.PatchConstructType.PYTHON, lambda _: (points, order))
         self.pc.setUp()
 
-    def relax(self, b: PETSc.Vec, x: PETSc.Vec, backward: bool) -> None:
-        """Sweep once on A x = b, from x = 0."""
-        if self.count:
-            order = np.arange(self.count, dtype=PETSc.IntType)
-            self.order.setIndices(order[::-1] if backward else order)
-            self.pc.apply(b, x)
+    def set_right_side(self, b: np.ndarray) -> None:
+        """Take b from the rank's own rows."""
+        self.b[self.layout.slots] = b
+        self.layout.stored_copies.fetch(self.b, self.b)
+
+    def relax(self, patches: range, x: np.ndarray) -> None:
+        """Solve on each patch in turn. An additive sweep must start from x = 0."""
+        if patches:
+            self.x.array[:] = x.ravel()
+            self.matrix.mult(self.x, self.residual)
+            self.residual.array[:] = self.b.ravel() - self.residual.array_r
+            self.order.setIndices(np.array(patches, PETSc.IntType))
+            self.pc.apply(self.residual, self.x)
+            x += self.x.array_r.reshape(-1, 6)
 
 
 def _index_set(indices: np.ndarray) -> PETSc.IS:
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-
-
-def _links(matrix: PETSc.Mat) -> np.ndarray:
-    """The pairs i < j of block rows that are coupled."""
-    start, columns = matrix.getRowIJ(compressed=matrix.getType().endswith("baij"))
-    step = (len(start) - 1) * 6 // matrix.size[0]
-    rows = np.arange(len(start) - 1).repeat(np.diff(start))
-    graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows // step, columns // step)))
-    return np.column_stack(scipy.sparse.triu(graph, 1).nonzero()).astype(PETSc.IntType)
 
 
 def _graph_plex(links: np.ndarray, vertices: int) -> PETSc.DMPlex:

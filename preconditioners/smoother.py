@@ -3,15 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .base import Preconditioner, choice, event
-from .patches import Overlap, Patches
+from .layout import Layout
+from .patches import Patches
 from .pcpatch import PetscSweep
 from .sweep import CompiledSweep
 
-ADD = PETSc.InsertMode.ADD_VALUES
-REVERSE = PETSc.ScatterMode.REVERSE
 SINGLE_PRECISION_GROWTH = 1e4  # beyond it, single precision keeps under three digits
 
 
@@ -22,19 +22,17 @@ class PatchSmoother(Preconditioner):
     (non-negative integers) of the patches that hold it. Lower labels are swept first.
     The matrix is assembled, or of type python with a context that has `assemble()`.
 
-    `apply` sweeps forward and `applyTranspose` backward. A rank sweeps every patch that holds
-    one of its rows: forward from its own rows of the residual, adding up all corrections, and
-    backward from the whole residual, keeping its own rows of the correction. The two are
-    transposes of each other, and no row is corrected twice for the same residual.
+    `apply` sweeps forward and `applyTranspose` backward. A multiplicative sweep is multiplicative
+    between ranks too: patches next to a higher rank wait for a later stage.
 
     Options, with the default first:
 
     patches      edge | facet | vertex           passed to `labels`
-    composition  multiplicative | additive       within a rank
+    composition  multiplicative | additive
     backend      compiled | pcpatch              pcpatch also takes PETSc's pc_patch_* options
     precision    auto | single | double          of the compiled back end's stored entries;
                                                  auto is single unless patches are ill-conditioned
-    damping      1, or 0.25 if additive          factor on the correction
+    damping      0.25                            factor on an additive sweep
     """
 
     def __init__(self, labels: Callable[[str], np.ndarray]) -> None:
@@ -45,67 +43,64 @@ class PatchSmoother(Preconditioner):
         self.composition = choice(pc, "composition", ("multiplicative", "additive"))
         self.backend = choice(pc, "backend", ("compiled", "pcpatch"))
         self.precision = choice(pc, "precision", ("auto", "single", "double"))
-        additive = self.composition == "additive"
-        options = PETSc.Options(pc.getOptionsPrefix())
-        self.damping = options.getReal("damping", 0.25 if additive else 1.0)
-        self.in_place = self.backend == "compiled" and not additive and self.damping == 1
+        self.additive = self.composition == "additive"
+        if self.additive:
+            self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("damping", 0.25)
 
-        self.operator, given = pc.getOperators()
+        given = pc.getOperators()[1]
         with event("SmootherSetUp"):
             first_row = given.getOwnershipRange()[0] // 6
             patches = Patches.from_labels(self.labels(self.kind), first_row, pc.comm.tompi4py())
             matrix = given.getPythonContext().assemble() if given.type == "python" else given
-            self.sweep = self._back_end(pc, matrix, patches, additive)
+            self.layout = Layout(matrix, patches, staged=not self.additive)
+            del patches
+            self.sweep = self._back_end(matrix, pc.getOptionsPrefix() or "")
             if matrix is not given:
                 matrix.destroy()
-            self.overlap = Overlap(given, self.sweep.rows)
-        self.b, self.x = self.overlap.vector(), self.overlap.vector()
+        self.x = np.zeros((len(self.layout.rows), 6))
 
-    def _back_end(
-        self, pc: PETSc.PC, matrix: PETSc.Mat, patches: Patches, additive: bool
-    ) -> CompiledSweep | PetscSweep:
+    def _back_end(self, matrix: PETSc.Mat, prefix: str) -> CompiledSweep | PetscSweep:
         if self.backend == "pcpatch":
             self.precision = "double"
-            return PetscSweep(matrix, patches, additive, pc.getOptionsPrefix() or "")
+            return PetscSweep(matrix, self.layout, self.additive, prefix)
         if self.precision != "double":
-            sweep = CompiledSweep(matrix, patches, additive, single=True)
+            sweep = CompiledSweep(matrix, self.layout, self.additive, single=True)
             if self.precision == "single" or sweep.growth < SINGLE_PRECISION_GROWTH:
                 self.precision = "single"
                 return sweep
             del sweep
         self.precision = "double"
-        return CompiledSweep(matrix, patches, additive, single=False)
+        return CompiledSweep(matrix, self.layout, self.additive, single=False)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.b.zeroEntries()
-        self.x.zeroEntries()
-        self.overlap.owned.scatter(b, self.b)
-        self._relax(backward=False)
-        x.zeroEntries()
-        self.overlap.all.scatter(self.x, x, ADD, REVERSE)
+        self._start(b)
+        self._sweep(x, 1)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.x.zeroEntries()
-        self._sweep_backward(b, x)
+        self._start(b)
+        self._sweep(x, -1)
 
-    def improve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x += applyTranspose(b - A x) without forming the residual. Only if `in_place`."""
-        self.overlap.all.scatter(x, self.x)
-        self._sweep_backward(b, x)
+    def sweep_back(self, x: PETSc.Vec) -> None:
+        """Improve x by a backward multiplicative sweep, for the b of the last `apply`."""
+        self.layout.put(x.array_r, self.x)
+        self._sweep(x, -1)
 
-    def _sweep_backward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.overlap.all.scatter(b, self.b)
-        self._relax(backward=True)
-        self.overlap.owned.scatter(self.x, x, mode=REVERSE)
+    def _start(self, b: PETSc.Vec) -> None:
+        self.sweep.set_right_side(b.array_r.reshape(-1, 6))
+        self.x[:] = 0
 
-    def _relax(self, backward: bool) -> None:
+    def _sweep(self, x: PETSc.Vec, step: int) -> None:
+        layout = self.layout
         with event("Sweep"):
-            self.sweep.relax(self.b, self.x, backward)
-        if self.damping != 1:
-            self.x.scale(self.damping)
+            for stage in range(len(layout.stages) - 1)[::step]:
+                self.sweep.relax(range(*layout.stages[stage : stage + 2])[::step], self.x)
+                layout.share(stage, self.x, MPI.SUM if self.additive else MPI.REPLACE)
+        layout.take(self.x, x.array)
+        if self.additive:
+            x.scale(self.damping)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(
-            f"{self.composition} {self.kind} patches, back end {self.backend}, "
-            f"{self.precision} precision, damping {self.damping:g}\n"
+            f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
+            f"back end {self.backend}, {self.precision} precision\n"
         )

@@ -1,0 +1,46 @@
+"""Rows of NumPy arrays, copied between ranks by a PETSc star forest."""
+
+import math
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+class Exchange:
+    """Row places[i] of a rank's `copies` mirrors row sources[i] of `own` on the rank owners[i].
+
+    `size` is the length of `own`. The two arrays may be one. Every call is collective.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, size: int, places: np.ndarray, owners: np.ndarray, sources: np.ndarray
+    ) -> None:
+        remote = np.column_stack([owners, sources]).astype(PETSc.IntType)
+        self.forest = PETSc.SF().create(comm)
+        self.forest.setGraph(size, places.astype(PETSc.IntType), remote)
+
+    def fetch(self, own: np.ndarray, copies: np.ndarray) -> None:
+        """Overwrite the copies with their owners' values."""
+        unit = _unit(own.dtype.char, math.prod(own.shape[1:]))
+        self.forest.bcastBegin(unit, own, copies, MPI.REPLACE)
+        self.forest.bcastEnd(unit, own, copies, MPI.REPLACE)
+
+    def deliver(self, copies: np.ndarray, own: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
+        """Combine the copies into their owners' values, which must be doubles."""
+        unit = _unit(own.dtype.char, math.prod(own.shape[1:]))
+        self.forest.reduceBegin(unit, copies, own, op)
+        self.forest.reduceEnd(unit, copies, own, op)
+
+
+def owners_of(numbers: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rank and the index there of each global number, if rank r begins at bounds[r]."""
+    owners = np.searchsorted(bounds, numbers, side="right") - 1
+    return owners, numbers - bounds[owners]
+
+
+@cache
+def _unit(code: str, width: int) -> MPI.Datatype:
+    base = MPI.Datatype.fromcode(code)
+    return base.Create_contiguous(width).Commit() if width > 1 else base

@@ -1,0 +1,203 @@
+/* The set-up of patch relaxation on a matrix of 6 x 6 blocks.
+ *
+ * Rows are divided by their diagonal block, so that only the WIDTH other blocks are kept. In each
+ * patch, a set of members that do not touch each other (the "loose" ones: every second facet
+ * round an edge) is eliminated, which then costs no storage. Only the inverse Schur complement of
+ * the others, the "core", is kept: a quarter of the whole inverse.
+ *
+ * Entries are kept as STORED, float or double. Arithmetic is in double either way, so that a
+ * sweep is a linear map to round-off and needs no flexible Krylov method.
+ */
+#include <math.h>
+#include <petscmat.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define FOR(i, n) for (int i = 0; i < (n); i++)
+#define EACH_BIT(s, mask) \
+  for (unsigned bits_ = (mask), s; bits_ && (s = __builtin_ctz(bits_), 1); bits_ &= bits_ - 1)
+
+/* Two columns are interleaved, which fills vectors of four without padding. */
+typedef STORED Block[36];
+#define ENTRY(block, r, c) (block)[(c) / 2 * 12 + (r) * 2 + (c) % 2]
+
+typedef struct {
+  int32_t row;
+  uint16_t core, other; /* the row's blocks that lead into the core, and elsewhere */
+} Member;
+
+typedef struct {
+  int64_t rows, patches;
+  int32_t (*columns)[WIDTH]; /* -1 where a row has fewer blocks */
+  Block (*blocks)[WIDTH], *inverse_diagonal;
+  int64_t *start;     /* patch p is members[start[p]:start[p + 1]], */
+  int32_t *core_size; /* of which the last core_size[p] are the core */
+  Member *members;
+  int64_t *inverse_start;
+  Block *inverses;
+} Smoother;
+
+/* Gauss-Jordan in place, with row pivoting. Returns 0 for a singular matrix. */
+INLINE int invert(const int n, double a[restrict n][n]) {
+  int swapped[n];
+  double pivot_row[n];
+  FOR(k, n) {
+    int best = k;
+    for (int r = k + 1; r < n; r++)
+      if (fabs(a[r][k]) > 4 * fabs(a[best][k])) best = r;
+    if (a[best][k] == 0) return 0;
+    swapped[k] = best;
+    const double inverse = 1 / a[best][k];
+    FOR(c, n) pivot_row[c] = a[best][c] * inverse;
+    if (best != k) FOR(c, n) a[best][c] = a[k][c];
+    FOR(r, n) {
+      const double factor = a[r][k];
+      FOR(c, n) a[r][c] -= factor * pivot_row[c];
+      a[r][k] = -factor * inverse;
+    }
+    FOR(c, n) a[k][c] = pivot_row[c];
+    a[k][k] = inverse;
+  }
+  for (int k = n - 1; k >= 0; k--)
+    if (swapped[k] != k) FOR(r, n) {
+        const double kept = a[r][k];
+        a[r][k] = a[r][swapped[k]];
+        a[r][swapped[k]] = kept;
+      }
+  return 1;
+}
+
+enum { DONE, PETSC_FAILED, WRONG_PATTERN, SINGULAR };
+
+/* The block columns, other than the diagonal one, of the block rows from `first` on. */
+int read_columns(Mat mat, int64_t first, int64_t count, int32_t (*found)[WIDTH]) {
+  for (int64_t i = 0; i < count; i++) {
+    PetscInt n;
+    const PetscInt *columns;
+    int used = 0, regular = 1;
+    if (MatGetRow(mat, 6 * (first + i), &n, &columns, NULL)) return PETSC_FAILED;
+    for (int k = 0; k < n; k += 6) {
+      regular &= k + 5 < n && columns[k] % 6 == 0 && columns[k + 5] == columns[k] + 5;
+      if (columns[k] / 6 != first + i && used < WIDTH) found[i][used++] = columns[k] / 6;
+    }
+    regular &= n == 6 * (used + 1);
+    while (used < WIDTH) found[i][used++] = -1;
+    if (MatRestoreRow(mat, 6 * (first + i), &n, &columns, NULL)) return PETSC_FAILED;
+    if (!regular) return WRONG_PATTERN;
+  }
+  return DONE;
+}
+
+/* Copy block row first + i of `mat` to row slot[i]. */
+int read_rows(const Smoother *s, Mat mat, int64_t first, int64_t count, const int32_t *slot) {
+  for (int64_t i = 0; i < count; i++) {
+    double diagonal[6][6], others[6][6 * WIDTH] = {0}, scaled[6][6 * WIDTH] = {0};
+    FOR(r, 6) {
+      PetscInt n;
+      const PetscInt *columns;
+      const PetscScalar *values;
+      if (MatGetRow(mat, 6 * (first + i) + r, &n, &columns, &values)) return PETSC_FAILED;
+      for (int k = 0, used = 0; k + 5 < n && k <= 6 * WIDTH; k += 6) {
+        double *target = columns[k] / 6 == first + i ? diagonal[r] : others[r] + 6 * (used++ % WIDTH);
+        memcpy(target, values + k, sizeof(double[6]));
+      }
+      if (MatRestoreRow(mat, 6 * (first + i) + r, &n, &columns, &values)) return PETSC_FAILED;
+    }
+    if (!invert(6, diagonal)) return SINGULAR;
+    FOR(r, 6) FOR(k, 6) FOR(c, 6 * WIDTH) scaled[r][c] += diagonal[r][k] * others[k][c];
+    FOR(r, 6) FOR(c, 6) ENTRY(s->inverse_diagonal[slot[i]], r, c) = diagonal[r][c];
+    FOR(b, WIDTH) FOR(r, 6) FOR(c, 6) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][6 * b + c];
+  }
+  return DONE;
+}
+
+/* Split each patch into loose members and core. `place` is -1 for every column, on return too. */
+void split_patches(const Smoother *s, int32_t *place) {
+  enum { OPEN, LOOSE, CORE };
+  for (int64_t p = 0; p < s->patches; p++) {
+    Member *members = s->members + s->start[p];
+    const int n = s->start[p + 1] - s->start[p];
+    int row[n], kind[n + 1], neighbour[n][WIDTH];
+    FOR(m, n) place[row[m] = members[m].row] = m, kind[m] = OPEN;
+    kind[n] = LOOSE; /* stands for everything outside the patch */
+    FOR(m, n) FOR(b, WIDTH) {
+      const int32_t column = s->columns[row[m]][b];
+      neighbour[m][b] = column >= 0 && place[column] >= 0 ? place[column] : n;
+    }
+    /* Loosen the member with the fewest open neighbours, which walks round a ring. */
+    int loose = 0;
+    for (;; loose++) {
+      int best = -1, fewest = WIDTH + 1;
+      FOR(m, n) {
+        if (kind[m] != OPEN) continue;
+        int open = 0;
+        FOR(b, WIDTH) open += kind[neighbour[m][b]] == OPEN;
+        if (open < fewest) best = m, fewest = open;
+      }
+      if (best < 0) break;
+      kind[best] = LOOSE;
+      FOR(b, WIDTH) if (kind[neighbour[best][b]] == OPEN) kind[neighbour[best][b]] = CORE;
+    }
+    s->core_size[p] = n - loose;
+    int next[] = {[LOOSE] = 0, [CORE] = loose};
+    FOR(m, n) {
+      Member member = {.row = row[m]};
+      FOR(b, WIDTH) {
+        if (kind[neighbour[m][b]] == CORE) member.core |= 1 << b;
+        else if (s->columns[row[m]][b] >= 0) member.other |= 1 << b;
+      }
+      members[next[kind[m]]++] = member;
+      place[row[m]] = -1;
+    }
+  }
+}
+
+INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const int core,
+                       double schur[restrict 6 * core][6 * core]) {
+  const Member *members = s->members + s->start[p];
+  const int loose = s->start[p + 1] - s->start[p] - core;
+  memset(schur, 0, sizeof(double[6 * core][6 * core]));
+  FOR(m, core) {
+    const int32_t row = members[loose + m].row;
+    FOR(r, 6) schur[6 * m + r][6 * m + r] = 1;
+    EACH_BIT(b, members[loose + m].core | members[loose + m].other) {
+      const STORED *left = s->blocks[row][b];
+      const int via = place[s->columns[row][b]];
+      if (via >= loose) {
+        FOR(r, 6) FOR(c, 6) schur[6 * m + r][6 * (via - loose) + c] += ENTRY(left, r, c);
+      } else if (via >= 0) {
+        EACH_BIT(e, members[via].core) {
+          const int to = place[s->columns[members[via].row][e]] - loose;
+          double right[6][6];
+          FOR(r, 6) FOR(c, 6) right[r][c] = ENTRY(s->blocks[members[via].row][e], r, c);
+          FOR(r, 6) FOR(k, 6) FOR(c, 6) schur[6 * m + r][6 * to + c] -= ENTRY(left, r, k) * right[k][c];
+        }
+      }
+    }
+  }
+  if (!invert(6 * core, schur)) return 0;
+  Block *inverse = s->inverses + s->inverse_start[p];
+  FOR(i, core) FOR(j, core) FOR(r, 6) FOR(c, 6) {
+    ENTRY(inverse[i * core + j], r, c) = schur[6 * i + r][6 * j + c];
+  }
+  return 1;
+}
+
+/* `work` has room for the largest core's matrix. */
+int invert_cores(const Smoother *s, int32_t *place, void *work) {
+  for (int64_t p = 0; p < s->patches; p++) {
+    const Member *members = s->members + s->start[p];
+    const int n = s->start[p + 1] - s->start[p], core = s->core_size[p];
+    if (!core) continue;
+    FOR(m, n) place[members[m].row] = m;
+    /* The usual sizes get code of their own. */
+    const int regular = core == 2   ? invert_core(s, p, place, 2, work)
+                        : core == 3 ? invert_core(s, p, place, 3, work)
+                                    : invert_core(s, p, place, core, work);
+    if (!regular) return SINGULAR;
+    FOR(m, n) place[members[m].row] = -1;
+  }
+  return DONE;
+}

@@ -1,0 +1,129 @@
+"""A rank's share of a sweep: its rows, its patches, and the stages in which it relaxes them."""
+
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .compiled import Library
+from .exchange import Exchange, owners_of
+from .patches import Patches
+
+WIDTH = 6  # blocks a row, beside the diagonal one: a facet shares a cell with six others
+_FAILURES = {
+    1: "PETSc could not give the rows of the matrix.",
+    2: f"The smoother needs full 6 x 6 blocks: the diagonal one and at most {WIDTH} more a row.",
+    3: "The matrix is singular on a patch.",
+}
+
+
+def sweep_library(single: bool, comm: MPI.Comm) -> Library:
+    macros = {"STORED": "float" if single else "double", "WIDTH": WIDTH}
+    sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
+    return Library(sources, macros, comm)
+
+
+def check(status: int, comm: MPI.Comm) -> None:
+    """Raise on all ranks if a C function has failed on any."""
+    if status := comm.allreduce(status, MPI.MAX):
+        raise ValueError(_FAILURES[status])
+
+
+class Layout:
+    """The block rows that a rank needs, numbered in the order in which its sweep meets them.
+
+    Attributes:
+        rows: their global numbers. The first `stored` are the rank's own rows and the members of
+            its patches. The others are only read.
+        slots: the places of the rank's own rows.
+        columns: the places of each stored row's neighbours, or -1.
+        patches: in terms of places. Stage s relaxes those from stages[s] to stages[s + 1].
+    """
+
+    def __init__(self, matrix: PETSc.Mat, patches: Patches, staged: bool) -> None:
+        self.comm = matrix.comm.tompi4py()
+        self.bounds = matrix.getOwnershipRanges() // 6
+        self.first, last = self.bounds[self.comm.rank : self.comm.rank + 2]
+        self.owned = last - self.first
+
+        # Until they are reordered, the rank's own rows come first.
+        members, foreign = self._number(patches.members, np.empty(0, np.int64))
+        self.stored = self.owned + len(foreign)
+        columns = np.empty((self.stored, WIDTH), np.int32)
+        self.library = sweep_library(True, self.comm)
+        check(self.library.call("read_columns", matrix, self.first, self.owned, columns), self.comm)
+        self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
+        columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
+
+        met = np.full(self.stored, len(members))
+        met[members[::-1]] = np.arange(len(members))[::-1]
+        order = np.append(np.argsort(met), np.arange(self.stored, self.owned + len(foreign)))
+        place = np.full(len(order) + 1, -1, np.int32)
+        place[order] = np.arange(len(order))
+        self.rows = np.append(np.arange(self.first, last), foreign)[order]
+        self.slots, copies = place[: self.owned], place[self.owned : -1]
+        self.columns = place[columns[order[: self.stored]]]
+
+        self._source = np.empty(len(self.rows), np.int32)  # each row's place on its owner
+        self._mirror(copies, foreign).fetch(self.slots, self._source)
+        self.copies = self._exchange(copies)
+        self.stored_copies = self._exchange(copies[copies < self.stored])
+
+        patches = Patches(place[members], patches.start)
+        stage = self._stages(patches) if staged else np.zeros(len(patches), int)
+        count = self.comm.allreduce(stage.max(initial=0), MPI.MAX) + 1
+        self.patches = patches.take(np.argsort(stage, kind="stable"))
+        self.stages = np.append(0, np.cumsum(np.bincount(stage, minlength=count)))
+        written = np.split(self.patches.members, self.patches.start[self.stages[1:-1]])
+        self.written = [self._exchange(copies[np.isin(copies, rows)]) for rows in written]
+
+    def _number(self, rows: np.ndarray, foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Local numbers for global `rows`, and `foreign` with those added that it lacked."""
+        local = rows - self.first
+        away = np.flatnonzero((local < 0) | (local >= self.owned))
+        foreign = np.append(foreign, np.setdiff1d(rows[away], foreign))
+        order = np.argsort(foreign)
+        local[away] = self.owned + order[np.searchsorted(foreign[order], rows[away])]
+        return local, foreign
+
+    def _mirror(self, places: np.ndarray, rows: np.ndarray) -> Exchange:
+        return Exchange(self.comm, self.owned, places, *owners_of(rows, self.bounds))
+
+    def _exchange(self, places: np.ndarray) -> Exchange:
+        owners, _ = owners_of(self.rows[places], self.bounds)
+        return Exchange(self.comm, self.stored, places, owners, self._source[places])
+
+    def _stages(self, patches: Patches) -> np.ndarray:
+        """Put off a patch as long as it touches one of a higher rank that is still to come.
+
+        Ranks then never relax coupled patches at once, so the sweep is Gauss-Seidel in earnest.
+        Mere Jacobi between the ranks diverges on the Stokes A-block.
+        """
+        stage = np.zeros(len(patches), int)
+        waiting = np.arange(len(patches))
+        while self.comm.allreduce(len(waiting)):
+            rest = patches.take(waiting)
+            claim = np.full(len(self.rows) + 1, -1.0)
+            claim[rest.members] = self.comm.rank
+            self.copies.deliver(claim.copy(), claim, MPI.MAX)
+            self.copies.fetch(claim, claim)
+            higher = claim > self.comm.rank
+            blocked = higher[: self.stored] | higher[self.columns].any(axis=1)
+            waiting = np.unique(waiting.repeat(np.diff(rest.start))[blocked[rest.members]])
+            stage[waiting] += 1
+        return stage
+
+    def put(self, own: np.ndarray, x: np.ndarray) -> None:
+        """Fill all rows of x from the ranks' own."""
+        self.library.call("put", self.owned, self.slots, own, x)
+        self.copies.fetch(x, x)
+
+    def take(self, x: np.ndarray, own: np.ndarray) -> None:
+        self.library.call("take", self.owned, self.slots, x, own)
+
+    def share(self, stage: int, x: np.ndarray, op: MPI.Op = MPI.REPLACE) -> None:
+        """Make what the ranks wrote in a stage known to all that hold those rows."""
+        if self.comm.size > 1:
+            self.written[stage].deliver(x, x, op)
+            self.copies.fetch(x, x)
