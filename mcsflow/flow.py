@@ -3,14 +3,21 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mcsflow import cellwise, paraview, probes, summary
 from mcsflow.errors import InputError
+from mcsflow.files import FilePath
 from mcsflow.meshes.tags import names_of, resolve
 from mcsflow.totals import Piece, touching
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -98,3 +105,52 @@ class Flow:
             raise InputError(f"about is {about!r}: give a point, such as (0, 0, 0).")
         pieces = self._on(boundary)
         return np.sum([p.torque + np.cross(p.centre - point, p.force) for p in pieces], axis=0)
+
+    def at(self, points: ArrayLike, field: str = "velocity") -> np.ndarray:
+        """A field's value at a point, or its values at an array of points. Collective.
+
+        All ranks give the same points and get all values. Where cells meet, the value is the mean
+        of theirs. `field` is "velocity", "pressure", "vorticity", "stress" or "viscosity".
+        """
+        return probes.values_at(cellwise.field_of(self, field), points)
+
+    def write(self, path: FilePath) -> None:
+        """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective."""
+        paraview.write(self, path)
+
+    def save(self, path: FilePath) -> None:
+        """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective."""
+        from mcsflow import storage  # which builds Flows, and so imports this module
+
+        storage.save(self, path)
+
+    def plot(
+        self,
+        field: str = "velocity",
+        *,
+        normal: str | Sequence[float] | None = None,
+        through: Sequence[float] | None = None,
+        streamlines: bool = True,
+        path: FilePath | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the flow on a plane, and return the figure. Collective; needs no display.
+
+        Args:
+            field: what the colours show, named as in `at`. Vectors and tensors show their norm.
+            normal: of the plane: "x", "y", "z" or a vector. By default, the axis along which the
+                fluid moves least.
+            through: a point of the plane. By default, the middle of the mesh's bounding box.
+            streamlines: whether to draw those of the velocity's part in the plane.
+            path: a .png, .pdf, .svg or .jpg file to save the figure to.
+            ax: the axes to draw in, instead of a new figure's.
+        """
+        from mcsflow import plots  # which loads matplotlib
+
+        return plots.plot(self, field, normal, through, streamlines, path, ax)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

@@ -1,0 +1,118 @@
+"""`mcsflow solve`."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mcsflow import figures, flowfile, paraview
+from mcsflow.conditions import Condition, Inflow, NoSlip, Pressure, Slip, Traction, Velocity
+from mcsflow.errors import InputError
+from mcsflow.files import writable
+from mcsflow.flow import Flow
+from mcsflow.meshes.load import load_mesh
+from mcsflow.meshes.tags import names_of
+from mcsflow.parallel import on_root
+from mcsflow.problem import StokesProblem
+from mcsflow.progress import log
+from mcsflow.solver import solve
+
+_CONDITIONS: dict[str, Callable[..., Condition]] = {
+    "no_slip": NoSlip,
+    "slip": Slip,
+    "inflow": Inflow,
+    "velocity": Velocity,
+    "pressure": Pressure,
+    "traction": Traction,
+}
+_WRITERS: dict[str, Callable[[Flow, Path], object]] = {
+    **dict.fromkeys(paraview.ENDINGS, Flow.write),
+    **dict.fromkeys(flowfile.ENDINGS, Flow.save),
+    **dict.fromkeys(figures.ENDINGS, lambda flow, path: flow.plot(path=path)),
+}
+
+
+def run(arguments: Namespace, comm: MPI.Comm) -> None:
+    outputs = comm.bcast(
+        on_root(comm, lambda: [_checked(path, arguments.mesh) for path in arguments.output])
+    )
+    log.info("reading %s", arguments.mesh)
+    mesh = load_mesh(arguments.mesh, scale=arguments.scale, comm=comm)
+    names = names_of(mesh)
+    conditions = [
+        (text, kind() if value is None else kind(value))
+        for option, kind in _CONDITIONS.items()
+        for text, value in getattr(arguments, option)
+    ]
+    problem = StokesProblem(
+        mesh,
+        _viscosity(arguments.viscosity or [(None, 1.0)], names.volumes),
+        arguments.force,
+        _keyed(conditions, names.boundaries, "Boundary", "condition"),
+    )
+    options = {name: getattr(arguments, name) for name in ("method", "solver", "rtol", "alpha")}
+    given = {name: value for name, value in options.items() if value is not None}
+    flow = solve(problem, solver_parameters=arguments.solver_parameters, **given)
+    try:
+        _write(flow, outputs)
+    finally:
+        if comm.rank == 0:
+            print(flow, flush=True)
+
+
+def _checked(path: str, mesh: str) -> Path:
+    """An output's path, if it can be written and holds no part of the mesh."""
+    target = writable(path, _WRITERS)
+    if target.suffix.lower() in paraview.ENDINGS:
+        writable(paraview.data_file(target))
+    if _holds_data_of(target, Path(mesh)):
+        raise InputError(f"{target} holds the data of the mesh {mesh}: choose another name.")
+    return target
+
+
+def _holds_data_of(target: Path, mesh: Path) -> bool:
+    """Whether `mesh` is an XDMF file whose arrays are in `target`, as pipe.xdmf's in pipe.h5."""
+    return (
+        mesh.suffix.lower() in (".xdmf", ".xmf")
+        and os.path.isfile(mesh)
+        and os.access(mesh, os.R_OK)
+        and mesh.with_name(target.name).resolve() == target.resolve()
+        and os.fsencode(f"{target.name}:") in mesh.read_bytes()
+    )
+
+
+def _write(flow: Flow, outputs: list[Path]) -> None:
+    """Write every output that can be written, before reporting those that cannot."""
+    failures = []
+    for path in outputs:
+        log.info("writing %s", path)
+        try:
+            _WRITERS[path.suffix.lower()](flow, path)
+        except InputError as error:
+            failures.append(str(error))
+    if failures:
+        raise InputError(" ".join(failures))
+
+
+def _viscosity(given: list[tuple[Any, float]], names: dict[str, int]) -> Any:
+    if all(key is not None for key, _ in given):
+        return _keyed(given, names, "Volume", "viscosity")
+    if len(given) > 1:
+        raise InputError("--viscosity takes one number, or VOLUME=NUMBER for each volume.")
+    return given[0][1]
+
+
+def _keyed(
+    pairs: Iterable[tuple[str, Any]], names: dict[str, int], kind: str, need: str
+) -> dict[tuple[str, ...], Any]:
+    """The dict that StokesProblem takes. Commas join keys, unless they are part of a name."""
+    found = {}
+    for text, value in pairs:
+        key = (text,) if text in names else tuple(part.strip() for part in text.split(","))
+        if key in found:
+            raise InputError(f"{kind} {text!r} has more than one {need}: give it only one.")
+        found[key] = value
+    return found

@@ -1,0 +1,147 @@
+"""Saving a flow and loading it again, on any number of ranks. Rank 0 writes and reads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from mcsflow import cellwise, flowfile
+from mcsflow.cellwise import gather
+from mcsflow.files import FilePath, writable
+from mcsflow.flow import Flow, Report
+from mcsflow.meshes.build import CELL_LABEL, FACET_LABEL, build_mesh
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE, distinct, row_keys
+from mcsflow.meshes.tags import names_of
+from mcsflow.parallel import on_root
+from mcsflow.progress import notice_if_slow
+from mcsflow.spaces import Spaces
+from mcsflow.topology import Topology
+from mcsflow.totals import Piece
+
+
+def save(flow: Flow, path: FilePath) -> None:
+    """Write the flow, and replace an earlier file only once the new one is whole. Collective."""
+    comm = flow.mesh.comm
+    target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
+    topology = Topology(flow.mesh)
+    fields = {
+        name: gather(comm, cellwise.cell_values(getattr(flow, name))) for name in cellwise.FIELDS
+    }
+    if topology.is_periodic:
+        fields["position"] = gather(comm, cellwise.corners(flow.mesh))
+    results = {
+        "report": _entries(flow.report, flowfile.REPORT_KEYS),
+        "dissipation": flow.dissipation,
+        "pieces": [_entries(piece, flowfile.PIECE_KEYS) for piece in flow._pieces],
+        "interior_tags": flow._interior_tags,
+    }
+    contents = flowfile.Contents(_mesh_data(topology), fields, results)
+    on_root(comm, lambda: flowfile.write(target, contents))
+
+
+def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
+    """The flow that `Flow.save` wrote, on a new mesh shared by the ranks of `comm`. Collective.
+
+    Raises:
+        InputError: if the file is missing, damaged, no saved flow, or of a newer format.
+    """
+    contents = on_root(comm, lambda: flowfile.read(path))
+    results, names = comm.bcast(contents and (contents.results, list(contents.fields)))
+    mesh = build_mesh(contents.mesh if contents else None, comm)
+    values_of = _distributor(Topology(mesh), contents)
+    if "position" in names:
+        mesh = fd.Mesh(cellwise.from_cell_values(mesh, values_of("position")))
+
+    spaces, report = Spaces(mesh), Report(**results["report"])
+
+    def restored(name: str, space: Any) -> fd.Function:
+        broken = cellwise.from_cell_values(mesh, values_of(name))
+        if broken.function_space() == space:
+            return fd.Function(broken, name=name)
+        return fd.Function(space, name=name).interpolate(broken)
+
+    stresses = spaces.stress if report.method == "mcs" else cellwise.broken_space(mesh, 0, (3, 3))
+    with notice_if_slow(comm, "Compiling the kernel of the stress"):
+        stress = restored("stress", stresses)
+    return Flow(
+        velocity=restored("velocity", spaces.velocity),
+        pressure=restored("pressure", spaces.pressure),
+        vorticity=restored("vorticity", spaces.vorticity),
+        viscosity=restored("viscosity", spaces.pressure),
+        dissipation=results["dissipation"],
+        report=report,
+        _pieces=tuple(Piece(**piece) for piece in results["pieces"]),
+        _interior_tags=results["interior_tags"],
+        _recover_stress=lambda: stress,
+    )
+
+
+def _entries(record: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(record, key) for key in keys}
+
+
+def _points_and_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
+    """The whole mesh on rank 0, with its cells and their corners in the order of `cell_values`."""
+    comm, vertices = topology.comm, topology.vertices
+    points = gather(comm, topology.vertex_points[: vertices.owned])
+    return points, gather(comm, vertices.numbers[vertices.of_cells].astype(np.int64))
+
+
+def _mesh_data(topology: Topology) -> MeshData:
+    """The whole mesh with its tags on rank 0, and an empty one elsewhere."""
+    mesh = topology.mesh
+    points, cells = _points_and_cells(topology)
+    closure = mesh.cell_closure[: mesh.cell_set.size]  # 4 vertices, 6 edges, 4 facets, the cell
+    surfaces = {}
+    for tag, places in _tagged(mesh, FACET_LABEL, closure[:, 10:14].ravel()).items():
+        triples = cells[places[:, None] // 4, OPPOSITE[places % 4]]
+        surfaces[tag] = triples[distinct(triples)[0]]
+    volumes = _tagged(mesh, CELL_LABEL, closure[:, 14])
+    return MeshData(points, cells, surfaces, volumes, names_of(mesh))
+
+
+def _tagged(mesh: fd.MeshGeometry, label: str, points: np.ndarray) -> dict[int, np.ndarray]:
+    """For each tag, on rank 0, the places that carry it among the DMPlex `points` of all ranks."""
+    comm, plex = mesh.comm, mesh.topology_dm
+    first = sum(comm.allgather(len(points))[: comm.rank])
+    mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    found = {}
+    for tag in sorted(set(comm.allreduce(mine))):
+        has_some = tag in mine and plex.getStratumSize(label, tag)
+        stratum = plex.getStratumIS(label, tag).indices if has_some else []
+        found[tag] = gather(comm, first + np.flatnonzero(np.isin(points, stratum)))
+    return found
+
+
+def _distributor(
+    topology: Topology, contents: flowfile.Contents | None
+) -> Callable[[str], np.ndarray]:
+    """A collective function from the name of a stored field to its values on the rank's cells."""
+    points, cells = _points_and_cells(topology)
+    if contents:
+        rows, corners = _match(contents.mesh, points, cells)
+
+    def values_of(name: str) -> np.ndarray:
+        whole = None
+        if contents:
+            stored = contents.fields.pop(name)
+            whole = stored[rows[:, None], corners] if stored.shape[1] == 4 else stored[rows]
+        return cellwise.scatter(topology.comm, whole, len(topology.corners))
+
+    return values_of
+
+
+def _match(stored: MeshData, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which stored cell each of `cells` is, and which of its corners each corner is.
+
+    Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
+    """
+    place = np.unique(np.vstack([stored.points, points]), axis=0, return_inverse=True)[1].ravel()
+    old, new = place[stored.cells], place[len(stored.points) + cells]
+    old_keys, new_keys = np.split(row_keys(np.sort(np.vstack([old, new]), axis=1)), [len(old)])
+    order = np.argsort(old_keys)
+    rows = order[np.searchsorted(old_keys, new_keys, sorter=order)]
+    return rows, (new[:, :, None] == old[rows, None, :]).argmax(axis=2)
