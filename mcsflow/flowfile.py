@@ -4,6 +4,7 @@ Every release must read every earlier version. Readers pass over entries that th
 so only a change in the meaning of an entry, or its removal, needs a new VERSION.
 """
 
+import io
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,12 +60,15 @@ def write(path: Path, contents: Contents) -> None:
         "results": _to_json(contents.results),
         **{f"fields/{name}": values for name, values in contents.fields.items()},
     }
-    with replacing(path) as draft, h5py.File(draft, "w", libver=("v108", "v108")) as file:
+    image = io.BytesIO()  # HDF5 crashes the process if the disk fills up under it.
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = VERSION
         file.attrs["written_by"] = np.bytes_(f"mcsflow {__version__}")
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=array.size > 0)
+    with replacing(path) as draft:
+        draft.write(image.getbuffer())
 
 
 def read(path: FilePath) -> Contents:

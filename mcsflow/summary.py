@@ -26,7 +26,7 @@ def as_html(flow: "Flow") -> str:
         # MathJax leaves the dollar signs in a <code> element alone.
         cells = [tag, name and f"<code>{name}</code>", *numbers]
         rows.append("".join(f"<td>{cell}</td>" for cell in cells))
-    overview = "<br>".join(map(html.escape, _overview(flow)))
+    overview = "<br/>".join(map(html.escape, _overview(flow)))
     table = "".join(f"<tr>{row}</tr>" for row in rows)
     return f"<div><p>{overview}</p><table>{table}</table><p>{_SIGNS}</p></div>"
 
