@@ -38,7 +38,9 @@ def plot(
     comm = flow.mesh.comm
     function = cellwise.field_of(flow, field)
     refuse(comm, None if isinstance(ax, Axes | None) else "ax must be one matplotlib Axes.")
-    target = on_root(comm, lambda: None if path is None else writable(path, figures.ENDINGS))
+    target = comm.bcast(
+        on_root(comm, lambda: None if path is None else writable(path, figures.ENDINGS))
+    )
     plane = choose_plane(flow.velocity, normal, through)
     cut = Slice(flow.mesh, plane)
     velocity, inside = cut.sample(flow.velocity)
@@ -49,7 +51,7 @@ def plot(
         values = np.linalg.norm(values.reshape(*inside.shape, -1), axis=2)
 
     if ax is None:
-        width = min(8.5, 4.5 * cut.aspect if cut.aspect > 0.5 else 7 * cut.aspect)
+        width = min(8.5, 4.5 * cut.aspect)
         ax = figures.new_figure(width + 2, width / cut.aspect + 1).add_subplot()
     label, colours, line_colour = _STYLES[field]
     _draw_colours(ax, cut, np.ma.array(values, mask=~inside), label, colours)
@@ -58,7 +60,8 @@ def plot(
     _label(ax, cut, plane)
     figure = ax.get_figure(root=True)
     assert figure is not None
-    on_root(comm, lambda: target and figures.save_figure(figure, target))
+    if target:
+        on_root(comm, lambda: figures.save_figure(figure, target))
     return figure
 
 
@@ -80,7 +83,7 @@ def _draw_streamlines(
     if np.linalg.norm(velocity[..., :2]) <= _FAINT * size:
         return
     u, v = (np.ma.array(velocity[..., i] / size, mask=~inside) for i in range(2))
-    density = np.array([cut.aspect, 1 / cut.aspect]) ** 0.4
+    density = (cut.aspect**0.4, cut.aspect**-0.4)
     ax.streamplot(cut.s, cut.t, u, v, density=density, color=colour, linewidth=0.6, arrowsize=0.7)
 
 
@@ -92,6 +95,7 @@ def _label(ax: Axes, cut: Slice, plane: Plane) -> None:
     height = plane.height if abs(plane.height) > 1e-9 * (right - left) else 0
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect=stretch, xlabel=s, ylabel=t)
     ax.set_title(f"{n} = {height:.4g}{scale}")
+    ax.locator_params(axis="x", nbins="auto" if cut.aspect > 0.6 else 3)
     ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
 
 

@@ -1,10 +1,12 @@
 """Planes through a flow, and its fields on a grid of pixels in such a plane."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from mcsflow import cellwise
 from mcsflow.errors import InputError
@@ -14,6 +16,7 @@ from mcsflow.probes import TOLERANCE, means
 AXES = ("x", "y", "z")
 PIXELS = 400_000
 LONGEST = 8  # a slice longer than this many times its width is drawn stretched
+TALLEST = 3  # a mesh taller than this many times its width is drawn on its side
 
 _EDGES = np.triu_indices(4, 1)
 
@@ -35,7 +38,7 @@ def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
     mesh = velocity.function_space().mesh()
     corners = cellwise.corners(mesh)
     if through is None:
-        through = [(smallest(mesh.comm, x) + largest(mesh.comm, x)) / 2 for x in corners.T]
+        through = [_middle(*_span(mesh.comm, x)) for x in corners.T]
     if normal is None:
         normal = AXES[_quietest_axis(velocity, corners)]
     if isinstance(normal, str) and normal in AXES:
@@ -48,8 +51,19 @@ def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
     s = s - (s @ n) * n
     s /= np.linalg.norm(s)
     t = t - (t @ n) * n - (t @ s) * s
-    frame = np.array([s, t / np.linalg.norm(t), n])
+    t /= np.linalg.norm(t)
+    width, height = (np.ptp(_span(mesh.comm, corners @ axis)) for axis in (s, t))
+    frame = np.array([t, s, n] if height > TALLEST * width else [s, t, n])
     return Plane(frame, _vector(through, "through", "a point, such as (0, 0, 0.5)"))
+
+
+def _span(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    return smallest(comm, values), largest(comm, values)
+
+
+def _middle(low: float, high: float) -> float:
+    """A round number near the middle, so that a faceted pipe is cut at 0 and not at 8e-6."""
+    return round((low + high) / 2, 2 - math.floor(math.log10(high - low)))
 
 
 def _vector(value: Any, name: str, cure: str) -> np.ndarray:
@@ -92,7 +106,7 @@ class Slice:
                 "in the fluid, in the mesh's units."
             )
         s, t = _crossings(corners[cut]).T[:2]
-        self.extent = (smallest(comm, s), largest(comm, s), smallest(comm, t), largest(comm, t))
+        self.extent = (*_span(comm, s), *_span(comm, t))
         left, right, bottom, top = self.extent
         self.aspect = float(np.clip((right - left) / (top - bottom), 1 / LONGEST, LONGEST))
         self.s = _centres(left, right, round((PIXELS * self.aspect) ** 0.5))

@@ -107,3 +107,10 @@ def test_a_notebook_gets_a_picture_and_pyplot_no_second_one():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(mf.InputError, match=message):
         samples.linear().plot(**arguments)
+
+
+def test_a_tall_duct_is_drawn_on_its_side():
+    flow = samples.linear_on(fd.BoxMesh(1, 1, 2, 1, 1, 20), boundary=(1, 2, 3, 4, 5, 6))
+    ax = flow.plot(normal="y", streamlines=False).axes[0]
+    assert (ax.get_xlabel(), ax.get_xlim()) == ("z", approx((0, 20)))
+    assert ax.get_title() == "y = 0.5 (not to scale)"

@@ -137,13 +137,13 @@ def test_unknown_entries_are_passed_over_but_a_newer_version_is_refused(stored):
         mf.load_flow(stored)
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_files_points_and_plots_do_not_depend_on_the_ranks(tmp_path):
     comm = fd.COMM_WORLD
     folder = comm.bcast(tmp_path)
     flow = samples.rough("mcs")
-    flow.save(folder / "three.h5")
-    alone = mf.load_flow(folder / "three.h5", comm=fd.COMM_SELF)
+    flow.save(folder / "all.h5")
+    alone = mf.load_flow(folder / "all.h5", comm=fd.COMM_SELF)
     assert_same(alone, flow)
     alone.save(folder / f"rank{comm.rank}.h5")
     assert_same(mf.load_flow(folder / "rank0.h5"), alone)
@@ -156,9 +156,9 @@ def test_files_points_and_plots_do_not_depend_on_the_ranks(tmp_path):
     for call, message in [
         (lambda: flow.at((9, 0, 0)), "outside"),
         (lambda: flow.at((1, 1, comm.rank)), "different points"),
-        (lambda: flow.save(folder / "three.h5" / "flow.h5"), "Cannot write"),
-        (lambda: flow.write(folder / "three.h5" / "flow.pvd"), "Cannot write"),
-        (lambda: flow.plot(path=folder / "three.h5" / "flow.png"), "Cannot write"),
+        (lambda: flow.save(folder / "all.h5" / "flow.h5"), "Cannot write"),
+        (lambda: flow.write(folder / "all.h5" / "flow.pvd"), "Cannot write"),
+        (lambda: flow.plot(path=folder / "all.h5" / "flow.png"), "Cannot write"),
         (lambda: mf.load_flow(folder / "flow.pvd"), "not a saved flow"),
     ]:
         with pytest.raises(mf.InputError, match=message):
@@ -171,10 +171,10 @@ def test_a_rank_without_cells_takes_part_in_all_output(tmp_path):
     corners = np.vstack([np.zeros(3), np.eye(3)])
     data = MeshData(corners, np.array([[0, 1, 2, 3]]), {1: np.array([[0, 1, 2]])})
     conditions = {1: mf.Velocity((1, 2, 3)), mf.UNTAGGED: mf.Traction()}
-    problem = mf.StokesProblem(build_mesh(data, fd.COMM_SELF), boundaries=conditions)
-    mf.solve(problem, solver="direct").save(folder / f"rank{fd.COMM_WORLD.rank}.h5")
-    mf.load_flow(folder / "rank0.h5").save(folder / "both.h5")
-    flow = mf.load_flow(folder / "both.h5")
+    problem = mf.StokesProblem(build_mesh(data), boundaries=conditions)
+    for method in samples.METHODS:
+        mf.solve(problem, method).save(folder / f"{method}.h5")
+    flow = mf.load_flow(folder / "mcs.h5")
     assert sorted(fd.COMM_WORLD.allgather(flow.mesh.cell_set.size)) == [0, 1]
     assert flow.at((0.2, 0.2, 0.2)) == approx([1, 2, 3])
     flow.write(folder / "flow.pvd")

@@ -10,7 +10,6 @@ from typing import Any, TypedDict
 
 import firedrake as fd
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from mcsflow.paper.example import errors, problem
 from mcsflow.paper.meshes import mesh
@@ -44,7 +43,7 @@ def compute_row(
     """Solve on a new mesh, and free it again. Collective; all ranks get the same row."""
     row = _measure(method, mesh(level, comm), level, solver_parameters)
     gc.collect()
-    PETSc.garbage_cleanup(comm)
+    fd.PETSc.garbage_cleanup(fd.PETSc.Comm(comm))
     return row
 
 
