@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from pyop2 import op2
 
 from mcsflow.errors import InputError
 
@@ -60,12 +59,6 @@ def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> 
 
 def _at_nodes(function: fd.Function) -> np.ndarray:
     return function.dat.data_ro_with_halos[function.cell_node_map().values]
-
-
-def allow_empty_ranks(mesh: fd.MeshGeometry) -> None:
-    """Give a rank without cells the facet table for Slate, which Firedrake fails to make."""
-    if mesh.cell_set.total_size == 0:
-        mesh.topology.cell_to_facets = op2.Dat(op2.DataSet(mesh.cell_set, (4, 2)), dtype=np.int8)
 
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:

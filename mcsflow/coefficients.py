@@ -28,7 +28,7 @@ def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None)
         raise InputError(f"{what} holds a trial or test function: use a Function instead.")
     if mesh is not None and any(domain is not mesh for domain in extract_domains(result)):
         raise InputError(
-            f"{what} lives on another mesh: build it on the problem's mesh, or interpolate it there."
+            f"{what} lives on another mesh: build or interpolate it on the problem's mesh."
         )
     return expand_derivatives(result)
 
@@ -52,6 +52,18 @@ def is_uniform(scalar: Expr) -> bool:
     if isinstance(scalar, fd.Function):
         return scalar.ufl_element().family() == "Real"
     return not extract_domains(scalar)
+
+
+def gradient(vector: Expr) -> Expr:
+    """∇ of a vector of which some components, or all, are Constants."""
+    rows = [ufl.zero(3) if is_uniform(part) else ufl.grad(part) for part in vector]
+    return expand_derivatives(ufl.as_tensor(rows))
+
+
+def curl(vector: Expr) -> Expr:
+    """The curl of such a vector."""
+    g = gradient(vector)
+    return ufl.as_vector([g[2, 1] - g[1, 2], g[0, 2] - g[2, 0], g[1, 0] - g[0, 1]])
 
 
 def _as_ufl(value: Data, what: str) -> Expr:

@@ -64,7 +64,6 @@ class Flow:
     @cached_property
     def stress(self) -> fd.Function:
         """The viscous stress, without the pressure. Its first use computes it, collectively."""
-        cellwise.allow_empty_ranks(self.mesh)
         stress = self._recover_stress()
         stress.rename("stress")
         return stress

@@ -6,7 +6,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow import kernels
-from mcsflow.coefficients import is_uniform
+from mcsflow.coefficients import curl
 from mcsflow.spaces import Spaces, tangents
 from mcsflow.topology import Topology
 
@@ -36,8 +36,7 @@ def interpolant(
     v, v_hat, eta = fd.TestFunctions(Spaces(mesh).kinematic)
     n = fd.FacetNormal(mesh)
     integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, tangents(mesh) * v_hat)
-    if not is_uniform(g):
-        integrand += ufl.dot(ufl.curl(g), n) * ufl.dot(eta, n)
+    integrand += ufl.dot(curl(g), n) * ufl.dot(eta, n)
     moments = facet_integrals(topology, integrand, facets, degree, interior)
 
     # The six functions are orthogonal on their facet.

@@ -132,7 +132,11 @@ def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: np.nd
     columns = 3 * source.numbers[vertices][:, None, :] + np.arange(3)[:, None]
     values = np.broadcast_to(weights[:, None, :], columns.shape)
     start = np.append(0, np.cumsum((values > 0).sum(axis=2)))
-    csr = (start.astype(PETSc.IntType), columns[values > 0].astype(PETSc.IntType), values[values > 0])
+    csr = (
+        start.astype(PETSc.IntType),
+        columns[values > 0].astype(PETSc.IntType),
+        values[values > 0],
+    )
     sizes = ((3 * target.owned, None), (3 * source.owned, None))
     matrix = PETSc.Mat().createAIJ(sizes, bsize=3, nnz=(4, 4), comm=fine.comm)
     matrix.setValuesCSR(*csr)

@@ -13,9 +13,11 @@ from mcsflow.conditions import Inflow, Pressure, Traction, Velocity
 from mcsflow.errors import InputError
 from mcsflow.inflow import InflowProfile
 from mcsflow.interpolation import facet_integrals, interpolant
+from mcsflow.operators import ABlock, Form
 from mcsflow.parallel import refuse
 from mcsflow.problem import Part, StokesProblem, is_closed
 from mcsflow.spaces import NORMAL, Spaces, tangents
+from mcsflow.topology import Topology
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,26 @@ class Load:
     force: np.ndarray
     traction: np.ndarray
     values: np.ndarray
+
+
+def right_side(
+    topology: Topology, form: Form, load: Load, divisor: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """f and g in A x + Bᵀ p = f, B x = g, for the part x of the unknowns that is not fixed.
+
+    The forces are divided by `divisor`. The rows of f at fixed unknowns mean nothing.
+    """
+    f = np.zeros((topology.facets.owned, 6))
+    f[:, NORMAL] = load.force
+    f[topology.exterior] += load.traction
+    f /= divisor
+    if not topology.comm.allreduce(bool(load.values.any())):
+        return f, np.zeros(len(topology.volumes))
+    given = np.zeros_like(f)
+    given[topology.exterior] = load.values
+    ABlock(topology, form).add_product(-given, f)
+    fluxes = topology.facets.with_copies(kernels.flux_weight() * given[:, 0])
+    return f, (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
 
 
 class Loads:

@@ -8,7 +8,7 @@ import numpy as np
 from mcsflow import hdg, mcs
 from mcsflow.coefficients import number
 from mcsflow.errors import InputError
-from mcsflow.internals import slate_cell_matrices
+from mcsflow.internals import allow_empty_ranks, slate_cell_matrices
 from mcsflow.operators import Form
 from mcsflow.progress import notice_if_slow
 from mcsflow.spaces import Spaces
@@ -26,7 +26,7 @@ def check_method(method: Any, alpha: Any) -> float:
         raise InputError(f"The method is {method!r}: use 'mcs' or 'hdg'.")
     value = ALPHA if alpha is None else number(alpha, "alpha")
     if value <= 0:
-        raise InputError(f"alpha is {value:g}: it must be positive, and {ALPHA:g} is always enough.")
+        raise InputError(f"alpha is {value:g}: it must be positive; {ALPHA:g} is always enough.")
     return value if method == "hdg" else ALPHA
 
 
@@ -47,5 +47,6 @@ def slate_matrices(spaces: Spaces, form: Form) -> np.ndarray:
 
 def stress(method: str, viscosity: fd.Function, state: fd.Function) -> fd.Function:
     spaces = Spaces(viscosity.function_space().mesh())
+    allow_empty_ranks(spaces.mesh)
     with notice_if_slow(spaces.mesh.comm, "Compiling the kernel of the stress"):
         return {"hdg": hdg, "mcs": mcs}[method].stress(spaces, 2 * viscosity, state)

@@ -21,8 +21,8 @@ class Nodes:
         bounds = np.cumsum([0, *self.comm.allgather(self.owned)])
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
         copies = self.numbers[self.owned :]
-        sources = owners_of(copies, bounds)
-        self.exchange = Exchange(self.comm, self.owned, np.arange(len(copies)), *sources)
+        self._origins = owners_of(copies, bounds)
+        self.exchange = Exchange(self.comm, self.owned, np.arange(len(copies)), *self._origins)
 
     def with_copies(self, own: np.ndarray) -> np.ndarray:
         """The values on all the rank's nodes, from those on its own."""
@@ -36,6 +36,19 @@ class Nodes:
         own = values[: self.owned].astype(float)
         self.exchange.deliver(values[self.owned :].astype(float), own)
         return own.astype(values.dtype, copy=False)
+
+    def send(self, copies: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        """Send each array's rows to the owners of some copied nodes.
+
+        Returns the owned nodes for which rows arrived, in ascending order, and then those rows.
+        """
+        owners, nodes = (origin[copies - self.owned] for origin in self._origins)
+        received = [
+            np.concatenate(self.comm.alltoall([rows[owners == r] for r in range(self.comm.size)]))
+            for rows in (nodes, *arrays)
+        ]
+        order = np.argsort(received[0])
+        return [rows[order] for rows in received]
 
     def volumes(self, cell_volumes: np.ndarray) -> np.ndarray:
         """The volume of the cells, on any rank, that hold each owned node."""

@@ -4,7 +4,7 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.coefficients import Data, expression, is_uniform
+from mcsflow.coefficients import Data, curl, expression, gradient
 from mcsflow.flow import Flow
 
 
@@ -17,16 +17,15 @@ def error_norms(
     and stress for MCS, against 2 ε(u) times the viscosity of each cell.
     """
     u = expression(velocity, (3,), "The exact velocity", flow.mesh)
-    gradient = ufl.zero(3, 3) if is_uniform(u) else ufl.grad(u)
     gaps = {
-        "strain": ufl.sym(gradient - ufl.grad(flow.velocity)),
+        "strain": ufl.sym(gradient(u) - ufl.grad(flow.velocity)),
         "velocity": u - flow.velocity,
-        "vorticity": (ufl.zero(3) if is_uniform(u) else ufl.curl(u)) - flow.vorticity,
+        "vorticity": curl(u) - flow.vorticity,
     }
     if pressure is not None:
         gaps["pressure"] = expression(pressure, (), "The exact pressure", flow.mesh) - flow.pressure
     if flow.report.method == "mcs":
-        gaps["stress"] = 2 * flow.viscosity * ufl.sym(gradient) - flow.stress
+        gaps["stress"] = 2 * flow.viscosity * ufl.sym(gradient(u)) - flow.stress
     norms = {name: _norm(gap, degree) for name, gap in gaps.items()}
     return {**norms, "divergence": _norm(ufl.div(flow.velocity), 0)}
 

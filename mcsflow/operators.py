@@ -12,11 +12,10 @@ from petsc4py import PETSc
 
 from mcsflow import kernels
 from mcsflow.nodes import Nodes
+from mcsflow.preconditioners import rows
 from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.compiled import Record
-from mcsflow.topology import Topology
-
-CHUNK = 256  # cells whose matrices are in memory at once
+from mcsflow.topology import FACET_CORNERS, Topology
 
 
 @dataclass(frozen=True)
@@ -64,26 +63,24 @@ class ABlock:
         self.library.call("diagonal", self.cells, Record(len(shares), shares, shares))
         return self.facets.summed(shares)
 
-    def cell_matrices(self, cells: slice) -> np.ndarray:
-        matrices = np.empty((len(self.h[cells]), 24, 24))
-        self.library.call("cell_matrices", self._cells(cells), self.scale, matrices)
-        return matrices
+    def block_rows(self) -> "FacetRows":
+        return FacetRows(self)
 
-    def assemble(self, unscaled: np.ndarray | None = None) -> PETSc.Mat:
-        """The operator as a BAIJ matrix, from the kernels or from given cell matrices."""
+    def assemble(self) -> PETSc.Mat:
+        """The operator as a BAIJ matrix."""
+        return rows.assemble(self.block_rows(), like=self.as_matrix())
 
-        def given(cells: slice) -> np.ndarray:
+    def assemble_from(self, cell_matrices: np.ndarray) -> PETSc.Mat:
+        """The same from given 24 x 24 matrices, not yet scaled, in place of the kernels'."""
+
+        def scaled(cells: slice) -> np.ndarray:
             scale = self.scale[self.facets.of_cells[cells]].reshape(-1, 24)
-            return unscaled[cells] * scale[:, :, None] * scale[:, None, :]  # type: ignore[index]
+            return cell_matrices[cells] * scale[:, :, None] * scale[:, None, :]
 
-        with event("Assemble"):
-            source = self.cell_matrices if unscaled is None else given
-            matrix = _assemble(self.facets, 6, 1 + 3 * self.facets.cell_counts, source)
-            ones = matrix.createVecLeft()
-            ones.array[self.fixed] = 1
-            diagonal = matrix.getDiagonal()
-            diagonal.axpy(1, ones)
-            matrix.setDiagonal(diagonal)
+        matrix = _sum_cells(self.facets, 6, 1 + 3 * self.facets.cell_counts, scaled)
+        diagonal = matrix.getDiagonal()
+        diagonal.array[self.fixed] = 1
+        matrix.setDiagonal(diagonal)
         return matrix
 
     def on_linears(self) -> PETSc.Mat:
@@ -95,7 +92,7 @@ class ABlock:
             return result
 
         vertices = self.topology.vertices
-        return _assemble(vertices, 3, 3 + vertices.cell_counts, matrices)
+        return _sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices)
 
     def as_matrix(self) -> PETSc.Mat:
         return python_matrix(self, (self.facets, 6), (self.facets, 6))
@@ -109,6 +106,44 @@ class ABlock:
         self.add_product(x.array_r, y.array)
 
     multTranspose = mult
+
+
+class FacetRows:
+    """The rows of an ABlock, computed on demand from each facet's one or two cells."""
+
+    def __init__(self, block: ABlock) -> None:
+        self.block = block
+        facets = block.facets
+        of_sides = facets.of_cells.ravel()
+        sides = np.arange(len(of_sides), dtype=np.int32)  # 4 cell + facet
+        self.sides = np.full((2, facets.total), -1, np.int32)
+        self.sides[0, of_sides] = sides
+        left = sides != self.sides[0, of_sides]
+        self.sides[1, of_sides[left]] = sides[left]
+        others = facets.numbers[facets.of_cells][:, FACET_CORNERS].reshape(-1, 3)
+        others = np.vstack([others, np.full((1, 3), -1, others.dtype)])
+        self.columns = np.hstack(list(others[self.sides[:, : facets.owned]]))
+
+        # Where a facet's second cell is another rank's, that rank sends its share.
+        lent = facets.owned + np.flatnonzero(self.sides[0, facets.owned :] >= 0)
+        shares = np.zeros((len(lent), 6, 7, 6))
+        self._add(self.sides[0, lent], 4, shares)
+        self.shared, columns, self.shares = facets.send(lent, others[self.sides[0, lent]], shares)
+        self.columns[self.shared, 3:] = columns
+
+    def _add(self, sides: np.ndarray, place: int, values: np.ndarray) -> None:
+        block = self.block
+        block.library.call("add_rows", block.cells, block.scale, len(sides), sides, place, values)
+
+    def values(self, chunk: slice) -> np.ndarray:
+        values = np.zeros((chunk.stop - chunk.start, 6, 7, 6))
+        self._add(self.sides[0, chunk], 1, values)
+        self._add(self.sides[1, chunk], 4, values)
+        shared = slice(*np.searchsorted(self.shared, [chunk.start, chunk.stop]))
+        values[self.shared[shared] - chunk.start] += self.shares[shared]
+        facet, unknown = np.nonzero(self.block.scale[chunk] == 0)
+        values[facet, unknown, 0, unknown] = 1
+        return values
 
 
 def divergence(topology: Topology, row_scale: np.ndarray, scale: np.ndarray) -> PETSc.Mat:
@@ -136,7 +171,7 @@ def python_matrix(context: object, *sides: tuple[Nodes, int]) -> PETSc.Mat:
     return matrix
 
 
-def _assemble(
+def _sum_cells(
     nodes: Nodes, width: int, neighbours: np.ndarray, matrices: Callable[[slice], np.ndarray]
 ) -> PETSc.Mat:
     """Sum cell matrices into a BAIJ matrix. `neighbours` bounds the blocks in each row."""
@@ -148,8 +183,7 @@ def _assemble(
     counts = tuple(n.astype(PETSc.IntType) if nodes.owned else 0 for n in (near, far))
     matrix = PETSc.Mat().createBAIJ((size, size), width, nnz=counts, comm=nodes.comm)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    for first in range(0, len(nodes.of_cells), CHUNK):
-        cells = slice(first, first + CHUNK)
+    for cells in rows.chunks(len(nodes.of_cells)):
         blocks = nodes.numbers[nodes.of_cells[cells]]
         values = matrices(cells).reshape(len(blocks), -1)
         matrix.setValuesBlockedRCV(blocks, blocks, values, addv=True)

@@ -1,5 +1,6 @@
 """PETSc options: the two presets, with the user's on top."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,13 +8,15 @@ from numbers import Real
 from typing import Any
 
 import petsctools
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.errors import InputError
 
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right"}
+_ON_THE_RIGHT = ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr")  # methods that can, and need telling
 PRESETS: dict[str, dict[str, Any]] = {
-    "multigrid": {**_GMRES, "ksp_max_it": 500, "ksp_gmres_restart": 30, "grad_div": 1.0},
+    "multigrid": {**_GMRES, "ksp_max_it": 500, "ksp_gmres_restart": 20, "grad_div": 1.0},
     "direct": {
         **_GMRES,
         "ksp_max_it": 20,
@@ -40,11 +43,21 @@ class Options:
         self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
         self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
-        if "ksp_type" in self.given and "ksp_pc_side" not in self.given:
-            if self.given["ksp_type"] not in ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr"):
-                del self.values["ksp_pc_side"]
-        self.grad_div = float(self.values.pop("grad_div"))
+        if self.values["ksp_type"] not in _ON_THE_RIGHT and "ksp_pc_side" not in self.given:
+            del self.values["ksp_pc_side"]
+        self.tolerance = max(self._number("ksp_rtol"), self._number("ksp_atol"))
+        self.grad_div = self._number("grad_div")
+        del self.values["grad_div"]
         self.unused = set(self.overrides) - {"grad_div"}
+
+    def _number(self, name: str) -> float:
+        value = self.values.get(name, 0.0)
+        try:
+            if 0 <= float(value) < math.inf:
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"The option {name} is {value!r}: give a number that is not negative.")
 
     def is_ours(self, name: str) -> bool:
         """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
@@ -61,13 +74,15 @@ class Options:
                 if not self.given or error.ierr == 55:  # PETSC_ERR_MEM
                     raise
                 raise InputError(f"PETSc refuses {self.given}: {_reason(error)}") from error
-            self.unused -= {name for name in self.unused if PETSc.Options().used(self.prefix + name)}
+            self.unused = {
+                name for name in self.unused if not PETSc.Options(self.prefix).used(name)
+            }
 
-    def warn_of_unused(self) -> None:
-        if self.unused:
+    def warn_of_unused(self, comm: MPI.Comm) -> None:
+        if self.unused and comm.rank == 0:
             names = ", ".join(sorted(self.unused))
-            warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=4)
-            self.unused = set()
+            warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=3)
+        self.unused = set()
 
 
 def _reason(error: BaseException) -> str:

@@ -7,10 +7,6 @@ from mcsflow import kernels
 from mcsflow.operators import ABlock
 from mcsflow.preconditioners.base import event
 
-import os
-STEPS = int(os.environ.get("STEPS", 1))
-FLOOR = float(os.environ.get("FLOOR", 1))
-
 
 def darcy_weights(block: ABlock, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.ndarray:
     """A diagonal stand-in for A⁻¹ on the scaled flux of each owned facet.
@@ -36,4 +32,4 @@ def darcy_weights(block: ABlock, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.
             response += normals[:, axis] * np.einsum("fd,fd->f", normals, mean)
     scale = kernels.flux_weight() * block.scale[: facets.owned, 0]
     conductance = np.maximum(response, 0) / (0.75 * facets.volumes(topology.volumes))
-    return FLOOR + np.divide(conductance, scale**2, out=np.zeros_like(scale), where=scale != 0)
+    return 1 + np.divide(conductance, scale**2, out=np.zeros_like(scale), where=scale != 0)

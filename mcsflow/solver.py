@@ -2,26 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
-from mcsflow import kernels, methods
+from mcsflow import methods
 from mcsflow.coefficients import Data
 from mcsflow.errors import InputError
-from mcsflow.flow import Flow, Report
+from mcsflow.flow import Flow
 from mcsflow.limits import check_size
-from mcsflow.loads import Load, Loads
-from mcsflow.operators import ABlock, Form
+from mcsflow.loads import Loads, right_side
+from mcsflow.operators import Form
 from mcsflow.options import Options
 from mcsflow.parallel import largest, smallest
 from mcsflow.problem import StokesProblem, cell_viscosity, fixed_unknowns, is_closed
 from mcsflow.progress import phase
-from mcsflow.spaces import NORMAL, Spaces
+from mcsflow.results import make_flow
 from mcsflow.system import SaddleSystem
-from mcsflow.totals import boundary_pieces
 
 
 class StokesSolver:
@@ -50,7 +47,7 @@ class StokesSolver:
             raise InputError(f"The problem is a {type(problem).__name__}: give a StokesProblem.")
         methods.check_method(method, alpha)
         self._options = Options(solver, rtol, solver_parameters)
-        check_size(problem._topology, direct=not self._options.is_ours("pc_type"))
+        self._check_size(problem)
         self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
@@ -75,23 +72,21 @@ class StokesSolver:
                 self._system = None  # so that two are never in memory at once
                 self._system, factor = self._set_up(form), 1.0
         with phase(comm, "solve", phases):
-            unknowns, pressure, residuals = self._solve(self._system, factor, load)
-        self._options.warn_of_unused()
+            # The system holds the viscosity over `factor`, which divides forces and pressure.
+            x, g = right_side(self._problem._topology, self._system.form, load, factor)
+            pressure, residuals = self._system.solve(x, g)
+        self._options.warn_of_unused(comm)
         with phase(comm, "results", phases):
-            fields = self._results(form, load, unknowns, pressure)
-        topology = self._problem._topology
-        report = Report(
-            method=self._method,
-            solver=self._solver,
-            cells=topology.cell_count,
-            unknowns=6 * topology.facets.count + topology.cell_count,
-            ranks=comm.size,
-            iterations=len(residuals) - 1,
-            seconds=sum(phases.values()),
-            phases=phases,
-            residuals=tuple(residuals),
+            flow = make_flow(
+                self._problem, form, load, x, factor * pressure, self._solver, residuals
+            )
+        return replace(
+            flow, report=replace(flow.report, seconds=sum(phases.values()), phases=phases)
         )
-        return Flow(report=report, **fields)
+
+    def _check_size(self, problem: StokesProblem) -> None:
+        factorises = self._options.values.get("pc_type") in ("lu", "cholesky")
+        check_size(problem.mesh.comm, len(problem._topology.volumes), factorises)
 
     def _follow_mesh(self) -> None:
         mesh, known = self._problem.mesh, self._problem._topology.points
@@ -109,61 +104,6 @@ class StokesSolver:
         return SaddleSystem(
             problem._topology, form, fixed_unknowns(problem), is_closed(problem), self._options
         )
-
-    def _solve(
-        self, system: SaddleSystem, factor: float, load: Load
-    ) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        topology = self._problem._topology
-        f = np.zeros((topology.facets.owned, 6))
-        f[:, NORMAL] = load.force
-        f[topology.exterior] += load.traction
-        f /= factor
-        g = np.zeros(len(topology.volumes))
-        if topology.comm.allreduce(bool(load.values.any())):
-            given = np.zeros_like(f)
-            given[topology.exterior] = load.values
-            ABlock(topology, system.form).add_product(-given, f)
-            fluxes = topology.facets.with_copies(kernels.flux_weight() * given[:, 0])
-            g = (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
-        unknowns, pressure, residuals = system.solve(f, g)
-        unknowns[topology.exterior] += load.values
-        if system.closed:
-            volumes = topology.volumes
-            integral, volume = topology.comm.allreduce(np.array([volumes @ pressure, volumes.sum()]))
-            pressure -= integral / volume
-        return unknowns, factor * pressure, residuals
-
-    def _results(
-        self, form: Form, load: Load, unknowns: np.ndarray, pressure: np.ndarray
-    ) -> dict[str, Any]:
-        topology = self._problem._topology
-        block, viscous = ABlock(topology, form), np.zeros_like(unknowns)
-        block.add_product(unknowns, viscous)
-        facets = topology.exterior
-        residual = viscous[facets]
-        residual[:, NORMAL] -= load.force[facets]
-        to_flux = kernels.flux_weight() * topology.sense(facets)
-        residual[:, 0] -= to_flux * pressure[topology.facet_cell[facets]]
-
-        spaces = Spaces(topology.mesh)
-        state = spaces.unpack(unknowns)
-        viscosity = _function(spaces.pressure, form.nu / 2, "viscosity")
-        return {
-            "velocity": _function(spaces.velocity, state.dat[0].data_ro, "velocity"),
-            "pressure": _function(spaces.pressure, pressure, "pressure"),
-            "vorticity": _function(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
-            "viscosity": viscosity,
-            "dissipation": topology.comm.allreduce(float(np.vdot(unknowns, viscous))),
-            "_pieces": boundary_pieces(topology, block.library, unknowns, pressure, residual),
-            "_interior_tags": tuple(sorted(topology.interior_tags)),
-            "_recover_stress": partial(methods.stress, form.method, viscosity, state),
-        }
-
-
-def _function(space: Any, values: np.ndarray, name: str) -> fd.Function:
-    function = fd.Function(space, name=name)
-    function.dat.data_wo[:] = values
-    return function
 
 
 def solve(

@@ -11,8 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow import krylov, linears, methods
+from mcsflow.limits import release_memory
 from mcsflow.operators import ABlock, Form, divergence
 from mcsflow.options import Options
+from mcsflow.parallel import largest, smallest
 from mcsflow.permeability import darcy_weights
 from mcsflow.preconditioners import (
     AuxiliarySpace,
@@ -25,6 +27,26 @@ from mcsflow.spaces import Spaces
 from mcsflow.stars import patch_labels
 from mcsflow.topology import Topology
 
+MILD_CONTRAST = 10  # of the viscosity; beyond it, aggregates must not cross weak couplings
+
+
+def scaled_block(topology: Topology, form: Form, fixed: np.ndarray) -> ABlock:
+    """The A-block with a unit diagonal."""
+    diagonal = ABlock(topology, form).diagonal()
+    return ABlock(topology, form, topology.facets.with_copies(~fixed / np.sqrt(abs(diagonal))))
+
+
+def cycle_for(block: ABlock) -> AuxiliarySpace:
+    """The patch-smoothed multigrid for an A-block."""
+    topology, nu = block.topology, block.form.nu
+    mild = largest(topology.comm, nu) <= MILD_CONTRAST * smallest(topology.comm, nu)
+    return AuxiliarySpace(
+        PatchSmoother(partial(patch_labels, topology)),
+        *linears.auxiliary_problem(block),
+        linears.prolongations(topology),
+        threshold=0.0 if mild else 0.04,
+    )
+
 
 class SaddleSystem:
     """[[A, Bᵀ], [B, 0]] on the unknowns that are not `fixed`, ready to be solved."""
@@ -33,22 +55,23 @@ class SaddleSystem:
         self, topology: Topology, form: Form, fixed: np.ndarray, closed: bool, options: Options
     ) -> None:
         self.topology, self.options, self.closed = topology, options, closed
-        self.form = replace(form, grad_div=options.grad_div)
-        diagonal = ABlock(topology, self.form).diagonal()
-        scale = topology.facets.with_copies(~fixed / np.sqrt(abs(diagonal)))
-        self.scale = scale[: topology.facets.owned]
+        self.block = scaled_block(topology, replace(form, grad_div=options.grad_div), fixed)
+        self.form, self.scale = self.block.form, self.block.scale[: topology.facets.owned]
         self.pressure_scale = np.sqrt(form.nu / topology.volumes)
-        self.block = ABlock(topology, self.form, scale)
-        self.B = divergence(topology, self.pressure_scale, scale)
+        self.B = divergence(topology, self.pressure_scale, self.block.scale)
         self.ksp = PETSc.KSP().create(topology.comm)
         self.ksp.setOptionsPrefix(options.prefix)
+        self.monitor = krylov.Monitor()
+        self.ksp.setMonitor(self.monitor)
         with options.inserted():
             if options.is_ours("pc_type"):
                 self._set_up_multigrid()
             else:
                 self._set_up_monolithic()
+            release_memory(topology.comm)
             self.ksp.setFromOptions()
-            self.ksp.setUp()
+            self.ksp.pc.setUp()
+        release_memory(topology.comm)
 
     def _laplacian(self, weights: np.ndarray | float) -> PressureLaplacian:
         diagonal, constant = self.B.createVecs()
@@ -58,27 +81,20 @@ class SaddleSystem:
         return PressureLaplacian(self.B, diagonal, constant, self.closed, prefix)
 
     def _set_up_multigrid(self) -> None:
-        embedding, coarse_matrix = linears.auxiliary_problem(self.block)
-        cycle = AuxiliarySpace(
-            PatchSmoother(partial(patch_labels, self.topology)),
-            embedding,
-            coarse_matrix,
-            linears.prolongations(self.topology),
-        )
-        if self.options.is_ours("velocity_pc_type"):
-            A, velocity = self.block.as_matrix(), cycle
-        else:
-            A, velocity = self.block.assemble().convert("aij"), None
+        cycle = cycle_for(self.block)
         coarse = cycle.coarse_solver(self.options.prefix + "velocity_")
-        self.laplacian = self._laplacian(darcy_weights(self.block, embedding, coarse))
+        self.laplacian = self._laplacian(darcy_weights(self.block, cycle.embedding, coarse))
+        ours = self.options.is_ours("velocity_pc_type")
+        A = self.block.as_matrix() if ours else self.block.assemble().convert("aij")
         blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
         self.ksp.setOperators(PETSc.Mat().createNest(blocks, comm=self.topology.comm))
-        BlockTriangular(velocity, self.laplacian, 1 + self.form.grad_div).install(self.ksp.pc)
+        mass = (1 + self.form.grad_div) / 2
+        BlockTriangular(cycle if ours else None, self.laplacian, mass).install(self.ksp.pc)
 
     def _set_up_monolithic(self) -> None:
         """One assembled matrix, straight from the Slate forms, for a preconditioner of PETSc's."""
         self.laplacian = self._laplacian(1.0)
-        A = self.block.assemble(methods.slate_matrices(Spaces(self.topology.mesh), self.form))
+        A = self.block.assemble_from(methods.slate_matrices(Spaces(self.topology.mesh), self.form))
         pressures = self.B.getSizes()[0]
         corner = PETSc.Mat().createAIJ((pressures, pressures), nnz=1, comm=self.topology.comm)
         corner.setDiagonal(corner.createVecLeft())
@@ -89,30 +105,32 @@ class SaddleSystem:
         matrix = nested.convert("aij", PETSc.Mat())
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.ksp.setOperators(matrix)
-        self.ksp.pc.setFieldSplitIS(*zip(("velocity", "pressure"), nested.getNestISs()[0]))
+        if self.options.values["pc_type"] == "fieldsplit":
+            self.ksp.pc.setType("fieldsplit")
+            self.ksp.pc.setFieldSplitIS(*zip("01", nested.getNestISs()[0], strict=True))
 
-    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        """x, p and the residual history for A x + Bᵀ p = f and B x = g, with fixed unknowns zero.
+    def solve(self, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        """Solve A x + Bᵀ p = f and B x = g, with the fixed unknowns zero. x comes in as f.
 
-        A tolerance would spoil both guarantees of the methods. So the gradient part of f goes to
-        the pressure before the iteration, and x is made divergence-free after it.
+        Returns p and the residual history. A tolerance would spoil both guarantees of the
+        methods. So the gradient part of f goes to the pressure before the iteration, and x is
+        made divergence-free after it.
         """
-        velocity, constraint = self.B.createVecs()
-        np.multiply(f, self.scale, out=velocity.array.reshape(-1, 6))
-        constraint.array[:] = g * self.pressure_scale
+        x *= self.scale
+        velocity = PETSc.Vec().createWithArray(x.ravel(), bsize=6, comm=self.B.comm)
+        constraint = PETSc.Vec().createWithArray(g * self.pressure_scale, comm=self.B.comm)
         self.laplacian.remove_constant(constraint)
         with self.options.inserted():
             pressure = self.laplacian.remove_gradient(velocity)
             krylov.check(self.laplacian.ksp, "The solve for the gradient part of the load")
-            x, b = self.ksp.getOperators()[0].createVecs()
-            split = velocity.local_size
-            b.array[:split], b.array[split:] = velocity.array_r, constraint.array_r
-            history = krylov.solve(self.ksp, b, x, self.options)
-            velocity.array[:] = x.array_r[:split]
-            pressure.array[:] += x.array_r[split:]
+            solution, b = self.ksp.getOperators()[0].createVecs()
+            b.array[: x.size], b.array[x.size :] = velocity.array_r, constraint.array_r
+            history = krylov.solve(self.ksp, self.monitor, b, solution, self.options.tolerance)
+            velocity.array[:] = solution.array_r[: x.size]
+            pressure.array[:] += solution.array_r[x.size :]
+            b.destroy()
+            solution.destroy()
             self.laplacian.project(velocity, constraint)
             krylov.check(self.laplacian.ksp, "The projection on divergence-free fields")
-        result = self.scale * velocity.array_r.reshape(-1, 6)
-        for vector in (x, b, velocity):
-            vector.destroy()
-        return result, self.pressure_scale * pressure.array_r, history
+        x *= self.scale
+        return self.pressure_scale * pressure.array_r, history

@@ -122,7 +122,9 @@ class Topology:
         found: dict[int | str, np.ndarray] = {}
         bare = np.ones(len(points), bool)
         for tag in self._tags(label):
-            stratum = plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
+            stratum = (
+                plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
+            )
             found[tag] = np.flatnonzero(np.isin(points, stratum))
             bare[found[tag]] = False
         found[UNTAGGED] = np.flatnonzero(bare)

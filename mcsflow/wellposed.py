@@ -80,7 +80,9 @@ def check_rigid_motions(topology: Topology, fixed: np.ndarray) -> None:
     along = motions - across[..., None] * normals[:, None]
     held = [across[:, fixed[facets, 0]], along[:, fixed[facets, 3]]]
     if topology.is_periodic:
-        seams = topology.points[topology.corners] - topology.vertex_points[topology.vertices.of_cells]
+        seams = (
+            topology.points[topology.corners] - topology.vertex_points[topology.vertices.of_cells]
+        )
         held.append(rigid_motions(seams / topology.diameter) - rigid_motions(0 * seams))
     rows = np.hstack([part.reshape(6, part.size // 6) for part in held])
     strengths, modes = np.linalg.eigh(topology.comm.allreduce(rows @ rows.T))

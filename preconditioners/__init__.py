@@ -4,6 +4,8 @@ They know matrices, patches and transfers, and nothing of meshes or forms. Each 
 a PETSc PC of type python: `context.install(pc)` makes it so.
 """
 
+import firedrake  # noqa: F401  (it must be the one to start PETSc)
+
 from .auxiliary import AuxiliarySpace
 from .laplacian import PressureLaplacian
 from .saddle import BlockTriangular

@@ -9,13 +9,13 @@ from .smoother import PatchSmoother
 
 _CHEBYSHEV = {
     "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_chebyshev_kind": "opt_fourth",
+    "mg_levels_ksp_max_it": 6,
     "mg_levels_pc_type": "jacobi",
 }
 _ALGEBRAIC = {
     **_CHEBYSHEV,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.0,
     "pc_gamg_coarse_eq_limit": 400,
 }
 _GEOMETRIC = {
@@ -32,12 +32,13 @@ class AuxiliarySpace(Preconditioner):
 
     The cycle is symmetric. `coarse_matrix` stands for embedding' A embedding, and carries its
     near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
+    `threshold` is the default of GAMG's pc_gamg_threshold.
 
     Options:
 
     smoother_*   those of PatchSmoother
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
-                 two Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators and MUMPS
+                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators and MUMPS
                  on the coarsest level, if there are prolongations, and otherwise pc_type gamg.
     """
 
@@ -47,7 +48,9 @@ class AuxiliarySpace(Preconditioner):
         embedding: PETSc.Mat,
         coarse_matrix: PETSc.Mat,
         prolongations: Sequence[PETSc.Mat] = (),
+        threshold: float = 0.0,
     ) -> None:
+        self.algebraic = {**_ALGEBRAIC, "pc_gamg_threshold": threshold}
         self.patches = smoother
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
@@ -78,7 +81,7 @@ class AuxiliarySpace(Preconditioner):
             ksp.pc.setMGLevels(len(self.prolongations) + 1)
             for level, prolongation in enumerate(self.prolongations, 1):
                 ksp.pc.setMGInterpolation(level, prolongation)
-        defaults = {"mg": _GEOMETRIC, "gamg": _ALGEBRAIC}.get(kind, {})
+        defaults = {"mg": _GEOMETRIC, "gamg": self.algebraic}.get(kind, {})
         with event("CoarseSetUp"), default_options(prefix, defaults):
             ksp.setFromOptions()
             ksp.setUp()

@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import petsctools
 from mpi4py import MPI
-from petsc4py import PETSc
 from pyop2.compilation import load
 
 
@@ -17,21 +15,11 @@ class Library:
 
     def __init__(self, sources: Sequence[Path], macros: Mapping[str, object], comm: MPI.Comm):
         lines = [f"#define {name} {value}" for name, value in macros.items()]
-        self._library = load(
-            "\n".join(lines + [source.read_text() for source in sources]),
-            "c",
-            cppargs=(*petsctools.get_petsc_dirs(prefix="-I", subdir="include"), "-Wno-psabi"),
-            ldargs=(
-                *petsctools.get_petsc_dirs(prefix="-L", subdir="lib"),
-                *petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib"),
-                "-lpetsc",
-                "-lm",
-            ),
-            comm=comm,
-        )
+        code = "\n".join(lines + [source.read_text() for source in sources])
+        self._library = load(code, "c", cppargs=("-Wno-psabi",), ldargs=("-lm",), comm=comm)
 
     def call(self, name: str, *arguments: Any) -> int:
-        """Call a function. Arrays, records and PETSc objects are passed as pointers."""
+        """Call a function. Arrays and records are passed as pointers."""
         return getattr(self._library, name)(*map(_to_c, arguments))
 
 
@@ -52,8 +40,6 @@ def _to_c(value: Any) -> Any:
         return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, Record):
         return ctypes.byref(value.struct)
-    if isinstance(value, PETSc.Object):
-        return ctypes.c_void_p(value.handle)
     if isinstance(value, float):
         return ctypes.c_double(value)
     return ctypes.c_int64(value)

@@ -9,9 +9,7 @@
  * sweep is a linear map to round-off and needs no flexible Krylov method.
  */
 #include <math.h>
-#include <petscmat.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
@@ -31,7 +29,8 @@ typedef struct {
 typedef struct {
   int64_t rows, patches;
   int32_t (*columns)[WIDTH]; /* -1 where a row has fewer blocks */
-  Block (*blocks)[WIDTH], *inverse_diagonal;
+  Block (*blocks)[WIDTH];
+  Block *inverse_diagonal; /* of the rank's own rows, in the order of the matrix */
   int64_t *start;     /* patch p is members[start[p]:start[p + 1]], */
   int32_t *core_size; /* of which the last core_size[p] are the core */
   Member *members;
@@ -69,48 +68,19 @@ INLINE int invert(const int n, double a[restrict n][n]) {
   return 1;
 }
 
-enum { DONE, PETSC_FAILED, WRONG_PATTERN, SINGULAR };
-
-/* The block columns, other than the diagonal one, of the block rows from `first` on. */
-int read_columns(Mat mat, int64_t first, int64_t count, int32_t (*found)[WIDTH]) {
-  for (int64_t i = 0; i < count; i++) {
-    PetscInt n;
-    const PetscInt *columns;
-    int used = 0, regular = 1;
-    if (MatGetRow(mat, 6 * (first + i), &n, &columns, NULL)) return PETSC_FAILED;
-    for (int k = 0; k < n; k += 6) {
-      regular &= k + 5 < n && columns[k] % 6 == 0 && columns[k + 5] == columns[k] + 5;
-      if (columns[k] / 6 != first + i && used < WIDTH) found[i][used++] = columns[k] / 6;
-    }
-    regular &= n == 6 * (used + 1);
-    while (used < WIDTH) found[i][used++] = -1;
-    if (MatRestoreRow(mat, 6 * (first + i), &n, &columns, NULL)) return PETSC_FAILED;
-    if (!regular) return WRONG_PATTERN;
-  }
-  return DONE;
-}
-
-/* Copy block row first + i of `mat` to row slot[i]. */
-int read_rows(const Smoother *s, Mat mat, int64_t first, int64_t count, const int32_t *slot) {
-  for (int64_t i = 0; i < count; i++) {
-    double diagonal[6][6], others[6][6 * WIDTH] = {0}, scaled[6][6 * WIDTH] = {0};
-    FOR(r, 6) {
-      PetscInt n;
-      const PetscInt *columns;
-      const PetscScalar *values;
-      if (MatGetRow(mat, 6 * (first + i) + r, &n, &columns, &values)) return PETSC_FAILED;
-      for (int k = 0, used = 0; k + 5 < n && k <= 6 * WIDTH; k += 6) {
-        double *target = columns[k] / 6 == first + i ? diagonal[r] : others[r] + 6 * (used++ % WIDTH);
-        memcpy(target, values + k, sizeof(double[6]));
-      }
-      if (MatRestoreRow(mat, 6 * (first + i) + r, &n, &columns, &values)) return PETSC_FAILED;
-    }
-    if (!invert(6, diagonal)) return SINGULAR;
-    FOR(r, 6) FOR(k, 6) FOR(c, 6 * WIDTH) scaled[r][c] += diagonal[r][k] * others[k][c];
-    FOR(r, 6) FOR(c, 6) ENTRY(s->inverse_diagonal[slot[i]], r, c) = diagonal[r][c];
+/* Keep `count` block rows of the matrix from `first` on. Row i has the place slot[i].
+ * This and invert_cores return 0 if they meet a singular matrix. */
+int store_rows(const Smoother *s, int64_t first, int64_t count, const int32_t *slot,
+               const double (*values)[6][6 + 6 * WIDTH]) {
+  for (int64_t i = first; i < first + count; i++) {
+    double diagonal[6][6], scaled[6][6 * WIDTH] = {0};
+    FOR(r, 6) FOR(c, 6) diagonal[r][c] = values[i - first][r][c];
+    if (!invert(6, diagonal)) return 0;
+    FOR(r, 6) FOR(k, 6) FOR(c, 6 * WIDTH) scaled[r][c] += diagonal[r][k] * values[i - first][k][6 + c];
+    FOR(r, 6) FOR(c, 6) ENTRY(s->inverse_diagonal[i], r, c) = diagonal[r][c];
     FOR(b, WIDTH) FOR(r, 6) FOR(c, 6) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][6 * b + c];
   }
-  return DONE;
+  return 1;
 }
 
 /* Split each patch into loose members and core. `place` is -1 for every column, on return too. */
@@ -196,8 +166,8 @@ int invert_cores(const Smoother *s, int32_t *place, void *work) {
     const int regular = core == 2   ? invert_core(s, p, place, 2, work)
                         : core == 3 ? invert_core(s, p, place, 3, work)
                                     : invert_core(s, p, place, core, work);
-    if (!regular) return SINGULAR;
+    if (!regular) return 0;
     FOR(m, n) place[members[m].row] = -1;
   }
-  return DONE;
+  return 1;
 }

@@ -47,6 +47,7 @@ class PressureLaplacian:
             self.ksp = PETSc.KSP().create(B.comm)
             self.ksp.setOptionsPrefix(prefix)
             self.ksp.setOperators(matrix)
+            self.ksp.setConvergenceHistory(reset=True)
             with default_options(prefix, _DEFAULTS):
                 self.ksp.setFromOptions()
                 self.ksp.setUp()

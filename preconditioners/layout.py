@@ -9,25 +9,13 @@ from petsc4py import PETSc
 from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
-
-WIDTH = 6  # blocks a row, beside the diagonal one: a facet shares a cell with six others
-_FAILURES = {
-    1: "PETSc could not give the rows of the matrix.",
-    2: f"The smoother needs full 6 x 6 blocks: the diagonal one and at most {WIDTH} more a row.",
-    3: "The matrix is singular on a patch.",
-}
+from .rows import WIDTH
 
 
 def sweep_library(single: bool, comm: MPI.Comm) -> Library:
     macros = {"STORED": "float" if single else "double", "WIDTH": WIDTH}
     sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
     return Library(sources, macros, comm)
-
-
-def check(status: int, comm: MPI.Comm) -> None:
-    """Raise on all ranks if a C function has failed on any."""
-    if status := comm.allreduce(status, MPI.MAX):
-        raise ValueError(_FAILURES[status])
 
 
 class Layout:
@@ -41,7 +29,9 @@ class Layout:
         patches: in terms of places. Stage s relaxes those from stages[s] to stages[s + 1].
     """
 
-    def __init__(self, matrix: PETSc.Mat, patches: Patches, staged: bool) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, own_columns: np.ndarray, patches: Patches, staged: bool
+    ) -> None:
         self.comm = matrix.comm.tompi4py()
         self.bounds = matrix.getOwnershipRanges() // 6
         self.first, last = self.bounds[self.comm.rank : self.comm.rank + 2]
@@ -52,7 +42,7 @@ class Layout:
         self.stored = self.owned + len(foreign)
         columns = np.empty((self.stored, WIDTH), np.int32)
         self.library = sweep_library(True, self.comm)
-        check(self.library.call("read_columns", matrix, self.first, self.owned, columns), self.comm)
+        columns[: self.owned] = own_columns
         self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
 

@@ -33,7 +33,9 @@ class PetscSweep:
         with default_options(prefix, defaults):
             self.pc.setFromOptions()
             if len(layout.patches):
-                self._set_up(self.matrix, np.split(layout.patches.members, layout.patches.start[1:-1]))
+                self._set_up(
+                    self.matrix, np.split(layout.patches.members, layout.patches.start[1:-1])
+                )
 
     def _set_up(self, matrix: PETSc.Mat, patches: list[np.ndarray]) -> None:
         row, side = np.nonzero(self.layout.columns >= 0)

@@ -29,7 +29,7 @@ class BlockTriangular(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         options = PETSc.Options(pc.getOptionsPrefix())
         self.mass = options.getReal("schur_mass", self.mass)
-        self.darcy = options.getReal("schur_darcy", 1.0)
+        self.darcy = options.getReal("schur_darcy", 0.5)
         matrix = pc.getOperators()[1]
         self.fields = matrix.getNestISs()[0]
         self.B = matrix.getNestSubMatrix(1, 0)

@@ -10,6 +10,7 @@ from .base import Preconditioner, choice, event
 from .layout import Layout
 from .patches import Patches
 from .pcpatch import PetscSweep
+from .rows import BlockRows, assemble, block_rows
 from .sweep import CompiledSweep
 
 SINGLE_PRECISION_GROWTH = 1e4  # beyond it, single precision keeps under three digits
@@ -20,7 +21,7 @@ class PatchSmoother(Preconditioner):
 
     `labels(kind)` has a row for each of the rank's block rows, with the global labels
     (non-negative integers) of the patches that hold it. Lower labels are swept first.
-    The matrix is assembled, or of type python with a context that has `assemble()`.
+    The matrix is assembled, or of type python with a context that has `block_rows()`.
 
     `apply` sweeps forward and `applyTranspose` backward. A multiplicative sweep is multiplicative
     between ranks too: patches next to a higher rank wait for a later stage.
@@ -47,30 +48,29 @@ class PatchSmoother(Preconditioner):
         if self.additive:
             self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("damping", 0.25)
 
-        given = pc.getOperators()[1]
+        matrix = pc.getOperators()[1]
         with event("SmootherSetUp"):
-            first_row = given.getOwnershipRange()[0] // 6
+            rows = block_rows(matrix)
+            first_row = matrix.getOwnershipRange()[0] // 6
             patches = Patches.from_labels(self.labels(self.kind), first_row, pc.comm.tompi4py())
-            matrix = given.getPythonContext().assemble() if given.type == "python" else given
-            self.layout = Layout(matrix, patches, staged=not self.additive)
+            self.layout = Layout(matrix, rows.columns, patches, staged=not self.additive)
             del patches
-            self.sweep = self._back_end(matrix, pc.getOptionsPrefix() or "")
-            if matrix is not given:
-                matrix.destroy()
+            self.sweep = self._back_end(pc, rows)
         self.x = np.zeros((len(self.layout.rows), 6))
 
-    def _back_end(self, matrix: PETSc.Mat, prefix: str) -> CompiledSweep | PetscSweep:
+    def _back_end(self, pc: PETSc.PC, rows: BlockRows) -> CompiledSweep | PetscSweep:
         if self.backend == "pcpatch":
             self.precision = "double"
-            return PetscSweep(matrix, self.layout, self.additive, prefix)
+            matrix = assemble(rows, like=pc.getOperators()[1])
+            return PetscSweep(matrix, self.layout, self.additive, pc.getOptionsPrefix() or "")
         if self.precision != "double":
-            sweep = CompiledSweep(matrix, self.layout, self.additive, single=True)
+            sweep = CompiledSweep(rows, self.layout, self.additive, single=True)
             if self.precision == "single" or sweep.growth < SINGLE_PRECISION_GROWTH:
                 self.precision = "single"
                 return sweep
             del sweep
         self.precision = "double"
-        return CompiledSweep(matrix, self.layout, self.additive, single=False)
+        return CompiledSweep(rows, self.layout, self.additive, single=False)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._start(b)

@@ -1,69 +1,92 @@
 /* Sweeps over the patches that factor.c has prepared. */
 
+#define AHEAD 16 /* how many rows early the memory is asked */
+
+typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double Four __attribute__((vector_size(32)));
+
+/* Vectors are read in the same pairs in which they were written, or the processor would wait
+ * for the writes to reach the cache. Compilers merge pairs unless they are told not to. */
+#ifdef __AVX__
+#include <immintrin.h>
+INLINE Four twice(const double *x) { return _mm256_broadcast_pd((const __m128d *)x); }
+#else
+INLINE Four twice(const double *x) { return (Four){x[0], x[1], x[0], x[1]}; }
+#endif
+
 typedef struct {
   Four part[3]; /* each of six rows, as the sums over its even and its odd columns */
 } Sum;
 
-INLINE void add_product(Sum *sum, const STORED *restrict block, const double *restrict x) {
-  FOR(pair, 3) {
-    const Four twice = {x[2 * pair], x[2 * pair + 1], x[2 * pair], x[2 * pair + 1]};
-    FOR(k, 3) {
-      const STORED *a = block + 12 * pair + 4 * k;
-      sum->part[k] += (Four){a[0], a[1], a[2], a[3]} * twice;
-    }
+INLINE void add_product(Sum *sum, const STORED *restrict block, const double *x) {
+  FOR(pair, 3) FOR(k, 3) {
+    const STORED *a = block + 12 * pair + 4 * k;
+    sum->part[k] += (Four){a[0], a[1], a[2], a[3]} * twice(x + 2 * pair);
   }
 }
 
-INLINE double row_of(const Sum *sum, int r) {
-  return sum->part[r / 2][r % 2 * 2] + sum->part[r / 2][r % 2 * 2 + 1];
+/* Rows 2k and 2k + 1. */
+INLINE Two rows_of(const Sum *sum, int k) {
+  return (Two){sum->part[k][0], sum->part[k][2]} + (Two){sum->part[k][1], sum->part[k][3]};
 }
+
+INLINE void store(const Sum *sum, double *out) { FOR(k, 3) ((Two *)out)[k] = rows_of(sum, k); }
 
 /* out = in - (the blocks `mask` of a row) x. */
 INLINE void subtract(const Smoother *s, int32_t row, unsigned mask, const double (*x)[6],
                      const double *in, double *out) {
   Sum sum = {0};
   EACH_BIT(b, mask) add_product(&sum, s->blocks[row][b], x[s->columns[row][b]]);
-  double result[6];
-  FOR(r, 6) result[r] = in[r] - row_of(&sum, r);
-  FOR(r, 6) out[r] = result[r];
+  FOR(k, 3) ((Two *)out)[k] = ((const Two *)in)[k] - rows_of(&sum, k);
 }
 
-/* Solve for x on patch p, with x held elsewhere. */
-INLINE void relax(const Smoother *s, int64_t p, const double (*b)[6], double (*x)[6]) {
+INLINE void prefetch(const void *start, int bytes) {
+  for (int offset = 0; offset < bytes; offset += 64) __builtin_prefetch((const char *)start + offset);
+}
+
+/* Ask for the row of the member `ahead` places on, which the hardware cannot foresee. */
+INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, const double (*b)[6]) {
+  const uint64_t next = member - s->members + ahead;
+  if (next >= (uint64_t)s->start[s->patches]) return;
+  const int32_t row = s->members[next].row;
+  prefetch(s->blocks[row], sizeof s->blocks[row]);
+  prefetch(s->columns[row], 1);
+  prefetch(b[row], 1);
+}
+
+/* Solve for x on patch p, with x held elsewhere. The sweep goes on in the direction `step`. */
+INLINE void relax(const Smoother *s, int64_t p, int step, const double (*b)[6], double (*x)[6]) {
   const int core = s->core_size[p], loose = s->start[p + 1] - s->start[p] - core;
   const Member *first = s->members + s->start[p], *last = first + loose;
   const Block *inverse = s->inverses + s->inverse_start[p];
   double residual[core + 1][6];
-  FOR(m, loose) subtract(s, first[m].row, first[m].other, x, b[first[m].row], x[first[m].row]);
-  FOR(m, core) subtract(s, last[m].row, last[m].other, x, b[last[m].row], residual[m]);
+  FOR(m, loose) {
+    prefetch_row(s, first + m, AHEAD * step, b);
+    subtract(s, first[m].row, first[m].other, x, b[first[m].row], x[first[m].row]);
+  }
+  FOR(m, core) {
+    prefetch_row(s, last + m, AHEAD * step, b);
+    subtract(s, last[m].row, last[m].other, x, b[last[m].row], residual[m]);
+  }
   FOR(i, core) {
     Sum sum = {0};
+    prefetch(inverse + i * core + 2 * AHEAD * step, core * sizeof(Block));
     FOR(j, core) add_product(&sum, inverse[i * core + j], residual[j]);
-    FOR(r, 6) x[last[i].row][r] = row_of(&sum, r);
+    store(&sum, x[last[i].row]);
   }
   FOR(m, loose) subtract(s, first[m].row, first[m].core, x, x[first[m].row], x[first[m].row]);
 }
 
-/* Row slot[i] of `divided` is row i of b over its diagonal block, as the sweeps expect. */
-void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[6],
-            double (*divided)[6]) {
-  for (int64_t i = 0; i < count; i++) {
-    Sum sum = {0};
-    add_product(&sum, s->inverse_diagonal[slot[i]], b[i]);
-    FOR(r, 6) divided[slot[i]][r] = row_of(&sum, r);
-  }
-}
-
-void multiplicative(const Smoother *s, int64_t start, int64_t stop, int64_t step,
+void multiplicative(const Smoother *smoother, int64_t start, int64_t stop, int64_t step,
                     const double (*b)[6], double (*x)[6]) {
-  for (int64_t p = start; p != stop; p += step) relax(s, p, b, x);
+  const Smoother s = *smoother; /* a copy that no write to x can touch */
+  for (int64_t p = start; p != stop; p += step) relax(&s, p, step, b, x);
 }
 
 /* x += the sum of the patches' solutions for b. `zeros` is zero on return too. */
 void additive(const Smoother *s, const double (*b)[6], double (*x)[6], double (*zeros)[6]) {
   for (int64_t p = 0; p < s->patches; p++) {
-    relax(s, p, b, zeros);
+    relax(s, p, 1, b, zeros);
     for (int64_t m = s->start[p]; m < s->start[p + 1]; m++) {
       const int32_t row = s->members[m].row;
       FOR(r, 6) x[row][r] += zeros[row][r], zeros[row][r] = 0;
@@ -71,7 +94,19 @@ void additive(const Smoother *s, const double (*b)[6], double (*x)[6], double (*
   }
 }
 
-/* Between the order of the matrix and that of the sweep. */
+/* Between the order of the matrix and that of the sweep, in which row i has the place slot[i]. */
+
+/* The sweeps expect each row of b divided by its diagonal block. */
+void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[6],
+            double (*divided)[6]) {
+  for (int64_t i = 0; i < count; i++) {
+    Sum sum = {0};
+    if (i + AHEAD < count) prefetch(divided[slot[i + AHEAD]], 1);
+    add_product(&sum, s->inverse_diagonal[i], b[i]);
+    store(&sum, divided[slot[i]]);
+  }
+}
+
 void put(int64_t count, const int32_t *slot, const double (*own)[6], double (*x)[6]) {
   for (int64_t i = 0; i < count; i++) memcpy(x[slot[i]], own[i], sizeof own[i]);
 }

@@ -2,40 +2,45 @@
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from .compiled import Record
-from .layout import WIDTH, Layout, check, sweep_library
+from .layout import Layout, sweep_library
+from .rows import WIDTH, BlockRows, chunks
 
 
 class CompiledSweep:
     """Relaxation of A x = b on the rows of `layout`."""
 
-    def __init__(self, matrix: PETSc.Mat, layout: Layout, additive: bool, single: bool) -> None:
+    def __init__(self, rows: BlockRows, layout: Layout, additive: bool, single: bool) -> None:
         self.layout, self.additive = layout, additive
         comm, patches = layout.comm, layout.patches
         self.library = sweep_library(single, comm)
         stored = np.float32 if single else np.float64
 
         blocks = np.empty((layout.stored, WIDTH, 36), stored)
-        inverse_diagonal = np.empty((layout.stored, 36), stored)
+        inverse_diagonal = np.empty((layout.owned, 36), stored)
         core_size = np.empty(len(patches), np.int32)
         members = np.zeros((len(patches.members), 2), np.int32)
         members[:, 0] = patches.members
         fields = [layout.stored, len(patches), layout.columns, blocks, inverse_diagonal]
         fields += [patches.start, core_size, members]
-        rows = (matrix, layout.first, layout.owned, layout.slots)
-        check(self.library.call("read_rows", Record(*fields), *rows), comm)
-        for array in (blocks, inverse_diagonal):
-            layout.stored_copies.fetch(array, array)
+        record, regular = Record(*fields), 1
+        for chunk in chunks(layout.owned):
+            span = (chunk.start, chunk.stop - chunk.start)
+            regular &= self.library.call(
+                "store_rows", record, *span, layout.slots, rows.values(chunk)
+            )
+        layout.stored_copies.fetch(blocks, blocks)
 
         place = np.full(len(layout.rows), -1, np.int32)
-        self.library.call("split_patches", Record(*fields), place)
+        self.library.call("split_patches", record, place)
         inverse_start = np.append(0, np.cumsum(core_size.astype(np.int64) ** 2))
         inverses = np.empty((inverse_start[-1], 36), stored)
         self.record = Record(*fields, inverse_start, inverses)
         work = np.empty((6 * core_size.max(initial=0)) ** 2)
-        check(self.library.call("invert_cores", self.record, place, work), comm)
+        regular &= self.library.call("invert_cores", self.record, place, work)
+        if not comm.allreduce(regular, MPI.MIN):
+            raise ValueError("The matrix is singular on a patch.")
 
         # The bytes that a sweep reads, and how much it magnifies the rounding of its entries.
         self.bytes = sum(a.nbytes for a in (layout.columns, blocks, members, inverses))

@@ -29,15 +29,19 @@ typedef struct {
   int32_t facets[LANES][4];
 } Batch;
 
-static void load_batch(const Cells *cells, int64_t first, Batch *restrict batch) {
-  int64_t c[LANES];
+static void load_cells(const Cells *cells, const int64_t c[LANES], Batch *restrict batch) {
   real vertex[4][3];
-  FOR(l, LANES) c[l] = ITEM(l, first, cells->count);
   FOR(l, LANES) FOR(i, 4) batch->facets[l][i] = cells->facets[c[l]][i];
   FOR(a, 4) FOR(d, 3) vertex[a][d] = GATHER(l, cells->points[cells->corners[c[l]][a]][d]);
   cell_geometry(vertex, GATHER(l, cells->nu[c[l]]), GATHER(l, cells->h[c[l]]), &batch->cell);
   prepare(&batch->cell, cells->alpha, &batch->method);
   batch->grad_div = cells->grad_div;
+}
+
+INLINE void load_batch(const Cells *cells, int64_t first, Batch *batch) {
+  int64_t c[LANES];
+  FOR(l, LANES) c[l] = ITEM(l, first, cells->count);
+  load_cells(cells, c, batch);
 }
 
 /* y = A_T x, with grad_div nu (div u, div v) added to the method's form. */
@@ -90,20 +94,29 @@ void diagonal(const Cells *cells, const Split *y) {
   }
 }
 
-/* The matrix of S A S on each cell. */
-void cell_matrices(const Cells *cells, const double (*scale)[6], double (*matrix)[24][4][6]) {
-  BATCHES(first, cells->count) {
+/* Rows of S A S. Row f gets the share of the cell sides[f] / 4, whose facet sides[f] % 4 it is:
+ * a part of its diagonal block, and the blocks from `place` on for the cell's other facets. */
+void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const int32_t *sides,
+              int64_t place, double (*rows)[6][7][6]) {
+  BATCHES(first, count) {
+    int64_t side[LANES], c[LANES];
+    FOR(l, LANES) side[l] = sides[ITEM(l, first, count)];
+    FOR(l, LANES) c[l] = side[l] < 0 ? 0 : side[l] / 4; /* -1 stands for no cell */
     Batch batch;
-    real s[4][6], in[4][6] = {0}, out[4][6];
-    load_batch(cells, first, &batch);
+    real s[4][6], own[4], out[4][6];
+    load_cells(cells, c, &batch);
     load_scale(&batch, scale, s);
-    for (int k = 0; k < 24; k++) {
-      in[k / 6][k % 6] = s[k / 6][k % 6];
+    FOR(i, 4) own[i] = GATHER(l, side[l] % 4 == i);
+    for (int r = 0; r < 6; r++) {
+      real in[4][6] = {0};
+      FOR(i, 4) in[i][r] = own[i] * s[i][r];
       apply(&batch, in, out);
-      in[k / 6][k % 6] = zero;
       FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
-      LIVE_LANES(l, first, cells->count) FOR(i, 4) FOR(j, 6) {
-        matrix[first + l][k][i][j] = out[i][j][l];
+      LIVE_LANES(l, first, count) {
+        if (side[l] < 0) continue;
+        const int i = side[l] % 4;
+        FOR(j, 6) rows[first + l][r][0][j] += out[i][j][l];
+        FOR(k, 3) FOR(j, 6) rows[first + l][r][place + k][j] = out[corner[i][k]][j][l];
       }
     }
   }

@@ -1,4 +1,4 @@
-"""The example of Gopalakrishnan, Kogler, Lederer and Schöberl: meshes, problem, published errors."""
+"""The example of Gopalakrishnan, Kogler, Lederer and Schöberl: its meshes, problem and tables."""
 
 from mcsflow.paper.example import errors, exact, problem, published
 from mcsflow.paper.meshes import mesh

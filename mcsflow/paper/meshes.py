@@ -15,6 +15,7 @@ from mpi4py import MPI
 from mcsflow.errors import InputError
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.read import read_mesh
 from mcsflow.meshes.tags import Names
 from mcsflow.parallel import on_root
 from mcsflow.topology import FACET_CORNERS
@@ -37,9 +38,8 @@ def mesh(level: int, comm: MPI.Comm = fd.COMM_WORLD, **mesh_options: Any) -> fd.
 
 
 def mesh_data(level: int) -> MeshData:
-    lines = Path(__file__).with_name("cube63.msh").read_text().splitlines()
-    points = np.loadtxt(lines[lines.index("$Nodes") + 2 : lines.index("$EndNodes")])[:, 1:]
-    cells = np.loadtxt(lines[-64:-1], dtype=np.int64)[:, -4:] - 1
+    coarsest, _ = read_mesh(Path(__file__).with_name("cube63.msh"), 1.0)
+    points, cells = coarsest.points, coarsest.cells.astype(np.int64)
     for parent_level in range(level):
         if parent_level == 2:  # as Netgen did when the paper's meshes were made
             positive = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) > 0
