@@ -54,6 +54,7 @@ def run(
     Under MPI all ranks measure, and rank 0 prints and writes.
     """
     path = arguments.out / f"{name}.json"
+    _hide_options_from_petsc()
     try:
         rows = read(path) if arguments.redraw else _record(path, arguments, measure)
         if _rank_and_size()[0] == 0:
@@ -110,6 +111,14 @@ def _record(
             _write(path, json.dumps(record, indent=1, default=lambda x: x.tolist()) + "\n")
         say(f"[{time.perf_counter() - start:4.0f} s] {_brief(row)}")
     return rows
+
+
+def _hide_options_from_petsc() -> None:
+    """PETSc reads the command line too, and would warn at exit of the options that are ours."""
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        for word in sys.argv[1:]:
+            if word.startswith("--"):
+                petsc.Options().delValue(word)
 
 
 def _write(path: Path, text: str) -> None:

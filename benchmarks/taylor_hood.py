@@ -21,7 +21,7 @@ OPEN, WALLS = 1, (2, 3, 4, 5, 6)
 _CHEBYSHEV = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"}
 MULTIGRID = {
     "mat_type": "nest",
-    "sub_mat_type": "aij",
+    "sub_mat_type": "baij",
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
     "ksp_gmres_restart": 60,
