@@ -27,10 +27,8 @@ class Monitor:
         self.norms[step] = residual
 
 
-def solve(
-    ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, wanted: float
-) -> list[float]:
-    """Reduce the residual by the factor `wanted`, from x = 0. It overwrites b.
+def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> list[float]:
+    """Reduce the residual by the factor `rtol`, from x = 0. It overwrites b.
 
     Returns each step's residual norm over |b|.
 
@@ -41,6 +39,7 @@ def solve(
         return [0.0]
     b.scale(1 / size)
     monitor.norms.clear()
+    ksp.setTolerances(rtol=rtol)
     ksp.solve(b, x)
     history = list(monitor.norms.values())
 
@@ -48,7 +47,7 @@ def solve(
     ksp.getOperators()[0].mult(x, product)
     b.axpy(-1, product)
     product.destroy()
-    residual = b.norm()
+    residual, wanted = b.norm(), max(rtol, ksp.atol)
     if not residual <= max(_allowed(ksp, wanted), min(ROUND_OFF * x.norm(), wanted**0.5)):
         reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(

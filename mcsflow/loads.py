@@ -27,6 +27,8 @@ class Load:
     force: np.ndarray
     traction: np.ndarray
     values: np.ndarray
+    lifted: bool
+    """Whether any rank has a boundary value that is not zero."""
 
 
 def right_side(
@@ -40,7 +42,7 @@ def right_side(
     f[:, NORMAL] = load.force
     f[topology.exterior] += load.traction
     f /= divisor
-    if not topology.comm.allreduce(bool(load.values.any())):
+    if not load.lifted:
         return f, np.zeros(len(topology.volumes))
     given = np.zeros_like(f)
     given[topology.exterior] = load.values
@@ -77,7 +79,8 @@ class Loads:
             self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")
         if is_closed(self.problem):
             self._balance(values)
-        return Load(self._force(), traction, values)
+        lifted = bool(self.topology.comm.allreduce(int(values.any())))
+        return Load(self._force(), traction, values, lifted)
 
     def _force(self) -> np.ndarray:
         """(f, v)."""

@@ -11,8 +11,9 @@ import petsctools
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from mcsflow.errors import InputError
+from mcsflow.errors import ConvergenceError, InputError
 
+_OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right"}
 _ON_THE_RIGHT = ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr")  # methods that can, and need telling
 PRESETS: dict[str, dict[str, Any]] = {
@@ -23,7 +24,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 200,
-        "grad_div": 0.0,
     },
 }
 
@@ -45,9 +45,9 @@ class Options:
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
         if self.values["ksp_type"] not in _ON_THE_RIGHT and "ksp_pc_side" not in self.given:
             del self.values["ksp_pc_side"]
-        self.tolerance = max(self._number("ksp_rtol"), self._number("ksp_atol"))
-        self.grad_div = self._number("grad_div")
-        del self.values["grad_div"]
+        self.rtol = self._number("ksp_rtol")
+        self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
+        self.values.pop("grad_div", None)
         self.unused = set(self.overrides) - {"grad_div"}
 
     def _number(self, name: str) -> float:
@@ -58,6 +58,16 @@ class Options:
         except (TypeError, ValueError):
             pass
         raise InputError(f"The option {name} is {value!r}: give a number that is not negative.")
+
+    def tolerance(self, lifted: bool) -> float:
+        """The factor by which the residual must fall.
+
+        Boundary velocities, extended by zero, make a first residual that is far larger than the
+        flow would suggest. If there are such (`lifted`), rtol is tightened to make up for it.
+        """
+        if not lifted or "ksp_rtol" in self.given:
+            return self.rtol
+        return max(self.rtol / 100, min(self.rtol, 1e-13))
 
     def is_ours(self, name: str) -> bool:
         """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
@@ -70,10 +80,15 @@ class Options:
         with manager.inserted_options():
             try:
                 yield
-            except PETSc.Error as error:
-                if not self.given or error.ierr == 55:  # PETSC_ERR_MEM
+            except (PETSc.Error, ValueError) as error:
+                code = getattr(error, "ierr", None)
+                if code == _NOT_CONVERGED:
+                    raise ConvergenceError(_reason(error), "DIVERGED") from error
+                if not self.given or code == _OUT_OF_MEMORY:
                     raise
-                raise InputError(f"PETSc refuses {self.given}: {_reason(error)}") from error
+                raise InputError(
+                    f"The options {self.given} do not work: {_reason(error)}"
+                ) from error
             self.unused = {
                 name for name in self.unused if not PETSc.Options(self.prefix).used(name)
             }

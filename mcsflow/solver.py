@@ -28,7 +28,7 @@ class StokesSolver:
         problem: what to solve.
         method: "mcs" or "hdg".
         solver: "multigrid", or "direct" for MUMPS.
-        rtol: the factor by which the residual must fall.
+        rtol: the factor by which the residual must fall; 100 times more if velocities are given.
         alpha: HDG's penalty, 6 by default. MCS has none.
         solver_parameters: PETSc options, over the solver's defaults.
     """
@@ -74,7 +74,7 @@ class StokesSolver:
         with phase(comm, "solve", phases):
             # The system holds the viscosity over `factor`, which divides forces and pressure.
             x, g = right_side(self._problem._topology, self._system.form, load, factor)
-            pressure, residuals = self._system.solve(x, g)
+            pressure, residuals = self._system.solve(x, g, self._options.tolerance(load.lifted))
         self._options.warn_of_unused(comm)
         with phase(comm, "results", phases):
             flow = make_flow(

@@ -109,7 +109,7 @@ class SaddleSystem:
             self.ksp.pc.setType("fieldsplit")
             self.ksp.pc.setFieldSplitIS(*zip("01", nested.getNestISs()[0], strict=True))
 
-    def solve(self, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    def solve(self, x: np.ndarray, g: np.ndarray, rtol: float) -> tuple[np.ndarray, list[float]]:
         """Solve A x + Bᵀ p = f and B x = g, with the fixed unknowns zero. x comes in as f.
 
         Returns p and the residual history. A tolerance would spoil both guarantees of the
@@ -125,7 +125,7 @@ class SaddleSystem:
             krylov.check(self.laplacian.ksp, "The solve for the gradient part of the load")
             solution, b = self.ksp.getOperators()[0].createVecs()
             b.array[: x.size], b.array[x.size :] = velocity.array_r, constraint.array_r
-            history = krylov.solve(self.ksp, self.monitor, b, solution, self.options.tolerance)
+            history = krylov.solve(self.ksp, self.monitor, b, solution, rtol)
             velocity.array[:] = solution.array_r[: x.size]
             pressure.array[:] += solution.array_r[x.size :]
             b.destroy()

@@ -35,7 +35,7 @@ def check_mesh_kind(mesh: Any) -> None:
 
 
 def check_cells(topology: Topology) -> None:
-    """Refuse flat cells, and meshes in several pieces."""
+    """Refuse flat and folded cells, and meshes in several pieces."""
     flat = np.flatnonzero(~(6 * topology.volumes > FLAT * topology.extents**3))
     refuse(
         topology.comm,
@@ -43,11 +43,25 @@ def check_cells(topology: Topology) -> None:
         if len(flat)
         else None,
     )
+    _check_folds(topology)
     if (pieces := _count_pieces(topology)) > 1:
         raise InputError(
             f"The mesh is in {pieces} disconnected parts, which share no facet: solve each on its "
             "own or, if they should touch, join them in the mesh generator (Gmsh: Coherence)."
         )
+
+
+def _check_folds(topology: Topology) -> None:
+    """A facet's two cells must lie on its two sides."""
+    facets = topology.facets
+    sides = np.bincount(facets.of_cells.ravel(), topology.outward.ravel(), facets.total)
+    folded = topology.facet_cell[abs(facets.summed(sides)) > 1]
+    refuse(
+        topology.comm,
+        f"The cell {topology.where(folded[0])} is folded over its neighbour: remesh there."
+        if len(folded)
+        else None,
+    )
 
 
 def _count_pieces(topology: Topology) -> int:

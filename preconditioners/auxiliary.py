@@ -77,6 +77,8 @@ class AuxiliarySpace(Preconditioner):
         ksp.setType("preonly")
         kind = PETSc.Options(prefix).getString("pc_type", "mg" if self.prolongations else "gamg")
         if kind == "mg":
+            if not self.prolongations:
+                raise ValueError("Geometric multigrid needs a refined level of a MeshHierarchy.")
             ksp.pc.setType("mg")
             ksp.pc.setMGLevels(len(self.prolongations) + 1)
             for level, prolongation in enumerate(self.prolongations, 1):

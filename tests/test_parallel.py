@@ -1,0 +1,57 @@
+"""Any number of ranks gives the flow of one rank."""
+
+import itertools
+
+import firedrake as fd
+import pytest
+from samples import SIDES, distorted_cube, every_condition, fingerprint, layered_cube
+
+import mcsflow as mf
+
+OVERLAP = fd.DistributedMeshOverlapType
+SETTINGS = [
+    {"method": method, "solver": solver}
+    for method, solver in itertools.product(["mcs", "hdg"], ["multigrid", "direct"])
+]
+
+
+def check_same_as_alone(make_problem, settings=SETTINGS):
+    together, alone = make_problem(fd.COMM_WORLD), make_problem(fd.COMM_SELF)
+    for setting in settings:
+        flow, expected = (mf.solve(p, rtol=1e-12, **setting) for p in (together, alone))
+        assert fingerprint(flow) == pytest.approx(fingerprint(expected), rel=1e-8, abs=1e-9)
+        assert flow.report.iterations <= 1.25 * expected.report.iterations + 1
+
+
+def closed_with_two_fluids(mesh):
+    boundaries = {6: mf.Velocity((1, 0, 0)), SIDES[:5]: mf.NoSlip()}
+    return mf.StokesProblem(mesh, {"oil": 50, "water": 1}, (0, 0, -1), boundaries)
+
+
+@pytest.mark.parallel([2, 3])
+def test_the_flow_does_not_depend_on_the_ranks():
+    check_same_as_alone(lambda comm: every_condition(distorted_cube(4, comm=comm)))
+    check_same_as_alone(lambda comm: closed_with_two_fluids(layered_cube(comm=comm)))
+
+
+@pytest.mark.parallel(3)
+def test_the_flow_does_not_depend_on_the_overlap():
+    pcpatch = {"solver_parameters": {"velocity_smoother_backend": "pcpatch"}}
+    for overlap in [(OVERLAP.NONE, 0), (OVERLAP.VERTEX, 2)]:
+        options = {"distribution_parameters": {"overlap_type": overlap}}
+        check_same_as_alone(
+            lambda comm, options=options: every_condition(distorted_cube(comm=comm, **options)),
+            [{}, pcpatch, {"solver": "direct"}],
+        )
+
+
+@pytest.mark.parallel(8)
+def test_six_cells_are_solved_on_eight_ranks():
+    pcpatch = {"solver_parameters": {"velocity_smoother_backend": "pcpatch"}}
+    check_same_as_alone(
+        lambda comm: every_condition(fd.UnitCubeMesh(1, 1, 1, comm=comm)), [*SETTINGS[:2], pcpatch]
+    )
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    flow = mf.solve(mf.StokesProblem(mesh, 1, None, {SIDES: mf.Velocity((1, 2, 3))}), "hdg")
+    assert flow.flux(6) == pytest.approx(3)
+    assert flow.dissipation < 1e-12

@@ -1,0 +1,87 @@
+"""StokesSolver after a change: the right new flow, with no more work than it needs."""
+
+import os
+from pathlib import Path
+
+import firedrake as fd
+import pytest
+from pyop2.configuration import configuration
+from samples import assert_same_flow, both_solvers, distorted_cube, every_condition, norm
+
+import mcsflow as mf
+
+
+@both_solvers
+@pytest.mark.parametrize(
+    ("change", "sets_up"),
+    [
+        (lambda d: d["rate"].assign(3), False),
+        (lambda d: d["lid"].assign(fd.Constant((0, 2, 0))), False),
+        (lambda d: d["force"].assign(d["force"] * 4), False),
+        (lambda d: d["level"].assign(1e-3), False),
+        (lambda d: d["bump"].assign(d["bump"] + 5), True),
+        (lambda d: d["alpha"].assign(20), True),
+        (lambda d: d["mesh"].coordinates.assign(2 * d["mesh"].coordinates), True),
+    ],
+    ids=["rate", "boundary value", "force", "viscosity level", "viscosity shape", "alpha", "mesh"],
+)
+def test_a_second_solve_equals_a_fresh_one(solver, change, sets_up):
+    mesh = distorted_cube()
+    x = fd.SpatialCoordinate(mesh)
+    data = {
+        "mesh": mesh,
+        "rate": fd.Constant(1),
+        "lid": fd.Constant((1, 0, 0)),
+        "level": fd.Constant(1),
+        "alpha": fd.Constant(6),
+        "force": fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(x[1] * x),
+        "bump": fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(1 + x[2]),
+    }
+
+    def make_solver():
+        boundaries = {1: mf.Inflow(data["rate"]), 2: mf.Pressure(1), (3, 4, 5): mf.NoSlip()}
+        boundaries[6] = mf.Velocity(data["lid"])
+        problem = mf.StokesProblem(mesh, data["level"] * data["bump"], data["force"], boundaries)
+        return mf.StokesSolver(problem, "hdg", solver=solver, rtol=1e-11, alpha=data["alpha"])
+
+    kept = make_solver()
+    first = kept.solve()
+    change(data)
+    second, fresh = kept.solve(), make_solver().solve()
+    assert_same_flow(second, fresh, 1e-8)
+    assert second.force(3) == pytest.approx(fresh.force(3), rel=1e-7)
+    assert second.force(3) != pytest.approx(first.force(3), rel=1e-4)
+    assert ("set-up" in second.report.phases) == sets_up
+
+
+def test_an_earlier_flow_keeps_its_stress():
+    viscosity = fd.Constant(1)
+    solver = mf.StokesSolver(mf.paper.problem(mf.paper.mesh(0), viscosity))
+    first = solver.solve()
+    viscosity.assign(5)
+    second = solver.solve()
+    assert norm(second.stress - 5 * first.stress) < 1e-6 * norm(second.stress)
+
+
+def test_a_solver_works_again_after_bad_data():
+    rate = fd.Constant(1)
+    solver = mf.StokesSolver(every_condition(distorted_cube(2), rate=rate))
+    rate.assign(float("nan"))
+    with pytest.raises(mf.InputError, match="finite"):
+        solver.solve()
+    rate.assign(2)
+    assert solver.solve().flux(1) == pytest.approx(-2)
+
+
+@both_solvers
+def test_new_numbers_compile_nothing(solver):
+    def run(viscosity, rate, alpha, pressure, push):
+        boundaries = {1: mf.Inflow(rate), 2: mf.Pressure(pressure), (3, 4): mf.NoSlip()}
+        boundaries |= {5: mf.Velocity((push, 0, 0)), 6: mf.Traction((0, push, 0))}
+        problem = mf.StokesProblem(distorted_cube(2), viscosity, (0, 0, push), boundaries)
+        assert norm(mf.solve(problem, "hdg", solver=solver, alpha=alpha).stress) > 0
+        return set(Path(configuration["cache_dir"]).rglob("*.so"))
+
+    compiled = run(1.0, 1.0, 6.0, 0.0, 1.0)
+    never_seen = (1 + int.from_bytes(os.urandom(4)) / 2**32 for _ in range(5))
+    assert compiled and run(*(6 * number for number in never_seen)) == compiled
