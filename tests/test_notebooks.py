@@ -1,0 +1,41 @@
+"""The notebooks run, draw their pictures, and are stored ready to be read."""
+
+import os
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@each_notebook
+def test_a_notebook_runs_draws_its_pictures_and_ends_near_its_closed_forms(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    nbclient.NotebookClient(notebook, timeout=600).execute(cwd=tmp_path, env=dict(os.environ))
+    assert pictures(notebook) == stored > 0
+    for cell in notebook.cells:
+        printed = "".join(output.get("text", "") for output in cell.get("outputs", []))
+        for gap in re.findall(r"gap (\S+)%", printed)[-1:]:
+            assert abs(float(gap)) < 6, printed
+
+
+@each_notebook
+def test_a_stored_notebook_is_small_and_has_run_in_order_without_complaint(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert not [o for o in outputs(notebook) if "ename" in o or o.get("name") == "stderr"]
+    assert path.stat().st_size < 200_000
