@@ -75,12 +75,13 @@ def least_alpha(problem: mf.StokesProblem) -> float:
 def condition_numbers(parts: Discretisation, preconditioned: bool) -> dict[str, float]:
     """Lanczos would need thousands of steps for the least eigenvalue; LOBPCG has the cycle."""
     A, cycle = parts.A, parts.install_cycle(pc_for(parts.A))
-    options = {"fixed": parts.fixed, "rtol": 1e-3}
     numbers = {}
     for name, blocks in scalings(parts).items():
         M = block_diagonal(blocks, A)
-        greatest = extreme_eigenvalue(A, M, pc_for(M, "pbjacobi"), largest=True, **options)
-        numbers[name] = greatest / extreme_eigenvalue(A, M, cycle, **options)
+        jacobi = pc_for(M, "pbjacobi")
+        greatest = extreme_eigenvalue(A, M, jacobi, largest=True, fixed=parts.fixed, rtol=1e-3)
+        # Near the least α, a looser tolerance stops at a smooth mode and misses a lower, rough one.
+        numbers[name] = greatest / extreme_eigenvalue(A, M, cycle, fixed=parts.fixed, rtol=1e-6)
     if preconditioned:
         numbers["preconditioned"] = spectrum(A, cycle, fixed=parts.fixed, rtol=3e-3).condition
     return numbers
