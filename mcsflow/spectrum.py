@@ -107,7 +107,7 @@ def extreme_eigenvalue(
             matrix.mult(z, product)
             basis[1, i] = product.array_r
         grams = comm.allreduce(np.array([basis[:, 0] @ basis[:, i].T for i in (1, 2)]))
-        value, weights = _best_combination(*grams, -1 if largest else 0)
+        value, weights = _best_combination(grams[0], grams[1], -1 if largest else 0)
         basis[2] = np.tensordot(weights[1:], basis[1:], 1)
         basis[0] *= weights[0]
         basis[0] += basis[2]
@@ -130,7 +130,7 @@ def _precondition(pc: PETSc.PC | None, free: np.ndarray, r: PETSc.Vec, z: PETSc.
     else:
         pc.apply(r, z)
         z.array[~free] = 0
-    square = r.dot(z)
+    square = r.dot(z).real
     if not 0 <= square < np.inf:
         raise InputError("The preconditioner is not positive definite. For HDG, raise alpha.")
     return square**0.5
