@@ -57,7 +57,7 @@ def spectrum(
         r.scale(1 / beta)
         z.scale(1 / beta)
         A.mult(z, product)
-        alphas.append(z.dot(product))
+        alphas.append(z.dot(product).real)
         previous.aypx(-beta, product)
         previous.axpy(-alphas[-1], r)
         previous, r = r, previous
