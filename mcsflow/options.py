@@ -17,7 +17,7 @@ _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 _GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right"}
 _ON_THE_RIGHT = ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr")  # methods that can, and need telling
 PRESETS: dict[str, dict[str, Any]] = {
-    "multigrid": {**_GMRES, "ksp_max_it": 500, "ksp_gmres_restart": 20, "grad_div": 1.0},
+    "multigrid": {**_GMRES, "ksp_max_it": 500, "grad_div": 1.0},
     "direct": {
         **_GMRES,
         "ksp_max_it": 20,
@@ -33,7 +33,9 @@ class Options:
 
     prefix = "mcsflow_"
 
-    def __init__(self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None, cells: int
+    ) -> None:
         if solver not in tuple(PRESETS):
             raise InputError(f"The solver is {solver!r}: use 'multigrid' or 'direct'.")
         if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
@@ -43,6 +45,9 @@ class Options:
         self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
         self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
+        if str(self.values["ksp_type"]).endswith("gmres"):
+            # A long restart helps hard problems, but its vectors would limit the size of large ones.
+            self.values.setdefault("ksp_gmres_restart", min(max(5_000_000 // cells, 20), 100))
         if self.values["ksp_type"] not in _ON_THE_RIGHT and "ksp_pc_side" not in self.given:
             del self.values["ksp_pc_side"]
         self.rtol = self._number("ksp_rtol")

@@ -20,12 +20,12 @@ from mcsflow.topology import Topology
 
 @dataclass(frozen=True)
 class Part:
-    """The owned facets under one condition, and the condition's data as UFL."""
+    """The owned facets under one condition, and the condition's data as UFL, or None."""
 
     label: str
     facets: np.ndarray
     condition: Condition
-    data: Expr | None
+    data: Data
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,11 +64,16 @@ def boundary_pieces(
     for pattern, share in topology.comm.allreduce(mine):
         sums[pattern] = sums.get(pattern, 0) + share
     centre = tuple(topology.centre.tolist())
-    rows = ((pattern, sums[pattern].tolist()) for pattern in sorted(sums))
-    return tuple(
-        Piece(tuple(tags[i] for i in pattern), *row[:3], tuple(row[3:6]), tuple(row[6:]), centre)
-        for pattern, row in rows
-    )
+    pieces = []
+    for pattern in sorted(sums):
+        area, flux, pressure_integral, *loads = sums[pattern].tolist()
+        own_tags, force, torque = (
+            tuple(tags[i] for i in pattern),
+            tuple(loads[:3]),
+            tuple(loads[3:]),
+        )
+        pieces.append(Piece(own_tags, area, flux, pressure_integral, force, torque, centre))
+    return tuple(pieces)
 
 
 def touching(pieces: Collection[Piece], tags: Collection[int | str]) -> list[Piece]:

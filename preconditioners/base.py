@@ -1,6 +1,6 @@
 """What the preconditioners share: options, nested solvers, log events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from petsc4py import PETSc
@@ -37,7 +37,7 @@ def nested_pc(parent: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> PETSc.PC:
 
 
 @contextmanager
-def default_options(prefix: str | None, defaults: dict[str, object]) -> Iterator[None]:
+def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Iterator[None]:
     """Fill in, for a while, those options that the user has not set."""
     options = PETSc.Options(prefix)
     added = [name for name in defaults if not options.hasName(name)]

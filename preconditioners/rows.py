@@ -39,6 +39,8 @@ def assemble(rows: BlockRows, like: PETSc.Mat) -> PETSc.Mat:
     far = (columns >= 0).sum(axis=1, dtype=PETSc.IntType) - near
     counts = (near, far) if len(near) else 0
     matrix = PETSc.Mat().createBAIJ(like.getSizes(), 6, nnz=counts, comm=like.comm)
+    # Unless this is said, a rank without rows takes another path through assembly, and all hang.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     for chunk in chunks(len(columns)):
         values = rows.values(chunk).reshape(-1, 36 * (1 + WIDTH))
         matrix.setValuesBlockedRCV(columns[chunk, :1].copy(), columns[chunk], values)

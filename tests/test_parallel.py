@@ -45,8 +45,8 @@ def test_the_flow_does_not_depend_on_the_overlap():
         )
 
 
-@pytest.mark.parallel(8)
-def test_six_cells_are_solved_on_eight_ranks():
+@pytest.mark.parallel(7)
+def test_six_cells_are_solved_on_seven_ranks():
     pcpatch = {"solver_parameters": {"velocity_smoother_backend": "pcpatch"}}
     check_same_as_alone(
         lambda comm: every_condition(fd.UnitCubeMesh(1, 1, 1, comm=comm)), [*SETTINGS[:2], pcpatch]

@@ -63,7 +63,7 @@ def _measure(
     start = time.perf_counter()
     flow = solve(problem(cube), method, solver_parameters=solver_parameters)
     seconds = comm.allreduce(time.perf_counter() - start, MPI.MAX)
-    peak_mb = comm.allreduce(_peak_bytes()) / 2**20
+    peak_mb = comm.allreduce(peak_bytes()) / 2**20
     return Row(
         method=method,
         level=level,
@@ -76,7 +76,7 @@ def _measure(
     )
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """This process's peak resident memory. On Linux, getrusage would count its parent's too."""
     if sys.platform == "linux":
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

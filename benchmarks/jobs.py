@@ -1,0 +1,26 @@
+"""Starting a measurement in new processes, so that time and memory are its own."""
+
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from study import Row
+
+HERE = Path(__file__).parent
+
+
+def run_json(command: list[Any]) -> Row:
+    """The JSON line that a command prints."""
+    result = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True)
+    if result.returncode:
+        sys.exit(f"{shlex.join(map(str, command))} failed:\n{result.stdout}")
+    return json.loads([line for line in result.stdout.splitlines() if line.startswith("{")][-1])
+
+
+def job(task: str, ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -> Row:
+    """The result of a function of worker.py on `ranks` ranks."""
+    worker = [sys.executable, HERE / "worker.py", task, json.dumps(arguments)]
+    return {"ranks": ranks, **run_json([*shlex.split(launcher), ranks, *worker])}

@@ -1,0 +1,133 @@
+"""The measurements that jobs.py starts: worker.py FUNCTION JSON-ARGUMENTS prints one JSON line."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+import mcsflow as mf
+
+IMPORTED = time.perf_counter()
+COMM = fd.COMM_WORLD
+Row = dict[str, Any]
+
+
+def make_mesh(level: int, refinements: int = 0, box: int = 0) -> fd.MeshGeometry:
+    """A paper mesh, or a cube of `box`³ boxes. It is refined after it is distributed."""
+    mesh = fd.UnitCubeMesh(box, box, box) if box else mf.paper.mesh(level)
+    return fd.MeshHierarchy(mesh, refinements)[-1] if refinements else mesh
+
+
+def solve(
+    level: int = 0,
+    method: str = "mcs",
+    viscosity: float = 1e-4,
+    parameters: dict[str, Any] | None = None,
+    errors: bool = True,
+    **mesh_options: int,
+) -> Row:
+    """The paper's example, timed from the loaded mesh to the solution."""
+    from mcsflow.paper.rows import peak_bytes
+
+    mesh = make_mesh(level, **mesh_options)
+    COMM.barrier()
+    start = time.perf_counter()
+    flow = mf.solve(mf.paper.problem(mesh, viscosity), method, solver_parameters=parameters)
+    seconds = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
+    report = flow.report
+    row = {name: getattr(report, name) for name in ("method", "cells", "unknowns", "iterations")}
+    row |= {"seconds": seconds, "phases": {"problem": seconds - report.seconds, **report.phases}}
+    peaks = np.array(COMM.allgather(peak_bytes())) / 2**20
+    row |= {"peak_mb": peaks.sum(), "largest_rank_mb": peaks.max()}
+    if errors:
+        row["errors"] = mf.paper.errors(flow)
+        row["peak_with_errors_mb"] = COMM.allreduce(peak_bytes()) / 2**20
+    return row
+
+
+def taylor_hood(level: int, viscosity: float) -> Row:
+    import taylor_hood
+
+    solution = taylor_hood.solve(make_mesh(level), viscosity)
+    return {
+        "method": "taylor-hood",
+        "iterations": solution.iterations,
+        "seconds": solution.seconds,
+        "errors": taylor_hood.errors(solution),
+    }
+
+
+def small_job() -> Row:
+    """Level 1 in a new process, and then again for another viscosity and load."""
+    viscosity = fd.Constant(1e-4)
+    solver = mf.StokesSolver(mf.paper.problem(mf.paper.mesh(1), viscosity))
+    solver.solve()
+    seconds = time.perf_counter() - IMPORTED
+    viscosity.assign(0.123)
+    again = solver.solve().report
+    return {"seconds": seconds, "again": again.seconds, "set_up_again": "set-up" in again.phases}
+
+
+def write_mesh(level: int, path: str) -> Row:
+    """A paper mesh as Gmsh 2.2 text, for the peer."""
+    from mcsflow.paper.meshes import mesh_data
+
+    data = mesh_data(level)
+    groups = [(2, tag, facets) for tag, facets in data.surfaces.items()] + [(4, 7, data.cells)]
+    elements = [[kind, 2, tag, tag, *v] for kind, tag, rows in groups for v in (rows + 1).tolist()]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
+    for name, rows in (("Nodes", data.points.tolist()), ("Elements", elements)):
+        numbered = (" ".join(map(repr, [i, *row])) for i, row in enumerate(rows, 1))
+        lines += [f"${name}", str(len(rows)), *numbered, f"$End{name}"]
+    Path(path).write_text("\n".join(lines) + "\n")
+    return {}
+
+
+def kernels(level: int) -> Row:
+    """Seconds and bytes, over all ranks, of the kernels that a step spends its time in."""
+    solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
+    solver.solve()
+    system = solver._system
+    smoother = system.ksp.pc.getPythonContext().context.patches
+    sweep, patches = smoother.sweep, range(len(smoother.layout.patches))
+    free, assembled = system.block.as_matrix(), system.block.assemble()
+    x, y = free.createVecs()
+    x.setRandom()
+    vector, cells = 8 * x.local_size, len(system.topology.volumes)
+    stream = np.ones((2, 2**26))
+    timed = {
+        "reading two vectors": (lambda: stream[0] @ stream[1], stream.nbytes),
+        "forward sweep": (lambda: sweep.relax(patches, smoother.x), sweep.bytes + 3 * vector),
+        "backward sweep": (
+            lambda: sweep.relax(patches[::-1], smoother.x),
+            sweep.bytes + 3 * vector,
+        ),
+        "product, matrix-free": (lambda: free.mult(x, y), 48 * cells + 5 * vector),
+        "product, PETSc BAIJ": (
+            lambda: assembled.mult(x, y),
+            292 * assembled.getInfo(assembled.InfoType.LOCAL)["nz_used"] / 36 + 2 * vector,
+        ),
+    }
+    return {"kernels": {k: (_best(run), COMM.allreduce(size)) for k, (run, size) in timed.items()}}
+
+
+def _best(run: Callable[[], object], repeats: int = 15) -> float:
+    times = []
+    for _ in range(repeats):
+        COMM.barrier()
+        start = time.perf_counter()
+        run()
+        times.append(COMM.allreduce(time.perf_counter() - start, MPI.MAX))
+    return min(times)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if COMM.rank == 0:
+        print(json.dumps(result))
