@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.errors import ConvergenceError
@@ -16,23 +17,42 @@ ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can sho
 
 
 class Monitor:
-    """Keeps each step's residual norm, and logs every tenth."""
+    """Keeps each step's residual norm over the first, and logs every tenth."""
 
     def __init__(self) -> None:
         self.norms: dict[int, float] = {}  # A restart reports its step twice.
 
     def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> None:
         if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
-            log.info("  step %d: residual %.1e", step, residual)
+            log.info("  step %d: residual %.1e", step, residual / (self.norms[0] or 1))
         self.norms[step] = residual
+
+    @property
+    def history(self) -> list[float]:
+        return [norm / (self.norms[0] or 1) for norm in self.norms.values()]
+
+
+def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
+    """A KSP of the given type. GMRES gets defaults that suit the size and the viscosity.
+
+    With a `mild` viscosity the preconditioner goes on the left, where the residual stands for the
+    error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
+    otherwise it goes on the right, where the residual is the true one. A long restart helps hard
+    problems, but its vectors would limit the size of large ones.
+    """
+    ksp = PETSc.KSP().create(comm)
+    ksp.setType(kind)
+    ksp.setGMRESRestart(min(max(3_000_000 // cells, 15 if mild else 40), 100))
+    if kind == "gmres" and not mild:
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    return ksp
 
 
 def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> list[float]:
-    """Reduce the residual by the factor `rtol`, from x = 0. It overwrites b.
+    """Reduce the residual by the factor `rtol`, from x = 0, and return its history.
 
-    Returns each step's residual norm over |b|.
-
-    Whatever the options make PETSc say, the verdict rests on the residual computed afresh.
+    Options can make PETSc call anything converged, so the true residual has the last word. It
+    overwrites b.
     """
     size = b.norm()
     if size == 0:
@@ -41,18 +61,16 @@ def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: fl
     monitor.norms.clear()
     ksp.setTolerances(rtol=rtol)
     ksp.solve(b, x)
-    history = list(monitor.norms.values())
+    history = monitor.history
 
-    product = b.duplicate()
-    ksp.getOperators()[0].mult(x, product)
-    b.axpy(-1, product)
-    product.destroy()
+    b.scale(-1)
+    ksp.getOperators()[0].multAdd(x, b, b)
     residual, wanted = b.norm(), max(rtol, ksp.atol)
-    if not residual <= max(_allowed(ksp, wanted), min(ROUND_OFF * x.norm(), wanted**0.5)):
+    if not residual <= _allowed(ksp, wanted, x.norm()):
         reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(
-            f"The solve stopped with {reason} after {ksp.its} steps, at a relative residual of "
-            f"{residual:.1e} in place of {wanted:.1e}. {_outline(history)} {_CURE}",
+            f"The solve stopped with {reason} after {ksp.its} steps, short of the tolerance "
+            f"{wanted:.1e}; the true residual is {residual:.1e}. {_outline(history)} {_CURE}",
             reason,
             history,
         )
@@ -60,14 +78,14 @@ def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: fl
     return history if len(history) > ksp.its else [1.0] * ksp.its + [residual]
 
 
-def _allowed(ksp: PETSc.KSP, wanted: float) -> float:
-    """The true residual that passes. A left preconditioner puts the tolerance on another norm."""
-    if ksp.reason < 0:
-        return wanted
-    on_left = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-    return (
-        wanted**0.5 if on_left and ksp.reason != ksp.ConvergedReason.CONVERGED_ITS else 10 * wanted
-    )
+def _allowed(ksp: PETSc.KSP, wanted: float, length: float) -> float:
+    """The true residual that passes, for |b| = 1 and |x| = `length`.
+
+    The scaled matrix has a norm near one, so an error e in x leaves a residual of about |e|.
+    """
+    if ksp.reason > 0 and ksp.reason != ksp.ConvergedReason.CONVERGED_ITS:
+        return 100 * max(wanted, ROUND_OFF) * max(length, 1)
+    return max(wanted, min(ROUND_OFF * length, wanted**0.5))
 
 
 def check(ksp: PETSc.KSP, what: str) -> None:

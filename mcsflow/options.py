@@ -14,12 +14,10 @@ from petsc4py import PETSc
 from mcsflow.errors import ConvergenceError, InputError
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
-_GMRES = {"ksp_type": "gmres", "ksp_pc_side": "right"}
-_ON_THE_RIGHT = ("gmres", "lgmres", "bcgs", "bcgsl", "tfqmr")  # methods that can, and need telling
 PRESETS: dict[str, dict[str, Any]] = {
-    "multigrid": {**_GMRES, "ksp_max_it": 500, "grad_div": 1.0},
+    "multigrid": {"ksp_type": "gmres", "ksp_max_it": 500, "grad_div": 0.5},
     "direct": {
-        **_GMRES,
+        "ksp_type": "gmres",
         "ksp_max_it": 20,
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
@@ -33,9 +31,7 @@ class Options:
 
     prefix = "mcsflow_"
 
-    def __init__(
-        self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None, cells: int
-    ) -> None:
+    def __init__(self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None) -> None:
         if solver not in tuple(PRESETS):
             raise InputError(f"The solver is {solver!r}: use 'multigrid' or 'direct'.")
         if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
@@ -45,11 +41,6 @@ class Options:
         self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
         self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
-        if str(self.values["ksp_type"]).endswith("gmres"):
-            # A long restart helps hard problems, but its vectors would limit the size of large ones.
-            self.values.setdefault("ksp_gmres_restart", min(max(5_000_000 // cells, 20), 100))
-        if self.values["ksp_type"] not in _ON_THE_RIGHT and "ksp_pc_side" not in self.given:
-            del self.values["ksp_pc_side"]
         self.rtol = self._number("ksp_rtol")
         self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
         self.values.pop("grad_div", None)
@@ -67,8 +58,8 @@ class Options:
     def tolerance(self, lifted: bool) -> float:
         """The factor by which the residual must fall.
 
-        Boundary velocities, extended by zero, make a first residual that is far larger than the
-        flow would suggest. If there are such (`lifted`), rtol is tightened to make up for it.
+        Given velocities (`lifted`) can make the flow far larger than the differences in it that
+        cause stress. The tolerance is then 100 times tighter.
         """
         if not lifted or "ksp_rtol" in self.given:
             return self.rtol

@@ -46,7 +46,7 @@ class StokesSolver:
         if not isinstance(problem, StokesProblem):
             raise InputError(f"The problem is a {type(problem).__name__}: give a StokesProblem.")
         methods.check_method(method, alpha)
-        self._options = Options(solver, rtol, solver_parameters, problem._topology.cell_count)
+        self._options = Options(solver, rtol, solver_parameters)
         self._check_size(problem)
         self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
         self._loads: Loads | None = None

@@ -27,7 +27,7 @@ from mcsflow.spaces import Spaces
 from mcsflow.stars import patch_labels
 from mcsflow.topology import Topology
 
-MILD_CONTRAST = 10  # of the viscosity; beyond it, aggregates must not cross weak couplings
+MILD_CONTRAST = 10  # of the viscosity, up to which it is treated like a constant one
 
 
 def scaled_block(topology: Topology, form: Form, fixed: np.ndarray) -> ABlock:
@@ -36,15 +36,24 @@ def scaled_block(topology: Topology, form: Form, fixed: np.ndarray) -> ABlock:
     return ABlock(topology, form, topology.facets.with_copies(~fixed / np.sqrt(abs(diagonal))))
 
 
+def _is_mild(block: ABlock) -> bool:
+    comm, nu = block.topology.comm, block.form.nu
+    return largest(comm, nu) <= MILD_CONTRAST * smallest(comm, nu)
+
+
+def _threshold(block: ABlock) -> float:
+    """GAMG's measure of a weak coupling. Above zero it costs time, and copes with contrast."""
+    return 0.0 if _is_mild(block) else 0.04
+
+
 def cycle_for(block: ABlock) -> AuxiliarySpace:
     """The patch-smoothed multigrid for an A-block."""
-    topology, nu = block.topology, block.form.nu
-    mild = largest(topology.comm, nu) <= MILD_CONTRAST * smallest(topology.comm, nu)
+    topology = block.topology
     return AuxiliarySpace(
         PatchSmoother(partial(patch_labels, topology)),
         *linears.auxiliary_problem(block),
         linears.prolongations(topology),
-        threshold=0.0 if mild else 0.04,
+        threshold=_threshold(block),
     )
 
 
@@ -59,11 +68,12 @@ class SaddleSystem:
         self.form, self.scale = self.block.form, self.block.scale[: topology.facets.owned]
         self.pressure_scale = np.sqrt(form.nu / topology.volumes)
         self.B = divergence(topology, self.pressure_scale, self.block.scale)
-        self.ksp = PETSc.KSP().create(topology.comm)
-        self.ksp.setOptionsPrefix(options.prefix)
         self.monitor = krylov.Monitor()
-        self.ksp.setMonitor(self.monitor)
         with options.inserted():
+            kind = str(options.values["ksp_type"])
+            self.ksp = krylov.create(topology.comm, kind, topology.cell_count, _is_mild(self.block))
+            self.ksp.setOptionsPrefix(options.prefix)
+            self.ksp.setMonitor(self.monitor)
             if options.is_ours("pc_type"):
                 self._set_up_multigrid()
             else:
@@ -78,18 +88,22 @@ class SaddleSystem:
         diagonal.array[::6] = weights
         constant.array[:] = 1 / self.pressure_scale
         prefix = self.options.prefix + "laplacian_"
-        return PressureLaplacian(self.B, diagonal, constant, self.closed, prefix)
+        return PressureLaplacian(
+            self.B, diagonal, constant, self.closed, prefix, _threshold(self.block)
+        )
 
     def _set_up_multigrid(self) -> None:
         cycle = cycle_for(self.block)
         coarse = cycle.coarse_solver(self.options.prefix + "velocity_")
-        self.laplacian = self._laplacian(darcy_weights(self.block, cycle.embedding, coarse))
+        darcy = self._laplacian(darcy_weights(self.block, cycle.embedding, coarse))
+        # Darcy's weights would let the projection strain a stiff inclusion that moves freely.
+        self.laplacian = darcy if _is_mild(self.block) else self._laplacian(1.0)
         ours = self.options.is_ours("velocity_pc_type")
         A = self.block.as_matrix() if ours else self.block.assemble().convert("aij")
         blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
         self.ksp.setOperators(PETSc.Mat().createNest(blocks, comm=self.topology.comm))
         mass = (1 + self.form.grad_div) / 2
-        BlockTriangular(cycle if ours else None, self.laplacian, mass).install(self.ksp.pc)
+        BlockTriangular(cycle if ours else None, darcy, mass).install(self.ksp.pc)
 
     def _set_up_monolithic(self) -> None:
         """One assembled matrix, straight from the Slate forms, for a preconditioner of PETSc's."""

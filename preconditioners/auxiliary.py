@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .base import Preconditioner, default_options, event, nested_pc, view_nested
+from .base import Preconditioner, event, nested_pc, set_up_lean, view_nested
 from .smoother import PatchSmoother
 
 _CHEBYSHEV = {
@@ -84,9 +84,8 @@ class AuxiliarySpace(Preconditioner):
             for level, prolongation in enumerate(self.prolongations, 1):
                 ksp.pc.setMGInterpolation(level, prolongation)
         defaults = {"mg": _GEOMETRIC, "gamg": self.algebraic}.get(kind, {})
-        with event("CoarseSetUp"), default_options(prefix, defaults):
-            ksp.setFromOptions()
-            ksp.setUp()
+        with event("CoarseSetUp"):
+            set_up_lean(ksp, defaults)
         return ksp
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -50,6 +50,14 @@ def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Itera
             del options[name]
 
 
+def set_up_lean(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
+    """Set up a multigrid solver, without the work arrays that PETSc keeps with matrix products."""
+    with default_options(ksp.getOptionsPrefix(), defaults):
+        ksp.setFromOptions()
+        with default_options(None, {"mat_product_clear": True}):
+            ksp.setUp()
+
+
 def view_nested(viewer: PETSc.Viewer, title: str, part: PETSc.Object) -> None:
     viewer.printfASCII(f"{title}:\n")
     viewer.pushASCIITab()

@@ -3,14 +3,13 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .base import default_options, event
+from .base import event, set_up_lean
 
 _DEFAULTS = {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",
     "ksp_max_it": 500,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.0,
     "pc_gamg_coarse_eq_limit": 400,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
@@ -24,12 +23,18 @@ class PressureLaplacian:
 
     `constant` is the constant pressure. `singular` says that Bᵀ maps it to zero.
 
-    Options, under `prefix`: those of a PETSc KSP. The default is CG with GAMG. Each call sets
-    the tolerance that it needs.
+    Options, under `prefix`: those of a PETSc KSP. The default is CG with GAMG, and
+    `threshold` as pc_gamg_threshold. Each call sets the tolerance that it needs.
     """
 
     def __init__(
-        self, B: PETSc.Mat, weights: PETSc.Vec, constant: PETSc.Vec, singular: bool, prefix: str
+        self,
+        B: PETSc.Mat,
+        weights: PETSc.Vec,
+        constant: PETSc.Vec,
+        singular: bool,
+        prefix: str,
+        threshold: float = 0.0,
     ) -> None:
         self.B, self.singular = B, singular
         self.constant = constant.copy()
@@ -37,9 +42,7 @@ class PressureLaplacian:
         with event("LaplaceSetUp"):
             self.weighted = B.copy()  # B K
             self.weighted.diagonalScale(R=weights)
-            transposed = B.transpose(PETSc.Mat())
-            matrix = self.weighted.matMult(transposed)
-            transposed.destroy()
+            matrix = _product_with_transpose(self.weighted, B)
             if singular:
                 pin_first_row(matrix)
             matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -48,9 +51,7 @@ class PressureLaplacian:
             self.ksp.setOptionsPrefix(prefix)
             self.ksp.setOperators(matrix)
             self.ksp.setConvergenceHistory(reset=True)
-            with default_options(prefix, _DEFAULTS):
-                self.ksp.setFromOptions()
-                self.ksp.setUp()
+            set_up_lean(self.ksp, {**_DEFAULTS, "pc_gamg_threshold": threshold})
         self.work = constant.duplicate()
 
     def remove_constant(self, p: PETSc.Vec) -> None:
@@ -90,10 +91,20 @@ class PressureLaplacian:
         return p
 
 
-def pin_first_row(matrix: PETSc.Mat, row: int = 0) -> None:
+def _product_with_transpose(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """left rightᵀ, without the work arrays that PETSc keeps with a product."""
+    transposed = right.transpose(PETSc.Mat())
+    product = left.matMult(transposed)
+    result = product.copy()
+    product.destroy()
+    transposed.destroy()
+    return result
+
+
+def pin_first_row(matrix: PETSc.Mat) -> None:
     """Make a matrix with a one-dimensional kernel regular. Consistent systems keep a solution."""
     first, last = matrix.getOwnershipRange()
     diagonal = matrix.getDiagonal()
-    if first <= row < last:
-        diagonal.array[row - first] = 2 * diagonal.array_r[row - first] or 1
+    if first == 0 < last:
+        diagonal.array[0] = 2 * diagonal.array_r[0] or 1
     matrix.setDiagonal(diagonal)

@@ -18,7 +18,7 @@ class BlockTriangular(Preconditioner):
 
     velocity_*     those of `velocity`, or of a PETSc PC
     schur_mass     default: the argument `mass`
-    schur_darcy    default: 1. With 0, the Laplacian is not used.
+    schur_darcy    default: 0.3. With 0, the Laplacian is not used.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class BlockTriangular(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         options = PETSc.Options(pc.getOptionsPrefix())
         self.mass = options.getReal("schur_mass", self.mass)
-        self.darcy = options.getReal("schur_darcy", 0.5)
+        self.darcy = options.getReal("schur_darcy", 0.3)
         matrix = pc.getOperators()[1]
         self.fields = matrix.getNestISs()[0]
         self.B = matrix.getNestSubMatrix(1, 0)

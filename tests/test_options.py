@@ -26,7 +26,7 @@ def problem():
         {"velocity_pc_type": "cholesky"},
         {"ksp_type": "fgmres", "schur_darcy": 0, "grad_div": 0},
         {"ksp_type": "bcgs"},
-        {"ksp_pc_side": "left"},
+        {"ksp_pc_side": "right"},
         {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
         {
             "pc_type": "fieldsplit",

@@ -2,7 +2,7 @@
 
 import cases
 import pytest
-from samples import both_methods, loose_cells
+from samples import both_methods, loose_cells, norm
 
 import mcsflow as mf
 
@@ -21,6 +21,14 @@ import mcsflow as mf
 )
 def test_the_steps_stay_bounded(method, make, arguments, most):
     assert mf.solve(make(*arguments), method).report.iterations <= most
+
+
+@pytest.mark.parametrize("contrast", [1e6, 1e-6])
+def test_the_stress_in_inclusions_is_that_of_the_direct_solver(contrast):
+    problem = cases.inclusions(8, contrast)
+    flow, direct = (mf.solve(problem, solver=solver) for solver in ("multigrid", "direct"))
+    assert norm(flow.stress - direct.stress) < 1e-6 * norm(direct.stress)
+    assert norm(flow.velocity - direct.velocity) < 1e-4 * norm(direct.velocity)
 
 
 def test_a_single_cell_is_solved():
