@@ -67,6 +67,7 @@ def run(
         sys.exit(f"{name}: {error}")
     except KeyboardInterrupt:
         sys.exit(f"{name}: interrupted. Finished rows are in {path}, and --redraw draws them.")
+    _hide_options_from_petsc()  # which a table may have started by now
     say(f"Results are in {path.with_suffix('.*')}")
     return rows
 

@@ -82,9 +82,12 @@ graphics_libraries() {
 # Each stage gets a shell of its own, so that `set -e` holds in it and its exports end with it.
 run_stage() {
   local stage=$1 log=$prefix/$1.log started=$SECONDS
+  set -m  # a process group of its own, which an interruption can stop as a whole
   bash -euo pipefail -c "$(declare -p prefix pip FIREDRAKE_VERSION PETSC_VERSION
     declare -f apt_install "$stage"); $stage" >"$log" 2>&1 </dev/null &
   local job=$! reported=$SECONDS
+  set +m
+  trap "kill -- -$job; exit 130" INT TERM HUP
   while kill -0 $job 2>/dev/null; do
     sleep 1
     if ((SECONDS - reported >= 30)); then
@@ -103,7 +106,6 @@ exec >&2
 mkdir -p "$prefix"
 exec 9>"$prefix/lock"
 flock -n 9 || { echo "Waiting for another build in $prefix"; flock 9; }
-trap 'trap - TERM; kill 0' INT TERM  # background jobs ignore Ctrl-C
 
 stages=(system_packages graphics_libraries virtualenv petsc bindings firedrake)
 for i in "${!stages[@]}"; do

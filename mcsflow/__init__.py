@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("ConvergenceError", "InputError"),
     "meshes.load": ("load_mesh",),
+    "meshes.info": ("mesh_info",),
     "meshes.tags": ("UNTAGGED",),
     "conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "problem": ("StokesProblem",),

@@ -30,7 +30,9 @@ def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None)
         raise InputError(
             f"{what} lives on another mesh: build or interpolate it on the problem's mesh."
         )
-    return expand_derivatives(result)
+    result = expand_derivatives(result)
+    # UFL would drop a literal zero from a form, and leave nothing to assemble.
+    return fd.Constant(np.zeros(shape)) if isinstance(result, ufl.classes.Zero) else result
 
 
 def number(value: Data, what: str) -> float:
@@ -45,6 +47,17 @@ def number(value: Data, what: str) -> float:
     if not np.isfinite(result):
         raise InputError(f"{what} is {result}: give a finite number.")
     return result
+
+
+def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:
+    """A point or a direction, as an array."""
+    try:
+        vector = np.asarray(value, float).reshape(3)
+    except (TypeError, ValueError):
+        vector = np.full(3, np.nan)
+    if not np.isfinite(vector).all():
+        raise InputError(f"{name} is {value!r}: give {cure}.")
+    return vector
 
 
 def is_uniform(scalar: Expr) -> bool:

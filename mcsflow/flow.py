@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsflow import cellwise, paraview, probes, summary
-from mcsflow.errors import InputError
+from mcsflow.coefficients import three_numbers
 from mcsflow.files import FilePath
 from mcsflow.meshes.tags import names_of, resolve
 from mcsflow.totals import Piece, touching
@@ -97,12 +97,7 @@ class Flow:
 
     def torque(self, boundary: Any, about: Sequence[float] = (0, 0, 0)) -> np.ndarray:
         """The torque of the fluid on a boundary, about a point."""
-        try:
-            point = np.asarray(about, float).reshape(3)
-        except (TypeError, ValueError):
-            point = np.full(3, np.nan)
-        if not np.isfinite(point).all():
-            raise InputError(f"about is {about!r}: give a point, such as (0, 0, 0).")
+        point = three_numbers(about, "about", "a point, such as (0, 0, 0)")
         pieces = self._on(boundary)
         return np.sum([p.torque + np.cross(p.centre - point, p.force) for p in pieces], axis=0)
 

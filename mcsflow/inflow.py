@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from mcsflow import kernels
 from mcsflow.conditions import Slip, Traction
 from mcsflow.errors import InputError
+from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.parallel import on_root
 from mcsflow.problem import Part, StokesProblem
 
@@ -90,10 +91,10 @@ class _CrossSection:
             2, cells.astype(PETSc.IntType), flat.reshape(-1, 2)[first], comm=MPI.COMM_SELF
         )
         vertex_start = plex.getDepthStratum(0)[0]
-        plex.createLabel("Face Sets")
+        plex.createLabel(FACET_LABEL)
         self.walls = _rim(triangles, sliding)
         for ends in cells[:, EDGES][self.walls] + vertex_start:
-            plex.setLabelValue("Face Sets", plex.getJoin(ends.tolist())[0], 1)
+            plex.setLabelValue(FACET_LABEL, plex.getJoin(ends.tolist())[0], 1)
         self.mesh = fd.Mesh(plex, reorder=False, comm=MPI.COMM_SELF)
         closure = self.mesh.cell_closure
         self.order = closure[:, -1]

@@ -29,6 +29,7 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool) -> None:
     here = machine.allreduce(cells)
     machine.Free()
     need = here * (BYTES_PER_CELL + direct * FACTOR_BYTES * everywhere ** (1 / 3))
+    release_memory(comm)
     free = available_memory()
     cure = "solver='multigrid', " if direct else ""
     refuse(

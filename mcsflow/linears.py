@@ -11,6 +11,9 @@ from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.compiled import Library, Record
 from mcsflow.topology import Topology
 
+# The end vertices of the first ten points in a cell's closure: its vertices, then its edges.
+_ENDS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])
+
 
 class Embedding:
     """P, which maps `unit` times a P1 field u to (u, its tangential facet means, curl u)."""
@@ -98,47 +101,33 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
 
 
 def prolongations(topology: Topology) -> list[PETSc.Mat]:
-    """Vector P1 from each level of the mesh's hierarchy to the next. None without a hierarchy."""
+    """Vector P1 from each level of the mesh's hierarchy to the next, if that halves edges."""
     hierarchy, level = get_level(topology.mesh)
-    if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+    if hierarchy is None or hierarchy.refinements_per_level != 1:
         return []
-    meshes = hierarchy[: int(level) + 1]
-    if any(mesh.coordinates.ufl_element() != _P1(mesh).ufl_element() for mesh in meshes):
-        return []
-    return [
-        _prolongation(meshes[i], meshes[i + 1], hierarchy.fine_to_coarse_cells[i + 1][:, 0])
-        for i in range(len(meshes) - 1)
-    ]
+    matrices = [_prolongation(hierarchy, fine) for fine in range(1, int(level) + 1)]
+    return matrices if all(matrices) else []
 
 
-def _P1(mesh: fd.MeshGeometry) -> fd.functionspaceimpl.WithGeometry:
-    return fd.VectorFunctionSpace(mesh, "CG", 1)
+def _prolongation(hierarchy: fd.HierarchyBase, level: int) -> PETSc.Mat | None:
+    """A fine vertex takes the mean of the ends of the coarse edge or vertex that it stems from."""
+    coarse, fine = hierarchy[level - 1], hierarchy[level]
+    origins = hierarchy.fine_to_coarse_points.get(level)
+    if origins is None:
+        return None
+    source, target = (Nodes(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (coarse, fine))
+    cell, corner = target.holders
+    parent = hierarchy.fine_to_coarse_cells[level][cell, 0]
+    origin = origins[fine.cell_closure[cell, corner]]
+    matches = coarse.cell_closure[parent, : len(_ENDS)] == origin[:, None]
+    if fine.comm.allreduce(not matches.any(axis=1).all()):
+        return None
+    ends = source.numbers[source.of_cells[parent[:, None], _ENDS[matches.argmax(axis=1)]]]
 
-
-def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: np.ndarray) -> PETSc.Mat:
-    """Evaluate at each fine vertex, in the parent of a cell that holds it."""
-    source, target = Nodes(_P1(coarse)), Nodes(_P1(fine))
-    cell = np.empty(target.total, int)
-    cell[target.of_cells] = np.arange(len(target.of_cells))[:, None]
-    vertices = source.of_cells[parents[cell[: target.owned]]]
-    x = coarse.coordinates.dat.data_ro_with_halos[vertices]
-    offset = fine.coordinates.dat.data_ro - x[:, 0]
-    local = np.linalg.solve((x[:, 1:] - x[:, :1]).transpose(0, 2, 1), offset[:, :, None])[:, :, 0]
-    weights = np.column_stack([1 - local.sum(axis=1), local])
-    # New vertices are midpoints of edges, wherever they were moved to fit a curved wall.
-    weights = (weights > weights.max(axis=1, keepdims=True, initial=0) / 2).astype(float)
-    weights /= weights.sum(axis=1, keepdims=True)
-
-    columns = 3 * source.numbers[vertices][:, None, :] + np.arange(3)[:, None]
-    values = np.broadcast_to(weights[:, None, :], columns.shape)
-    start = np.append(0, np.cumsum((values > 0).sum(axis=2)))
-    csr = (
-        start.astype(PETSc.IntType),
-        columns[values > 0].astype(PETSc.IntType),
-        values[values > 0],
-    )
+    columns = (3 * ends[:, None, :] + np.arange(3)[:, None]).astype(PETSc.IntType).ravel()
+    start = np.arange(0, len(columns) + 1, 2, dtype=PETSc.IntType)
     sizes = ((3 * target.owned, None), (3 * source.owned, None))
-    matrix = PETSc.Mat().createAIJ(sizes, bsize=3, nnz=(4, 4), comm=fine.comm)
-    matrix.setValuesCSR(*csr)
+    matrix = PETSc.Mat().createAIJ(sizes, bsize=3, nnz=(2, 2), comm=fine.comm)
+    matrix.setValuesCSR(start, columns, np.full(len(columns), 0.5), addv=True)
     matrix.assemble()
     return matrix

@@ -40,7 +40,7 @@ def slate_a_block(spaces: Spaces, form: Form) -> fd.slate.TensorBase:
 
 def slate_matrices(spaces: Spaces, form: Form) -> np.ndarray:
     """The 24 x 24 matrix of each owned cell, as Slate computes it."""
-    with notice_if_slow(spaces.mesh.comm, f"Compiling the Slate kernel of {form.method.upper()}"):
+    with notice_if_slow(spaces.mesh.comm, f"Running the Slate kernel of {form.method.upper()}"):
         matrices = slate_cell_matrices(slate_a_block(spaces, form), spaces.mesh)
     return matrices[:, _BY_FACET[:, None], _BY_FACET]
 
@@ -48,5 +48,5 @@ def slate_matrices(spaces: Spaces, form: Form) -> np.ndarray:
 def stress(method: str, viscosity: fd.Function, state: fd.Function) -> fd.Function:
     spaces = Spaces(viscosity.function_space().mesh())
     allow_empty_ranks(spaces.mesh)
-    with notice_if_slow(spaces.mesh.comm, "Compiling the kernel of the stress"):
+    with notice_if_slow(spaces.mesh.comm, "Running the kernel of the stress"):
         return {"hdg": hdg, "mcs": mcs}[method].stress(spaces, 2 * viscosity, state)

@@ -55,6 +55,13 @@ class Nodes:
         shares = np.bincount(self.of_cells.ravel(), cell_volumes.repeat(4), self.total)
         return self.summed(shares.astype(float))
 
+    @property
+    def holders(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each owned node, an owned cell that holds it, and its number within that cell."""
+        place = np.empty(self.total, np.int32)
+        place[self.of_cells.ravel()] = np.arange(self.of_cells.size)
+        return np.divmod(place[: self.owned], 4)
+
     @cached_property
     def cell_counts(self) -> np.ndarray:
         """How many cells, on any rank, hold each owned node."""

@@ -11,11 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow import kernels
+from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.nodes import Nodes
 from mcsflow.preconditioners import rows
 from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.compiled import Record
-from mcsflow.topology import FACET_CORNERS, Topology
+from mcsflow.topology import Topology
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class FacetRows:
         self.sides[0, of_sides] = sides
         left = sides != self.sides[0, of_sides]
         self.sides[1, of_sides[left]] = sides[left]
-        others = facets.numbers[facets.of_cells][:, FACET_CORNERS].reshape(-1, 3)
+        others = facets.numbers[facets.of_cells][:, OPPOSITE].reshape(-1, 3)
         others = np.vstack([others, np.full((1, 3), -1, others.dtype)])
         self.columns = np.hstack(list(others[self.sides[:, : facets.owned]]))
 

@@ -29,7 +29,7 @@ def phase(comm: MPI.Comm, name: str, seconds: dict[str, float]) -> Iterator[None
 @contextmanager
 def notice_if_slow(comm: MPI.Comm, what: str) -> Iterator[None]:
     """Explain a long wait on stderr. The notice gets through while Python code runs."""
-    message = f"mcsflow: {what}. Only the first time is slow."
+    message = f"mcsflow: {what}. Its first use compiles it, for about half a minute."
     timer = threading.Timer(3, print, [message], {"file": sys.stderr, "flush": True})
     timer.daemon = True
     if comm.rank == 0:

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow import cellwise
+from mcsflow.coefficients import three_numbers
 from mcsflow.errors import InputError
 from mcsflow.parallel import largest, smallest
 from mcsflow.probes import TOLERANCE, means
@@ -43,7 +44,7 @@ def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
         normal = AXES[_quietest_axis(velocity, corners)]
     if isinstance(normal, str) and normal in AXES:
         normal = np.eye(3)[AXES.index(normal)]
-    n = _vector(normal, "normal", "'x', 'y', 'z' or a direction, such as (1, 1, 0)")
+    n = three_numbers(normal, "normal", "'x', 'y', 'z' or a direction, such as (1, 1, 0)")
     if not n.any():
         raise InputError("normal is zero: give a direction, such as (1, 1, 0).")
     n = n / np.linalg.norm(n)
@@ -54,7 +55,7 @@ def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
     t /= np.linalg.norm(t)
     width, height = (np.ptp(_span(mesh.comm, corners @ axis)) for axis in (s, t))
     frame = np.array([t, s, n] if height > TALLEST * width else [s, t, n])
-    return Plane(frame, _vector(through, "through", "a point, such as (0, 0, 0.5)"))
+    return Plane(frame, three_numbers(through, "through", "a point, such as (0, 0, 0.5)"))
 
 
 def _span(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
@@ -64,16 +65,6 @@ def _span(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
 def _middle(low: float, high: float) -> float:
     """A round number near the middle, so that a faceted pipe is cut at 0 and not at 8e-6."""
     return round((low + high) / 2, 2 - math.floor(math.log10(high - low)))
-
-
-def _vector(value: Any, name: str, cure: str) -> np.ndarray:
-    try:
-        vector = np.asarray(value, float).reshape(3)
-    except (TypeError, ValueError):
-        vector = np.full(3, np.nan)
-    if not np.isfinite(vector).all():
-        raise InputError(f"{name} is {value!r}: give {cure}.")
-    return vector
 
 
 def _quietest_axis(velocity: fd.Function, corners: np.ndarray) -> int:

@@ -11,9 +11,10 @@ from mcsflow import cellwise, flowfile
 from mcsflow.cellwise import gather
 from mcsflow.files import FilePath, writable
 from mcsflow.flow import Flow, Report
-from mcsflow.meshes.build import CELL_LABEL, FACET_LABEL, build_mesh
+from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import OPPOSITE, distinct, row_keys
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
 from mcsflow.meshes.tags import names_of
 from mcsflow.parallel import on_root
 from mcsflow.progress import notice_if_slow
@@ -105,15 +106,10 @@ def _mesh_data(topology: Topology) -> MeshData:
 
 def _tagged(mesh: fd.MeshGeometry, label: str, points: np.ndarray) -> dict[int, np.ndarray]:
     """For each tag, on rank 0, the places that carry it among the DMPlex `points` of all ranks."""
-    comm, plex = mesh.comm, mesh.topology_dm
+    comm = mesh.comm
     first = sum(comm.allgather(len(points))[: comm.rank])
-    mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    found = {}
-    for tag in sorted(set(comm.allreduce(mine))):
-        has_some = tag in mine and plex.getStratumSize(label, tag)
-        stratum = plex.getStratumIS(label, tag).indices if has_some else []
-        found[tag] = gather(comm, first + np.flatnonzero(np.isin(points, stratum)))
-    return found
+    found = by_tag(mesh, label, points).items()
+    return {tag: gather(comm, first + places) for tag, places in found if isinstance(tag, int)}
 
 
 def _distributor(

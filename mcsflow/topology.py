@@ -5,10 +5,9 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from mcsflow.meshes.tags import UNTAGGED
+from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.nodes import Nodes
-
-FACET_CORNERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])  # facet i faces vertex i
 
 
 class Topology:
@@ -33,15 +32,13 @@ class Topology:
         self.is_periodic = mesh.coordinates.ufl_element().family() != "Lagrange"
 
         # Each owned facet, as one of the (up to two) owned cells sees it.
-        place = np.empty(self.facets.total, np.int32)
-        place[self.facets.of_cells.ravel()] = np.arange(self.facets.of_cells.size)
-        self.facet_cell, self._facet_side = np.divmod(place[: self.facets.owned], 4)
+        self.facet_cell, self._facet_side = self.facets.holders
         self.facet_corners = self._of_facets(self.corners)
         self.facet_vertices = self._of_facets(self.vertices.of_cells)
         self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
 
     def _of_facets(self, of_cells: np.ndarray) -> np.ndarray:
-        return of_cells[self.facet_cell[:, None], FACET_CORNERS[self._facet_side]].astype(np.int32)
+        return of_cells[self.facet_cell[:, None], OPPOSITE[self._facet_side]].astype(np.int32)
 
     @property
     def extents(self) -> np.ndarray:
@@ -96,37 +93,14 @@ class Topology:
         """The owned exterior facets of each tag that the boundary has, UNTAGGED included."""
         facets = self.exterior
         points = self.mesh.cell_closure[self.facet_cell[facets], 10 + self._facet_side[facets]]
-        groups: dict[int | str, np.ndarray] = {}
-        for tag, chosen in self._tagged("Face Sets", points).items():
-            groups[tag] = facets[chosen]
-        return groups
+        return {tag: facets[found] for tag, found in by_tag(self.mesh, FACET_LABEL, points).items()}
 
     @cached_property
     def interior_tags(self) -> set[int]:
         """The facet tags that are on no boundary."""
-        return set(self._tags("Face Sets")) - set(self.boundaries)
+        return set(all_tags(self.mesh, FACET_LABEL)) - set(self.boundaries)
 
     @cached_property
     def regions(self) -> dict[int | str, np.ndarray]:
         """The owned cells of each volume tag, UNTAGGED included."""
-        return self._tagged("Cell Sets", self.mesh.cell_closure[: len(self.corners), -1])
-
-    def _tags(self, label: str) -> list[int]:
-        plex = self.mesh.topology_dm
-        mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-        return sorted(set(self.comm.allreduce(mine)))
-
-    def _tagged(self, label: str, points: np.ndarray) -> dict[int | str, np.ndarray]:
-        """The places in `points` that carry each tag. Tags that no rank finds are left out."""
-        plex = self.mesh.topology_dm
-        found: dict[int | str, np.ndarray] = {}
-        bare = np.ones(len(points), bool)
-        for tag in self._tags(label):
-            stratum = (
-                plex.getStratumIS(label, tag).indices if plex.getStratumSize(label, tag) else []
-            )
-            found[tag] = np.flatnonzero(np.isin(points, stratum))
-            bare[found[tag]] = False
-        found[UNTAGGED] = np.flatnonzero(bare)
-        sizes = self.comm.allreduce(np.array([len(places) for places in found.values()]))
-        return {tag: places for (tag, places), n in zip(found.items(), sizes, strict=True) if n}
+        return by_tag(self.mesh, CELL_LABEL, self.mesh.cell_closure[: len(self.corners), -1])

@@ -9,10 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from mcsflow.errors import InputError
 from mcsflow.linears import rigid_motions
+from mcsflow.meshes.checks import FLATNESS
 from mcsflow.parallel import refuse
 from mcsflow.topology import Topology
-
-FLAT = 1e-12  # 6 |T| over the cube of the cell's extent
 
 
 def check_mesh_kind(mesh: Any) -> None:
@@ -36,7 +35,7 @@ def check_mesh_kind(mesh: Any) -> None:
 
 def check_cells(topology: Topology) -> None:
     """Refuse flat and folded cells, and meshes in several pieces."""
-    flat = np.flatnonzero(~(6 * topology.volumes > FLAT * topology.extents**3))
+    flat = np.flatnonzero(~(6 * topology.volumes > FLATNESS * topology.extents**3))
     refuse(
         topology.comm,
         f"The cell {topology.where(flat[0])} is flat or has no finite volume: remesh there."

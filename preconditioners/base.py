@@ -55,7 +55,11 @@ def set_up_lean(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.setFromOptions()
         with default_options(None, {"mat_product_clear": True}):
-            ksp.setUp()
+            try:
+                ksp.setUp()
+            except PETSc.Error:
+                ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
+                raise
 
 
 def view_nested(viewer: PETSc.Viewer, title: str, part: PETSc.Object) -> None:

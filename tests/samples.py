@@ -7,8 +7,8 @@ import pytest
 import mcsflow as mf
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.tags import Names
-from mcsflow.topology import FACET_CORNERS
 
 SIDES = (1, 2, 3, 4, 5, 6)
 both_methods = pytest.mark.parametrize("method", ["mcs", "hdg"])
@@ -34,7 +34,7 @@ def layered_cube(n=4, comm=fd.COMM_WORLD):
     """A unit cube with the volumes oil (z < 1/2) and water, and a tagged surface between them."""
     cube = fd.UnitCubeMesh(n, n, n, comm=fd.COMM_SELF)
     points, cells = cube.coordinates.dat.data_ro, cube.coordinates.cell_node_map().values
-    facets = np.unique(np.sort(cells[:, FACET_CORNERS].reshape(-1, 3)), axis=0)
+    facets = np.unique(np.sort(cells[:, OPPOSITE].reshape(-1, 3)), axis=0)
     planes = [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1), (2, 0.5)]
     surfaces = {
         tag: facets[np.isclose(points[facets, axis], value).all(axis=1)]

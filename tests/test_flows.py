@@ -189,6 +189,22 @@ def test_all_that_enters_a_junction_leaves_it(method):
     assert flow.flux("outlet") == pytest.approx(1, abs=1e-13)
 
 
+@pytest.mark.parametrize("kind", ["normal", "literal", "cellwise", "array"])
+def test_a_uniform_flow_may_be_written_in_any_way(kind):
+    mesh = distorted_cube(2)
+    cellwise = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).assign(fd.Constant((1, 0, 0)))
+    inlet = {
+        "normal": -fd.FacetNormal(mesh),
+        "literal": fd.as_vector([1, 0, 0]),
+        "cellwise": cellwise,
+        "array": np.array([1, 0, 0]),
+    }[kind]
+    nothing = fd.as_vector([0, 0, 0])
+    boundaries = {1: mf.Velocity(inlet), 2: mf.Traction(nothing), cases.WALLS: mf.Slip()}
+    flow = mf.solve(mf.StokesProblem(mesh, np.float32(2), nothing, boundaries))
+    assert norm(flow.velocity - cellwise) < 1e-9
+
+
 def test_the_walls_carry_the_weight_of_the_fluid():
     boundaries = {6: mf.Pressure(1e5), SIDES[:5]: mf.NoSlip()}
     flow = mf.solve(mf.StokesProblem(distorted_cube(), 1e-3, (0, 0, -9810), boundaries))

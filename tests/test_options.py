@@ -67,6 +67,7 @@ def test_log_view_and_options_work_from_the_command_line():
 @pytest.mark.parallel([1, 2])
 def test_a_mesh_hierarchy_gets_geometric_multigrid():
     mesh = fd.MeshHierarchy(distorted_cube(2), 2)[-1]
+    mesh.coordinates.dat.data[:] *= 0.7  # The coarser levels stay where they are.
     solver = mf.StokesSolver(every_condition(mesh))
     flow = solver.solve()
     coarse = solver._system.ksp.pc.getPythonContext().context.coarse.pc

@@ -9,11 +9,9 @@ from mpi4py import MPI
 
 from mcsflow.errors import InputError
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL
 from mcsflow.meshes.tags import attach_names
 from mcsflow.parallel import on_root
-
-FACET_LABEL = "Face Sets"
-CELL_LABEL = "Cell Sets"
 
 
 def build_mesh(

@@ -1,6 +1,5 @@
 """The text of `mcsflow info`: a mesh's size, quality, boundaries and volumes."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ from firedrake import FunctionSpace, MeshGeometry
 from mpi4py import MPI
 
 from mcsflow.errors import InputError
-from mcsflow.meshes.build import CELL_LABEL, FACET_LABEL
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
 from mcsflow.meshes.tags import UNTAGGED, names_of
 from mcsflow.parallel import largest, smallest, total
 
@@ -30,7 +29,7 @@ def mesh_info(mesh: MeshGeometry) -> str:
 
     boundaries = _facet_parts(mesh, mesh.exterior_facets, corners)
     surfaces = _facet_parts(mesh, mesh.interior_facets, corners)
-    del surfaces[UNTAGGED]
+    surfaces.pop(UNTAGGED, None)
     regions = _parts(mesh, CELL_LABEL, mesh.cell_closure[: len(owned), -1], volumes)
     sections = [
         _overview(mesh, owned, volumes),
@@ -76,22 +75,7 @@ def _facet_parts(mesh: MeshGeometry, facets: Any, corners: np.ndarray) -> Parts:
 
 def _parts(mesh: MeshGeometry, label: str, points: np.ndarray, measures: np.ndarray) -> Parts:
     """Split the `measures` of DMPlex `points` by tag. All ranks get the same keys."""
-    local = dict(_strata(mesh, label))
-    parts: Parts = {}
-    tagged = np.zeros(len(points), bool)
-    for tag in sorted(set().union(*mesh.comm.allgather(set(local)))):
-        inside = np.isin(points, local.get(tag, ()))
-        parts[tag] = measures[inside]
-        tagged |= inside
-    parts[UNTAGGED] = measures[~tagged]
-    return parts
-
-
-def _strata(mesh: MeshGeometry, label: str) -> Iterator[tuple[int, np.ndarray]]:
-    plex = mesh.topology_dm
-    for tag in plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else ():
-        if plex.getStratumSize(label, tag):
-            yield tag, plex.getStratumIS(label, tag).indices
+    return {tag: measures[places] for tag, places in by_tag(mesh, label, points).items()}
 
 
 def _table(comm: MPI.Comm, heading: tuple[str, ...], parts: Parts, names: dict[str, int]) -> str:

@@ -14,16 +14,16 @@ from mpi4py import MPI
 
 from mcsflow.errors import InputError
 from mcsflow.meshes.build import build_mesh
+from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.read import read_mesh
 from mcsflow.meshes.tags import Names
 from mcsflow.parallel import on_root
-from mcsflow.topology import FACET_CORNERS
 
 SIDES = {"x0": 1, "x1": 2, "y0": 3, "y1": 4, "z0": 5, "z1": 6}
 
-# Bey's rule, on the vertices 0-3 and the midpoints 4-9 of _EDGES.
-_EDGES = [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]
+# Bey's rule, on the vertices 0-3 and the midpoints 4-9 of EDGES.
 _CHILDREN = [[int(v) for v in c] for c in "0456 4178 5729 6893 4568 4578 5689 5789".split()]  # noqa: SIM905
 
 
@@ -45,7 +45,7 @@ def mesh_data(level: int) -> MeshData:
             positive = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) > 0
             cells[positive] = cells[positive][:, [0, 1, 3, 2]]
         points, cells = _refine(points, cells)
-    facets = cells[:, FACET_CORNERS].reshape(-1, 3)
+    facets = cells[:, OPPOSITE].reshape(-1, 3)
     sides = {}
     for tag in SIDES.values():
         axis, value = divmod(tag - 1, 2)
@@ -54,7 +54,7 @@ def mesh_data(level: int) -> MeshData:
 
 
 def _refine(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ends = np.sort(cells[:, _EDGES], axis=2)
+    ends = np.sort(cells[:, EDGES], axis=2)
     edges, which = np.unique(ends[..., 0] * len(points) + ends[..., 1], return_inverse=True)
     first, second = np.divmod(edges, len(points))
     nodes = np.hstack([cells, len(points) + which.reshape(-1, 6)])
