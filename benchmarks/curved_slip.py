@@ -44,9 +44,12 @@ def draw(rows: list[Row]) -> Figure:
     for method in ("mcs", "hdg"):
         line = select(rows, outer="Slip", method=method)
         style = {"color": study.COLOURS[method], "label": study.NAMES[method]}
-        ax.plot(column(line, "size"), column(line, "error"), "o-", **style)
+        ax.loglog(column(line, "size"), column(line, "error"), "o-", **style)
     ax.set(xlabel="cell size", ylabel="relative velocity error", title="Slip on a faceted cylinder")
-    ax.set(xlim=(0, None), ylim=(0, 1))
+    sizes = column(line, "size")
+    ax.loglog(sizes, [0.3 * size for size in sizes], "k:", label="first order")
+    ax.set_xticks(sizes, map(str, sizes))
+    ax.set_xticks([], minor=True)
     ax.legend()
     return figure
 

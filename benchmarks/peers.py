@@ -66,8 +66,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
         for level in [1] if arguments.quick else range(1, 5):
             case = {"level": level, "viscosity": viscosity}
             yield {"series": "accuracy", **case, **job("solve", CORES, **case)}
-            if level < 4:
-                yield {"series": "accuracy", **case, **job("taylor_hood", CORES, **case)}
+            yield {"series": "accuracy", **case, **job("taylor_hood", CORES, **case)}
 
 
 def verdict(rows: list[Row]) -> str:

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-WHERE = "import importlib.util as u, os; print(u.find_spec('mcsflow.preconditioners').origin, os.getcwd())"
+WHERE = """import importlib.util, os
+print(importlib.util.find_spec("mcsflow.preconditioners").origin, os.getcwd())"""
 
 
 @pytest.fixture
