@@ -26,11 +26,16 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     level = 1 if arguments.quick else arguments.level
 
     def run(ranks: int, **options: object) -> Row:
-        row = job("solve", ranks, arguments.launcher, errors=False, **options)
-        return {**row, "oversubscribed": ranks > arguments.cores}
+        crowded = ranks > arguments.cores
+        rows = [
+            job("solve", ranks, arguments.launcher, errors=False, **options)
+            for _ in range(1 if crowded else arguments.repeats)
+        ]
+        best = min(rows, key=lambda row: row["seconds"])
+        return {**best, "all_seconds": column(rows, "seconds"), "oversubscribed": crowded}
 
     study.say("Warming the kernel caches")
-    run(counts[0], refinements=1)
+    job("solve", counts[0], arguments.launcher, errors=False, refinements=1)
     for ranks in counts:
         for coarse, parameters in COARSE.items():
             row = run(ranks, level=level, refinements=refinements, parameters=parameters)
@@ -91,6 +96,7 @@ def main(argv: list[str] | None = None) -> list[Row]:
     parser.add_argument("--level", type=int, default=2, help="the paper mesh to refine (strong)")
     parser.add_argument("--box", type=int, default=4, help="coarse boxes a side on 1 rank (weak)")
     parser.add_argument("--refinements", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of so many runs")
     return study.run("scaling", parser.parse_args(argv), measure, draw)
 
 

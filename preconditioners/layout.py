@@ -93,16 +93,29 @@ class Layout:
         stage = np.zeros(len(patches), int)
         waiting = np.arange(len(patches))
         while self.comm.allreduce(len(waiting)):
-            rest = patches.take(waiting)
-            claim = np.full(len(self.rows) + 1, -1.0)
-            claim[rest.members] = self.comm.rank
-            self.copies.deliver(claim.copy(), claim, MPI.MAX)
-            self.copies.fetch(claim, claim)
-            higher = claim > self.comm.rank
-            blocked = higher[: self.stored] | higher[self.columns].any(axis=1)
-            waiting = np.unique(waiting.repeat(np.diff(rest.start))[blocked[rest.members]])
+            waiting = waiting[self._touch_higher(patches.take(waiting), self.comm.rank)]
             stage[waiting] += 1
+
+        # So that no rank idles in the later stages, each saves inner patches for them.
+        inner = np.flatnonzero((stage == 0) & ~self._touch_higher(patches, -self.comm.rank))
+        counts = np.bincount(
+            stage, minlength=self.comm.allreduce(stage.max(initial=0), MPI.MAX) + 1
+        )
+        idle = np.max(self.comm.allgather(counts), axis=0) - counts
+        later = np.arange(1, len(counts)).repeat(idle[1:])[: len(inner)]
+        stage[inner[len(inner) - len(later) :]] = later
         return stage
+
+    def _touch_higher(self, patches: Patches, priority: int) -> np.ndarray:
+        """Which of the patches are coupled to one that a rank of higher priority passes here."""
+        claim = np.full(len(self.rows) + 1, -np.inf)
+        claim[patches.members] = priority
+        self.copies.deliver(claim.copy(), claim, MPI.MAX)
+        self.copies.fetch(claim, claim)
+        higher = claim > priority
+        near = higher[: self.stored] | higher[self.columns].any(axis=1)
+        patch = np.arange(len(patches)).repeat(np.diff(patches.start))
+        return np.bincount(patch[near[patches.members]], minlength=len(patches)) > 0
 
     def put(self, own: np.ndarray, x: np.ndarray) -> None:
         """Fill all rows of x from the ranks' own."""
