@@ -66,7 +66,9 @@ def draw(rows: list[Row]) -> Figure:
         seconds = [row["phases"][name] for row in line]
         phases.bar(list(map(str, column(line, "ranks"))), seconds, bottom=bottom, label=name)
         bottom += seconds
-    phases.set(ylabel="seconds", title="strong, geometric: time by phase")
+    phases.set(
+        ylabel="seconds", title="strong, geometric: time by phase", ylim=(0, 1.5 * bottom.max())
+    )
 
     line = select(timed, series="weak")
     cost = [1e6 * row["seconds"] * row["ranks"] / row["cells"] for row in line]
@@ -84,7 +86,7 @@ def draw(rows: list[Row]) -> Figure:
     steps.set(ylabel="steps", title="steps", ylim=(0, 1.2 * max(column(rows, "iterations"))))
     for ax in (speed, phases, weak, steps):
         ax.set_xlabel("ranks")
-        ax.legend()
+        ax.legend(ncols=3 if ax is phases else 1)
     return figure
 
 

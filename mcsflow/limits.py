@@ -12,7 +12,7 @@ from mcsflow.errors import InputError
 from mcsflow.parallel import refuse
 
 BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
-FACTOR_BYTES = 5000  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
+FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
 UNKNOWNS_PER_CELL = 14
 
 
