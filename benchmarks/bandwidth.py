@@ -13,7 +13,7 @@ from jobs import job
 from matplotlib.figure import Figure
 from study import Row, column
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

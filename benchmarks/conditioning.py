@@ -20,7 +20,7 @@ from study import Row, column, select
 from ufl import dot
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue, spectrum
 
 ALPHAS = (4.0, 6.0, 12.0, 24.0)

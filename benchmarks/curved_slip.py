@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from study import Row, column, select
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from study import Row, column, select
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 # Each case takes a resolution: 1 for --quick, 2 otherwise.
 CASES: dict[str, Callable[[int], mf.StokesProblem]] = {

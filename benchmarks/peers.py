@@ -18,7 +18,7 @@ from jobs import HERE, job, run_json
 from matplotlib.figure import Figure
 from study import Row, column, select
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 CORES = 2
 VISCOSITIES = (1.0, 1e-6)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from study import COLOURS, NAMES, Row, column, select
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 PANELS = {
     "velocity": r"velocity error, $\Vert u - u_h\Vert$",

@@ -15,7 +15,7 @@ from jobs import job
 from matplotlib.figure import Figure
 from study import Row, column, select
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 COARSE = {"geometric": {}, "GAMG": {"velocity_coarse_pc_type": "gamg"}}
 

@@ -11,7 +11,7 @@ from jobs import job
 from matplotlib.figure import Figure
 from study import Row, column, select
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

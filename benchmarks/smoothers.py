@@ -8,7 +8,7 @@ from jobs import job
 from matplotlib.figure import Figure
 from study import Row, column
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 DEFAULT = {"patches": "edge", "backend": "compiled", "composition": "multiplicative"}
 VARIANTS: list[dict[str, str]] = [

@@ -21,10 +21,10 @@ from study import Row, column, select
 from ufl import curl, dot, grad, inner
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
-from mcsflow.forms import cell_boundaries, jump, strain
+from mcsflow.methods.forms import cell_boundaries, jump, strain
+from mcsflow.methods.spaces import VORTICITY
+from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue
-from mcsflow.spaces import VORTICITY
 
 SUPPORTS = {
     "five walls": {(2, 3, 4, 5, 6): mf.NoSlip(), 1: mf.Traction()},

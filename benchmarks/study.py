@@ -20,8 +20,8 @@ import psutil
 from matplotlib.figure import Figure
 
 import mcsflow
-from mcsflow.figures import save_figure
-from mcsflow.files import replacing, writable
+from mcsflow.common.files import replacing, writable
+from mcsflow.output.figures import save_figure
 
 Row = dict[str, Any]
 COLOURS = {"hdg": "#0072b2", "mcs": "#d55e00", "taylor-hood": "#009e73"}

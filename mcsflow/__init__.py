@@ -9,15 +9,16 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "errors": ("ConvergenceError", "InputError"),
+    "common.errors": ("ConvergenceError", "InputError"),
     "meshes.load": ("load_mesh",),
     "meshes.info": ("mesh_info",),
     "meshes.tags": ("UNTAGGED",),
-    "conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
-    "problem": ("StokesProblem",),
-    "solver": ("StokesSolver", "solve"),
-    "flow": ("Flow", "Report"),
-    "storage": ("load_flow",),
+    "problems.conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
+    "problems.problem": ("StokesProblem",),
+    "solvers.solver": ("StokesSolver", "solve"),
+    "flows.flow": ("Flow",),
+    "flows.saved": ("load_flow",),
+    "output.records": ("Report",),
 }
 _MODULES = ("paper", "parts", "preconditioners")
 

@@ -19,7 +19,7 @@ import taylor_hood
 from study import column, select
 
 import mcsflow as mf
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 
 
 def quick(script, folder):

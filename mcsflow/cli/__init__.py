@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from importlib import import_module
 
 from mcsflow.cli.arguments import parse
-from mcsflow.errors import ConvergenceError, InputError
+from mcsflow.common.errors import ConvergenceError, InputError
 
 __all__ = ["main"]
 

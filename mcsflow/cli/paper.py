@@ -6,13 +6,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from mcsflow.figures import save_figure
-from mcsflow.files import replacing, writable
+from mcsflow.common.files import replacing, writable
+from mcsflow.common.parallel import on_root
+from mcsflow.common.progress import log
+from mcsflow.output.figures import save_figure
 from mcsflow.paper.convergence import convergence_plot
 from mcsflow.paper.rows import Row, compute_row
 from mcsflow.paper.tabulate import error_tables
-from mcsflow.parallel import on_root
-from mcsflow.progress import log
 
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:

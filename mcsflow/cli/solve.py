@@ -8,17 +8,25 @@ from typing import Any
 
 from mpi4py import MPI
 
-from mcsflow import figures, flowfile, paraview
-from mcsflow.conditions import Condition, Inflow, NoSlip, Pressure, Slip, Traction, Velocity
-from mcsflow.errors import InputError
-from mcsflow.files import writable
-from mcsflow.flow import Flow
+from mcsflow.common.errors import InputError
+from mcsflow.common.files import writable
+from mcsflow.common.parallel import on_root
+from mcsflow.common.progress import log
+from mcsflow.flows.flow import Flow
 from mcsflow.meshes.load import load_mesh
 from mcsflow.meshes.tags import names_of
-from mcsflow.parallel import on_root
-from mcsflow.problem import StokesProblem
-from mcsflow.progress import log
-from mcsflow.solver import solve
+from mcsflow.output import figures, flowfile, paraview
+from mcsflow.problems.conditions import (
+    Condition,
+    Inflow,
+    NoSlip,
+    Pressure,
+    Slip,
+    Traction,
+    Velocity,
+)
+from mcsflow.problems.problem import StokesProblem
+from mcsflow.solvers.solver import solve
 
 _CONDITIONS: dict[str, Callable[..., Condition]] = {
     "no_slip": NoSlip,

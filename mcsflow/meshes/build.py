@@ -7,11 +7,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import on_root
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL
 from mcsflow.meshes.tags import attach_names
-from mcsflow.parallel import on_root
 
 
 def build_mesh(

@@ -3,7 +3,7 @@
 import numpy as np
 import psutil
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
 from mcsflow.meshes.facets import all_facets, row_keys
 
 MAX_CELLS = 100_000_000

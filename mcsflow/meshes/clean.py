@@ -5,12 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
 from mcsflow.meshes.checks import check_cells, check_size, locate
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import are_facets, distinct, row_keys
-from mcsflow.meshes.raw import DIMENSION, NO_TAG, SURFACE, VOLUME, RawMesh
-from mcsflow.meshes.source import damaged
+from mcsflow.meshes.formats.raw import DIMENSION, NO_TAG, SURFACE, VOLUME, RawMesh
+from mcsflow.meshes.formats.source import damaged
 from mcsflow.meshes.tags import Names
 
 MAX_TAG = 2**31 - 1

@@ -6,12 +6,12 @@ import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 from mpi4py import MPI
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import largest, smallest, total
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
 from mcsflow.meshes.tags import UNTAGGED, names_of
-from mcsflow.parallel import largest, smallest, total
 
 Parts = dict[int | str, np.ndarray]
 """For each tag, the area or volume of each of its facets or cells that this rank owns."""

@@ -6,9 +6,9 @@ import warnings
 from firedrake import COMM_WORLD, MeshGeometry
 from mpi4py import MPI
 
+from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.read import read_mesh
-from mcsflow.parallel import on_root
 
 
 def load_mesh(

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
 from mcsflow.meshes.clean import clean
 from mcsflow.meshes.data import MeshData
-from mcsflow.meshes.raw import RawMesh
-from mcsflow.meshes.source import damaged
+from mcsflow.meshes.formats.raw import RawMesh
+from mcsflow.meshes.formats.source import damaged
 
 ENDINGS = {
     "gmsh": (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh"),
@@ -25,7 +25,7 @@ ENDINGS = {
     "exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
     "abaqus": (".inp",),
 }
-"""The file endings of each format. The module `read_<format>` has its reader."""
+"""The file endings of each format. The module `formats.<format>` has its reader."""
 
 EXTENTS = (1e-30, 1e30)
 """The sizes of domain for which powers of the cell size stay well inside floating point."""
@@ -78,7 +78,7 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
     """The reader for a file's ending, imported late since some bring large libraries."""
     for name, endings in ENDINGS.items():
         if _ending(path) in endings:
-            return getattr(import_module(f"mcsflow.meshes.read_{name}"), f"read_{name}")
+            return getattr(import_module(f"mcsflow.meshes.formats.{name}"), f"read_{name}")
     if _ending(path) in (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"):
         raise InputError(f"It is a geometry, not a volume mesh. Mesh it: gmsh -3 {path.name}")
     known = ", ".join(ending for endings in ENDINGS.values() for ending in endings)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
 
 UNTAGGED = "untagged"
 """The key of the boundary facets that carry no tag."""

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
-from mcsflow.figures import new_figure
+from mcsflow.output.figures import new_figure
 from mcsflow.paper.example import published
 from mcsflow.paper.rows import NORMS, Row, by_method
 

@@ -7,13 +7,13 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.coefficients import Data, expression
-from mcsflow.conditions import NoSlip, Traction
-from mcsflow.errors import InputError
-from mcsflow.flow import Flow
-from mcsflow.norms import error_norms
-from mcsflow.problem import StokesProblem
-from mcsflow.wellposed import check_mesh_kind
+from mcsflow.common.coefficients import Data, expression
+from mcsflow.common.errors import InputError
+from mcsflow.flows.flow import Flow
+from mcsflow.flows.norms import error_norms
+from mcsflow.problems.conditions import NoSlip, Traction
+from mcsflow.problems.problem import StokesProblem
+from mcsflow.problems.wellposed import check_mesh_kind
 
 VISCOSITY = 1e-4  # what the tables' stress column belongs to; the text's ν = 1e-4 is half of it
 

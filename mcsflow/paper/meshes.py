@@ -12,14 +12,14 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.errors import InputError
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.read import read_mesh
 from mcsflow.meshes.tags import Names
-from mcsflow.parallel import on_root
 
 SIDES = {"x0": 1, "x1": 2, "y0": 3, "y1": 4, "z0": 5, "z1": 6}
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from mcsflow.paper.example import errors, problem
 from mcsflow.paper.meshes import mesh
-from mcsflow.solver import solve
+from mcsflow.solvers.solver import solve
 
 NORMS = ("strain", "velocity", "vorticity", "pressure", "stress")
 """The errors that the paper gives; the stress only for MCS."""

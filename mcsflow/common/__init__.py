@@ -1,0 +1,1 @@
+"""What every stage needs: errors, collective helpers, files, and Firedrake's internals."""

@@ -1,0 +1,97 @@
+"""A user's data as UFL, checked. Numbers become Constants, so a new value compiles nothing."""
+
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from mcsflow.common.errors import InputError
+
+Data = Any
+"""A number, a tuple, a Constant, a Function or a UFL expression."""
+
+_SHAPES = {(): "a scalar", (3,): "a vector of 3 components"}
+
+
+def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None) -> Expr:
+    """`value` as UFL of the given shape, on `mesh` if one is given. Messages call it `what`."""
+    result = _as_ufl(value, what)
+    if result.ufl_shape != shape or result.ufl_free_indices:
+        found = _SHAPES.get(result.ufl_shape, f"of shape {result.ufl_shape}")
+        raise InputError(f"{what} must be {_SHAPES[shape]}, but it is {found}.")
+    if extract_arguments(result):
+        raise InputError(f"{what} holds a trial or test function: use a Function instead.")
+    if mesh is not None and any(domain is not mesh for domain in extract_domains(result)):
+        raise InputError(
+            f"{what} lives on another mesh: build or interpolate it on the problem's mesh."
+        )
+    result = expand_derivatives(result)
+    # UFL would drop a literal zero from a form, and leave nothing to assemble.
+    return fd.Constant(np.zeros(shape)) if isinstance(result, ufl.classes.Zero) else result
+
+
+def number(value: Data, what: str) -> float:
+    """The present value of a number, a Constant or an expression of Constants."""
+    scalar = expression(value, (), what)
+    try:
+        result = float(scalar) if is_uniform(scalar) else None
+    except (ArithmeticError, TypeError, ValueError):
+        result = np.nan
+    if result is None:
+        raise InputError(f"{what} must not vary in space: give a number or a Constant.")
+    if not np.isfinite(result):
+        raise InputError(f"{what} is {result}: give a finite number.")
+    return result
+
+
+def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:
+    """A point or a direction, as an array."""
+    try:
+        vector = np.asarray(value, float).reshape(3)
+    except (TypeError, ValueError):
+        vector = np.full(3, np.nan)
+    if not np.isfinite(vector).all():
+        raise InputError(f"{name} is {value!r}: give {cure}.")
+    return vector
+
+
+def is_uniform(scalar: Expr) -> bool:
+    """Whether the expression is the same everywhere, by its very form."""
+    if isinstance(scalar, fd.Function):
+        return scalar.ufl_element().family() == "Real"
+    return not extract_domains(scalar)
+
+
+def gradient(vector: Expr) -> Expr:
+    """∇ of a vector of which some components, or all, are Constants."""
+    rows = [ufl.zero(3) if is_uniform(part) else ufl.grad(part) for part in vector]
+    return expand_derivatives(ufl.as_tensor(rows))
+
+
+def curl(vector: Expr) -> Expr:
+    """The curl of such a vector."""
+    g = gradient(vector)
+    return ufl.as_vector([g[2, 1] - g[1, 2], g[0, 2] - g[2, 0], g[1, 0] - g[0, 1]])
+
+
+def _as_ufl(value: Data, what: str) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if not np.isfinite(float(value)):
+            raise InputError(f"{what} holds {value}: give finite numbers.")
+        return fd.Constant(float(value))
+    if isinstance(value, tuple | list):
+        if len(value) != 3:
+            raise InputError(f"{what} has {len(value)} components: a vector has 3, a scalar none.")
+        return ufl.as_vector([expression(v, (), f"{what}, in each component,") for v in value])
+    raise InputError(
+        f"{what} is {value!r}: give a number, a tuple, a Constant, a Function or a UFL expression."
+    )

@@ -1,0 +1,1 @@
+"""A computed flow, and the integrals that are asked of it."""

@@ -1,0 +1,167 @@
+"""A file's bytes as text and as numbers, never taking more than the file holds."""
+
+import codecs
+import gzip
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mcsflow.common.errors import InputError
+
+_WIDE_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
+_DEFLATE_LIMIT = 1032
+
+
+def damaged(cause: str) -> InputError:
+    """The error for a file that breaks the rules of its format."""
+    return InputError(f"{cause}. The file is cut off or damaged: copy or export it again.")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file: unzipped, and in UTF-8 if it starts with a byte-order mark."""
+    content = path.read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        content = gzip.decompress(content)
+    for mark, encoding in _WIDE_ENCODINGS:
+        if content.startswith(mark):
+            return content.decode(encoding).encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def plain_text(content: bytes) -> bytes:
+    """Text with Unix line ends, and without the end-of-file mark of DOS."""
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def without_comments(text: bytes) -> bytes:
+    """Text without its lines that start with #."""
+    return re.sub(rb"\n[ \t]*#[^\n]*", b"", b"\n" + text)
+
+
+def decode(name: bytes) -> str:
+    """A name from a file. What is not UTF-8 is taken for Windows-1252."""
+    try:
+        return name.decode().strip()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", errors="replace").strip()
+
+
+def check_stored(claimed: int, stored: int, what: str, compressed: bool) -> None:
+    """Refuse an array of `claimed` bytes that `stored` bytes cannot hold."""
+    if claimed > stored * (_DEFLATE_LIMIT if compressed else 1):
+        raise damaged(f"The header claims {claimed:,} bytes for {what}, more than the file holds")
+
+
+def parse_numbers(text: bytes, where: str) -> np.ndarray:
+    """The numbers in `text`, which are separated by white space."""
+    if not text.strip():
+        return np.empty(0)
+    text = text.translate(_FORTRAN_EXPONENT) if b"d" in text or b"D" in text else text
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # NumPy before 2.3 only warns of what it cannot parse.
+        try:
+            return np.fromstring(text, sep=" ")
+        except (ValueError, DeprecationWarning):
+            word = next(word[0] for word in re.finditer(rb"\S+", text) if not _is_number(word[0]))
+    if re.fullmatch(rb"[-+]?\d+,\d+(e[-+]?\d+)?", word, re.IGNORECASE):
+        raise InputError(f"{where} has {decode(word)!r}. Export the mesh with decimal points.")
+    raise damaged(f"{where} has {decode(word[:30])!r} where a number belongs")
+
+
+def _is_number(word: bytes) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return b"_" not in word
+
+
+def whole(values: np.ndarray, where: str) -> np.ndarray:
+    """`values` as integers."""
+    if values.dtype.kind == "f":
+        wrong = values[(values != np.rint(values)) | (np.abs(values) > 2.0**53)]
+        if wrong.size:
+            raise damaged(f"{where} has {wrong[0]:g} where an index or a count belongs")
+    return values.astype(np.int64)
+
+
+class Numbers:
+    """A cursor over one section of a file, text or binary. Text ignores the types asked for.
+
+    Args:
+        content: the section without its heading.
+        where: what messages call the section.
+        byte_order: "<" or ">" for binary content, and None for text.
+    """
+
+    def __init__(self, content: bytes, where: str, byte_order: str | None = None) -> None:
+        self.where = where
+        self.byte_order = byte_order
+        self._rest = (
+            np.frombuffer(content, np.uint8) if byte_order else parse_numbers(content, where)
+        )
+
+    def table(self, rows: int, *columns: tuple[str, int]) -> list[np.ndarray]:
+        """Take `rows` records, each made of the (type, count) groups in `columns`."""
+        widths = [count * self._size(dtype) for dtype, count in columns]
+        if rows < 0 or min(widths) < 0 or rows * sum(widths) > len(self._rest):
+            raise damaged(f"{self.where} claims more entries than it holds")
+        records = self._rest[: rows * sum(widths)].reshape(rows, sum(widths))
+        self._rest = self._rest[records.size :]
+        groups = np.split(records, np.cumsum(widths)[:-1], axis=1)
+        return [self._convert(g, dtype) for g, (dtype, _) in zip(groups, columns, strict=True)]
+
+    def take(self, count: int, dtype: str = "i4") -> list:
+        """Take a few values, as Python numbers."""
+        return self.table(1, (dtype, count))[0][0].tolist()
+
+    def integer(self, dtype: str = "i4") -> int:
+        return self.take(1, dtype)[0]
+
+    def peek(self, count: int) -> list[int]:
+        """The next few integers, which stay to be taken."""
+        rest = self._rest
+        values = self.take(count)
+        self._rest = rest
+        return values
+
+    def run_length(self, width: int, same: slice, limit: int) -> int:
+        """How many of the next records agree with the first in the columns `same`.
+
+        A record is `width` integers. The answer is at least 1, and otherwise at most `limit`.
+        """
+        size = self._size("i4")
+        rows = min(limit, len(self._rest) // (width * size))
+        if rows <= 1:
+            return 1
+        records = self._rest[: rows * width * size].reshape(rows, -1)
+        heads = records[:, same.start * size : same.stop * size]
+        checked = 1
+        while checked < rows:  # In growing steps, so that many short runs stay cheap.
+            differs = (heads[checked : 16 * checked] != heads[0]).any(axis=1)
+            if differs.any():
+                return checked + int(differs.argmax())
+            checked *= 16
+        return rows
+
+    def finish(self) -> None:
+        """Refuse a section that goes on after its last entry."""
+        if self._rest.tobytes().strip() if self.byte_order else len(self._rest):
+            raise damaged(f"{self.where} holds more entries than it claims")
+
+    def _size(self, dtype: DTypeLike) -> int:
+        return np.dtype(dtype).itemsize if self.byte_order else 1
+
+    def _convert(self, values: np.ndarray, dtype: str) -> np.ndarray:
+        if self.byte_order:
+            values = np.ascontiguousarray(values).view(self.byte_order + dtype)
+        return values.astype(float) if dtype.startswith("f") else whole(values, self.where)

@@ -1,0 +1,182 @@
+"""XDMF, as one grid of mixed elements or as a grid of cells with further grids of markers."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+
+from mcsflow.common.errors import InputError
+from mcsflow.meshes.formats.markers import add_marked
+from mcsflow.meshes.formats.raw import DIMENSION, SURFACE, RawMesh, shape_called
+from mcsflow.meshes.formats.source import (
+    Numbers,
+    check_stored,
+    damaged,
+    parse_numbers,
+    read_bytes,
+    whole,
+)
+
+# The codes in a mixed topology. Points, lines and polygons give their own number of nodes.
+_MIXED = {
+    1: ("point", None),
+    2: ("line", None),
+    3: ("polygon", None),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("wedge", 6),
+    9: ("hexahedron", 8),
+    34: ("line", 3),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+}
+
+
+def read_xdmf(path: Path) -> RawMesh:
+    # Beside its HDF5 file, `path` may be in any encoding that its XML declaration names.
+    content = path.read_bytes() if path.suffix.lower() != ".gz" else read_bytes(path)
+    document = _Document(ElementTree.fromstring(content), path.parent)
+    raw = RawMesh()
+    seen: list[np.ndarray] = []
+    for grid in _grids(document.root):
+        topology, geometry = document.child(grid, "Topology"), document.child(grid, "Geometry")
+        if topology is None:
+            continue
+        renumber = None if geometry is None else _add_points(raw, document.points(geometry))
+        markers = {
+            attribute.get("Name", ""): document.array(attribute)
+            for attribute in grid.findall("Attribute")
+            if attribute.get("Center") == "Cell"
+        }
+        for shape, nodes, rows in _elements(topology, document.array(topology)):
+            if renumber is not None and DIMENSION[shape] >= SURFACE:
+                nodes = renumber[nodes]
+            own = {name: values[rows] for name, values in markers.items()}
+            add_marked(raw, shape, nodes, own)
+            _drop_repeat(raw, seen)
+        raw.names.update(_names(grid))
+    return raw
+
+
+class _Document:
+    """The XML tree, and the arrays that it holds or points to."""
+
+    def __init__(self, root: Element, folder: Path) -> None:
+        self.root, self.folder = root, folder
+
+    def child(self, parent: Element, tag: str) -> Element | None:
+        """The first child called `tag`, or the element to which it refers."""
+        child = parent.find(tag)
+        if child is None or "Reference" not in child.attrib:
+            return child
+        target = child.text or "" if child.get("Reference") == "XML" else child.attrib["Reference"]
+        found = self.root.find("." + target.strip().removeprefix("/Xdmf"))
+        if found is None:
+            raise damaged(f"The reference {target.strip()!r} leads nowhere")
+        return found
+
+    def points(self, geometry: Element) -> np.ndarray:
+        kind = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+        if kind.upper() not in ("XY", "XYZ"):
+            raise InputError(f"Its geometry is of type {kind}. Export it with type XYZ.")
+        return self.array(geometry).reshape(-1, len(kind)).astype(float)
+
+    def array(self, parent: Element) -> np.ndarray:
+        item = self.child(parent, "DataItem")
+        if item is None:
+            raise InputError(f"Its <{parent.tag}> has no data. Export an unstructured grid.")
+        shape = [int(length) for length in item.get("Dimensions", "").split()]
+        text, storage = (item.text or "").strip(), item.get("Format", "XML")
+        if storage == "XML":
+            values = parse_numbers(text.encode(), f"<{parent.tag}>")
+        elif storage == "HDF":
+            values = self._dataset(*text.rsplit(":", 1))
+        else:
+            raise InputError(f"Its data is stored as {storage}. Export it as HDF or XML.")
+        if shape and values.size != (claimed := math.prod(shape)):
+            raise damaged(f"<{parent.tag}> claims {claimed:,} values and holds {values.size:,}")
+        return values.reshape(shape or values.shape)
+
+    def _dataset(self, file_name: str, name: str) -> np.ndarray:
+        path = self.folder / file_name
+        if not path.is_file():
+            raise InputError(f"Its data file {path} is missing. Copy it along with the XDMF file.")
+        with h5py.File(path, "r") as file:
+            dataset = file[name]
+            stored = dataset.id.get_storage_size()
+            check_stored(dataset.nbytes, stored, repr(name), compressed=bool(dataset.compression))
+            return dataset[()]
+
+
+def _grids(parent: Element) -> Iterator[Element]:
+    """All grids, but only the first of a series in time."""
+    children = [child for child in parent if child.tag in ("Domain", "Grid")]
+    for child in children[:1] if parent.get("CollectionType") == "Temporal" else children:
+        yield child
+        yield from _grids(child)
+
+
+def _add_points(raw: RawMesh, points: np.ndarray) -> np.ndarray | None:
+    """Add a grid's points. If they are not those of the first grid, return their numbers."""
+    if len(raw.points) == 0:
+        raw.set_points(points, first=0)
+    if np.array_equal(points, raw.points, equal_nan=True):
+        return None
+    known = len(raw.points)
+    raw.set_points(np.concatenate([raw.points, points]), first=0)
+    _, first, which = np.unique(raw.points, axis=0, return_index=True, return_inverse=True)
+    return first[which.ravel()[known:]]
+
+
+def _drop_repeat(raw: RawMesh, seen: list[np.ndarray]) -> None:
+    """Drop the newest block if it only repeats cells, as a grid with a result on them does."""
+    for block in raw.blocks[-1:]:
+        if (block.tags < 0).all() and any(np.array_equal(block.nodes, old) for old in seen):
+            raw.blocks.pop()
+        seen.append(block.nodes)
+
+
+def _elements(
+    topology: Element, values: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray | slice]]:
+    """For each kind of element: its shape, its nodes, and its rows in the grid's cell data."""
+    kind = topology.get("TopologyType") or topology.get("Type") or ""
+    values = whole(values, "<Topology>")
+    if kind.lower() != "mixed":
+        count = topology.get("NumberOfElements") or len(values)
+        if values.ndim == 2 and len(values) != int(count):
+            raise damaged(f"<Topology> claims {count} elements and holds {len(values)}")
+        if values.size:
+            yield shape_called(kind), values.reshape(int(count), -1), slice(None)
+        return
+    numbers = Numbers(values.astype("<i4").tobytes(), "<Topology>", "<")
+    runs: dict[tuple[str, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+    row, left = 0, values.size
+    while left:
+        code, second = numbers.peek(2)
+        if code not in _MIXED:
+            raise InputError(f"It has elements of XDMF type {code}. Mesh with tetrahedra only.")
+        shape, fixed = _MIXED[code]
+        lead, width = (1, fixed) if fixed else (2, second)
+        count = numbers.run_length(lead + abs(width), slice(0, lead), left)
+        _, nodes = numbers.table(count, ("i4", lead), ("i4", width))
+        runs.setdefault((shape, width), []).append((nodes, row + np.arange(count)))
+        row, left = row + count, left - count * (lead + width)
+    for (shape, _), parts in runs.items():
+        all_nodes, all_rows = zip(*parts, strict=True)
+        yield shape, np.concatenate(all_nodes), np.concatenate(all_rows)
+
+
+def _names(grid: Element) -> Iterator[tuple[tuple[int, int], str]]:
+    """Physical names, where a converter has kept them as XML inside <Information>."""
+    for information in grid.findall("Information"):
+        if "<map" in (text := information.text or ""):
+            for entry in ElementTree.fromstring(text).iter("map"):
+                yield (int(entry.attrib["dim"]), int(entry.text or 0)), entry.attrib["key"]

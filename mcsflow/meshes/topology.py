@@ -1,0 +1,106 @@
+"""A distributed mesh as index arrays: cells, facets, vertices, and the tags on them."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
+from mcsflow.meshes.nodes import Nodes
+
+
+class Topology:
+    """The rank's own cells and facets, in Firedrake's numbering.
+
+    A corner is a row of `points`. It is the same as a vertex, except on a periodic mesh.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.facets = Nodes(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+        self.vertices = Nodes(fd.FunctionSpace(mesh, "CG", 1))
+        self.points = mesh.coordinates.dat.data_ro_with_halos.copy()
+        self.corners = mesh.coordinates.cell_node_map().values
+        self.cell_count = self.comm.allreduce(len(self.corners))
+
+        x = self.points[self.corners]
+        edges = x[:, 1:] - x[:, :1]
+        self.determinants = np.einsum("cd,cd->c", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2])
+        self.volumes = np.abs(self.determinants) / 6
+        self.is_periodic = mesh.coordinates.ufl_element().family() != "Lagrange"
+
+        # Each owned facet, as one of the (up to two) owned cells sees it.
+        self.facet_cell, self._facet_side = self.facets.holders
+        self.facet_corners = self._of_facets(self.corners)
+        self.facet_vertices = self._of_facets(self.vertices.of_cells)
+        self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
+
+    def _of_facets(self, of_cells: np.ndarray) -> np.ndarray:
+        return of_cells[self.facet_cell[:, None], OPPOSITE[self._facet_side]].astype(np.int32)
+
+    @property
+    def extents(self) -> np.ndarray:
+        """The longest side of each cell's bounding box."""
+        x = self.points[self.corners.T]
+        return np.ptp(x, axis=0).max(axis=1)
+
+    @cached_property
+    def vertex_points(self) -> np.ndarray:
+        """A position for each of the rank's vertices, on which all ranks agree."""
+        points = np.empty((self.vertices.total, 3))
+        points[self.vertices.of_cells] = self.points[self.corners]
+        return self.vertices.with_copies(points[: self.vertices.owned])
+
+    def where(self, cell: int) -> str:
+        """A cell's position, for a message."""
+        x, y, z = self.points[self.corners[cell]].mean(axis=0)
+        return f"near ({x:.4g}, {y:.4g}, {z:.4g})"
+
+    @property
+    def outward(self) -> np.ndarray:
+        """For each cell's facets, 1 if the cross product of their edges points out, else -1."""
+        return np.sign(self.determinants)[:, None] * [1, -1, 1, -1]
+
+    def area_vectors(self, facets: np.ndarray) -> np.ndarray:
+        """Area times normal, out of `facet_cell`."""
+        a, b, c = self.points[self.facet_corners[facets]].transpose(1, 0, 2)
+        return np.cross(b - a, c - a) * self.sense(facets)[:, None] / 2
+
+    def sense(self, facets: np.ndarray) -> np.ndarray:
+        """`outward` for owned facets, as `facet_cell` sees them."""
+        sign = np.sign(self.determinants[self.facet_cell[facets]])
+        return sign * (1 - 2 * (self._facet_side[facets] % 2))
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner of the mesh's bounding box."""
+        low = self.comm.allgather(self.points.min(axis=0, initial=np.inf))
+        high = self.comm.allgather(self.points.max(axis=0, initial=-np.inf))
+        return np.min(low, axis=0), np.max(high, axis=0)
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.box[0] + self.box[1]) / 2
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    @cached_property
+    def boundaries(self) -> dict[int | str, np.ndarray]:
+        """The owned exterior facets of each tag that the boundary has, UNTAGGED included."""
+        facets = self.exterior
+        points = self.mesh.cell_closure[self.facet_cell[facets], 10 + self._facet_side[facets]]
+        return {tag: facets[found] for tag, found in by_tag(self.mesh, FACET_LABEL, points).items()}
+
+    @cached_property
+    def interior_tags(self) -> set[int]:
+        """The facet tags that are on no boundary."""
+        return set(all_tags(self.mesh, FACET_LABEL)) - set(self.boundaries)
+
+    @cached_property
+    def regions(self) -> dict[int | str, np.ndarray]:
+        """The owned cells of each volume tag, UNTAGGED included."""
+        return by_tag(self.mesh, CELL_LABEL, self.mesh.cell_closure[: len(self.corners), -1])

@@ -1,0 +1,1 @@
+"""The discretisation: spaces, forms, and the operators that they define."""

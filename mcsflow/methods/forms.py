@@ -1,0 +1,31 @@
+"""The notation that the two methods share."""
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+
+from mcsflow.methods.spaces import tangents
+
+
+def strain(u: Expr) -> Expr:
+    """ε(u) = (∇u + ∇uᵀ) / 2."""
+    return ufl.sym(ufl.grad(u))
+
+
+def kappa(v: Expr) -> Expr:
+    """κ(v), the skew matrix with κ(curl u) = ∇u − ε(u)."""
+    return ufl.as_matrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]]) / 2
+
+
+def jump(mesh: fd.MeshGeometry, u: Expr, u_hat: Expr) -> Expr:
+    """(û − u)_t, with û given in the facet's frame."""
+    frame = tangents(mesh)
+    return frame * (u_hat - frame.T * u)
+
+
+def cell_boundaries(mesh: fd.MeshGeometry, integrand: Expr) -> ufl.Form:
+    """The integral over each cell's own boundary, for a Slate tensor.
+
+    The rule is the midpoint rule, which applies the paper's Π⁰ to each linear factor.
+    """
+    return integrand("+") * fd.dS(mesh, degree=1) + integrand * fd.ds(mesh, degree=1)

@@ -1,0 +1,133 @@
+"""Conforming P1 as the auxiliary space: its embedding, its matrix, its hierarchy."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.utils import get_level
+from petsc4py import PETSc
+
+from mcsflow.meshes.nodes import Nodes
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods.operators import ABlock, python_matrix
+from mcsflow.preconditioners.base import event
+from mcsflow.preconditioners.compiled import Library, Record
+
+# The end vertices of the first ten points in a cell's closure: its vertices, then its edges.
+_ENDS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])
+
+
+class Embedding:
+    """P, which maps `unit` times a P1 field u to (u, its tangential facet means, curl u)."""
+
+    def __init__(self, block: ABlock, unit: float = 1.0) -> None:
+        self.topology, self.library, self.unit = block.topology, block.library, unit
+        topology = block.topology
+        maps = (topology.facet_corners, topology.facet_vertices)
+        self.facets = Record(topology.facets.owned, topology.points, *maps, block.scale)
+
+    def as_matrix(self) -> PETSc.Mat:
+        return python_matrix(self, (self.topology.facets, 6), (self.topology.vertices, 3))
+
+    def mult(self, matrix: PETSc.Mat, u: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        self.multAdd(matrix, u, x, x)
+
+    def multAdd(self, _: PETSc.Mat, u: PETSc.Vec, start: PETSc.Vec, x: PETSc.Vec) -> None:
+        with event("Transfer"):
+            start.copy(x)
+            values = self.topology.vertices.with_copies(self.unit * u.array_r.reshape(-1, 3))
+            self.library.call("prolong", self.facets, values, x.array)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, u: PETSc.Vec) -> None:
+        with event("Transfer"):
+            shares = np.zeros((self.topology.vertices.total, 3))
+            self.library.call("prolong_transpose", self.facets, x.array_r, shares)
+            u.array[:] = self.unit * self.topology.vertices.summed(shares).ravel()
+
+
+class FacetFields:
+    """The embedding on some facets, for fields given by values at each facet's own corners."""
+
+    def __init__(self, topology: Topology, library: Library, facets: np.ndarray) -> None:
+        self.library, self.count = library, len(facets)
+        own_corners = np.arange(3 * self.count, dtype=np.int32)
+        maps = (topology.facet_corners[facets], own_corners)
+        self.facets = Record(self.count, topology.points, *maps, np.ones((self.count, 6)))
+
+    def unknowns(self, corner_values: np.ndarray) -> np.ndarray:
+        result = np.zeros((self.count, 6))
+        self.library.call("prolong", self.facets, np.ascontiguousarray(corner_values), result)
+        return result
+
+    def corner_forces(self, residual: np.ndarray) -> np.ndarray:
+        result = np.zeros((self.count, 3, 3))
+        self.library.call("prolong_transpose", self.facets, np.ascontiguousarray(residual), result)
+        return result
+
+
+def rigid_motions(points: np.ndarray) -> np.ndarray:
+    """Three translations and three rotations about the origin, at `points`."""
+    axes = np.eye(3)
+    shifts = [np.broadcast_to(axis, points.shape) for axis in axes]
+    return np.array(shifts + [np.cross(axis, points) for axis in axes])
+
+
+def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """P and Pᵀ A P, scaled to entries near one, with the rigid motions as near null space.
+
+    P1 gets no boundary condition of its own. P leaves the fixed unknowns at zero, and A then
+    charges for the mismatch, which works alike for every kind of condition.
+    """
+    topology = block.topology
+    with event("CoarseAssemble"):
+        blocked = block.on_linears()
+        matrix = blocked.convert("aij", PETSc.Mat())
+        blocked.destroy()
+    diagonal = matrix.getDiagonal()
+    size = diagonal.sum() / diagonal.size or 1.0
+    matrix.scale(1 / size)
+    # A field that P maps to zero, as in a corner between walls, would make the matrix singular.
+    entries = diagonal.array.reshape(-1, 3)
+    entries /= size
+    traces = entries.sum(axis=1, keepdims=True)
+    entries += np.where(traces > 0, 1e-12 * traces, 1)
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+    points = topology.vertex_points[: topology.vertices.owned]
+    coordinates = matrix.createVecRight()
+    coordinates.array[:] = ((points - topology.centre) / topology.diameter).ravel()
+    matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+    return Embedding(block, size**-0.5).as_matrix(), matrix
+
+
+def prolongations(topology: Topology) -> list[PETSc.Mat]:
+    """Vector P1 from each level of the mesh's hierarchy to the next, if that halves edges."""
+    hierarchy, level = get_level(topology.mesh)
+    if hierarchy is None or hierarchy.refinements_per_level != 1:
+        return []
+    matrices = [_prolongation(hierarchy, fine) for fine in range(1, int(level) + 1)]
+    return matrices if all(matrices) else []
+
+
+def _prolongation(hierarchy: fd.HierarchyBase, level: int) -> PETSc.Mat | None:
+    """A fine vertex takes the mean of the ends of the coarse edge or vertex that it stems from."""
+    coarse, fine = hierarchy[level - 1], hierarchy[level]
+    origins = hierarchy.fine_to_coarse_points.get(level)
+    if origins is None:
+        return None
+    source, target = (Nodes(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (coarse, fine))
+    cell, corner = target.holders
+    parent = hierarchy.fine_to_coarse_cells[level][cell, 0]
+    origin = origins[fine.cell_closure[cell, corner]]
+    matches = coarse.cell_closure[parent, : len(_ENDS)] == origin[:, None]
+    if fine.comm.allreduce(not matches.any(axis=1).all()):
+        return None
+    ends = source.numbers[source.of_cells[parent[:, None], _ENDS[matches.argmax(axis=1)]]]
+
+    columns = (3 * ends[:, None, :] + np.arange(3)[:, None]).astype(PETSc.IntType).ravel()
+    start = np.arange(0, len(columns) + 1, 2, dtype=PETSc.IntType)
+    sizes = ((3 * target.owned, None), (3 * source.owned, None))
+    matrix = PETSc.Mat().createAIJ(sizes, bsize=3, nnz=(2, 2), comm=fine.comm)
+    matrix.setValuesCSR(start, columns, np.full(len(columns), 0.5), addv=True)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,1 @@
+"""Fields and records as points, pictures, files and text."""

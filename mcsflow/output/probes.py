@@ -1,0 +1,77 @@
+"""The values of a field at points."""
+
+from itertools import chain
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import refuse
+from mcsflow.output import cellwise
+
+TOLERANCE = 1e-9
+"""How far outside a cell a point still belongs to it, as a barycentric coordinate."""
+
+
+def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
+    """The values at points of shape (..., 3), on all ranks. Collective."""
+    mesh = function.function_space().mesh()
+    given = _checked(mesh.comm, points)
+    flat = given.reshape(-1, 3)
+    cells, which, weights = _locate(cellwise.corners(mesh), flat)
+    found = np.einsum("pk,pk...->p...", weights, cellwise.corner_values(function)[cells])
+    values, inside = means(mesh.comm, which, found, len(flat))
+    if not inside.all():
+        first, *others = flat[~inside].tolist()
+        more = f", and so do {len(others)} more" if others else ""
+        raise InputError(
+            f"The point {tuple(first)} lies outside the mesh{more}: give points in the fluid, in "
+            "the mesh's units. Flat facets cut a little off a curved wall."
+        )
+    return values.reshape(given.shape[:-1] + function.ufl_shape)[()]
+
+
+def means(
+    comm: MPI.Comm, which: np.ndarray, values: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `count` points, the mean of all ranks' values for it, and whether it has any."""
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, which, values)
+    sums, hits = comm.allreduce(sums), comm.allreduce(np.bincount(which, minlength=count))
+    return (sums.T / np.maximum(hits, 1)).T, hits > 0
+
+
+def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
+    try:
+        array = np.asarray(points, float)
+    except (TypeError, ValueError):
+        array = np.empty(())
+    if array.shape == (0,):
+        array = array.reshape(0, 3)
+    first, fault = comm.bcast(array), None
+    if array.shape[-1:] != (3,):
+        fault = "Each point needs 3 numbers: give (x, y, z), or an array of shape (n, 3)."
+    elif not np.isfinite(array).all():
+        fault = "The points hold NaN or infinity: give finite coordinates."
+    elif not np.array_equal(array, first):
+        fault = "The ranks ask for different points: give the same ones on every rank."
+    refuse(comm, fault)
+    return array
+
+
+def _locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All pairs of a cell and a point in it: the cell, the point, and its barycentric weights."""
+    centres = corners.mean(axis=1)
+    radii = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    near = np.flatnonzero(np.maximum(low - centres, centres - high).max(axis=1) <= radii)
+    balls = KDTree(points).query_ball_point(centres[near], radii[near], return_sorted=False)
+    place = np.repeat(np.arange(len(near)), np.fromiter(map(len, balls), int))
+    cells, which = near[place], np.fromiter(chain.from_iterable(balls), int)
+    gradients = cellwise.barycentric_gradients(corners[near])[place]
+    weights = 0.25 + np.einsum("pkd,pd->pk", gradients, points[which] - centres[cells])
+    inside = weights.min(axis=1) >= -TOLERANCE
+    return cells[inside], which[inside], weights[inside]

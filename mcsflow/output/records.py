@@ -1,0 +1,54 @@
+"""What is known of a flow beside its fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The integrals over the boundary facets that carry exactly the tags `tags`.
+
+    Force and torque are those of the fluid on the boundary. The torque is about `centre`.
+    """
+
+    tags: tuple[int | str, ...]
+    area: float
+    flux: float
+    pressure: float
+    force: Vector
+    torque: Vector
+    centre: Vector
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a flow was computed.
+
+    `seconds` includes the set-up that this solve needed, and `phases` splits it up. `residuals`
+    has the relative residual norm before the first step and after each one.
+    """
+
+    method: str
+    solver: str
+    cells: int
+    unknowns: int
+    ranks: int
+    iterations: int
+    seconds: float
+    phases: Mapping[str, float]
+    residuals: tuple[float, ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Results:
+    """The numbers that are stored with a flow's fields. All ranks hold the same.
+
+    `interior_tags` are the facet tags that are on no boundary.
+    """
+
+    report: Report
+    dissipation: float
+    pieces: tuple[Piece, ...]
+    interior_tags: tuple[int, ...]

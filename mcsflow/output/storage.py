@@ -1,0 +1,104 @@
+"""Saving a flow and loading it again, on any number of ranks. Rank 0 writes and reads."""
+
+from collections.abc import Callable, Mapping
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from mcsflow.common.files import FilePath, writable
+from mcsflow.common.parallel import on_root
+from mcsflow.meshes.build import build_mesh
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE, distinct, row_keys
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
+from mcsflow.meshes.tags import names_of
+from mcsflow.meshes.topology import Topology
+from mcsflow.output import cellwise, flowfile
+from mcsflow.output.cellwise import gather
+from mcsflow.output.records import Results
+
+
+def save(functions: Mapping[str, fd.Function], results: Results, path: FilePath) -> None:
+    """Write a flow, and replace an earlier file only once the new one is whole. Collective."""
+    mesh = functions["velocity"].function_space().mesh()
+    comm = mesh.comm
+    target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
+    topology = Topology(mesh)
+    fields = {name: gather(comm, cellwise.cell_values(f)) for name, f in functions.items()}
+    if topology.is_periodic:
+        fields["position"] = gather(comm, cellwise.corners(mesh))
+    contents = flowfile.Contents(_mesh_data(topology), fields, results)
+    on_root(comm, lambda: flowfile.write(target, contents))
+
+
+def load(
+    path: FilePath, comm: MPI.Comm
+) -> tuple[fd.MeshGeometry, Callable[[str], fd.Function], Results]:
+    """The mesh, a function that gives each field once, in a broken space, and the results."""
+    contents = on_root(comm, lambda: flowfile.read(path))
+    results, names = comm.bcast(contents and (contents.results, list(contents.fields)))
+    mesh = build_mesh(contents.mesh if contents else None, comm)
+    values_of = _distributor(Topology(mesh), contents)
+    if "position" in names:
+        mesh = fd.Mesh(cellwise.from_cell_values(mesh, values_of("position")))
+    return mesh, lambda name: cellwise.from_cell_values(mesh, values_of(name)), results
+
+
+def _points_and_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
+    """The whole mesh on rank 0, with its cells and their corners in the order of `cell_values`."""
+    comm, vertices = topology.comm, topology.vertices
+    points = gather(comm, topology.vertex_points[: vertices.owned])
+    return points, gather(comm, vertices.numbers[vertices.of_cells].astype(np.int64))
+
+
+def _mesh_data(topology: Topology) -> MeshData:
+    """The whole mesh with its tags on rank 0, and an empty one elsewhere."""
+    mesh = topology.mesh
+    points, cells = _points_and_cells(topology)
+    closure = mesh.cell_closure[: mesh.cell_set.size]  # 4 vertices, 6 edges, 4 facets, the cell
+    surfaces = {}
+    for tag, places in _tagged(mesh, FACET_LABEL, closure[:, 10:14].ravel()).items():
+        triples = cells[places[:, None] // 4, OPPOSITE[places % 4]]
+        surfaces[tag] = triples[distinct(triples)[0]]
+    volumes = _tagged(mesh, CELL_LABEL, closure[:, 14])
+    return MeshData(points, cells, surfaces, volumes, names_of(mesh))
+
+
+def _tagged(mesh: fd.MeshGeometry, label: str, points: np.ndarray) -> dict[int, np.ndarray]:
+    """For each tag, on rank 0, the places that carry it among the DMPlex `points` of all ranks."""
+    comm = mesh.comm
+    first = sum(comm.allgather(len(points))[: comm.rank])
+    found = by_tag(mesh, label, points).items()
+    return {tag: gather(comm, first + places) for tag, places in found if isinstance(tag, int)}
+
+
+def _distributor(
+    topology: Topology, contents: flowfile.Contents | None
+) -> Callable[[str], np.ndarray]:
+    """A collective function from the name of a stored field to its values on the rank's cells."""
+    points, cells = _points_and_cells(topology)
+    if contents:
+        rows, corners = _match(contents.mesh, points, cells)
+
+    def values_of(name: str) -> np.ndarray:
+        whole = None
+        if contents:
+            stored = contents.fields.pop(name)
+            whole = stored[rows[:, None], corners] if stored.shape[1] == 4 else stored[rows]
+        return cellwise.scatter(topology.comm, whole, len(topology.corners))
+
+    return values_of
+
+
+def _match(stored: MeshData, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which stored cell each of `cells` is, and which of its corners each corner is.
+
+    Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
+    """
+    place = np.unique(np.vstack([stored.points, points]), axis=0, return_inverse=True)[1].ravel()
+    old, new = place[stored.cells], place[len(stored.points) + cells]
+    old_keys, new_keys = np.split(row_keys(np.sort(np.vstack([old, new]), axis=1)), [len(old)])
+    order = np.argsort(old_keys)
+    rows = order[np.searchsorted(old_keys, new_keys, sorter=order)]
+    return rows, (new[:, :, None] == old[rows, None, :]).argmax(axis=2)

@@ -1,0 +1,11 @@
+"""The pieces of the methods, for building other solvers and for measuring the methods.
+
+A vector of the kinematic space holds six unknowns a facet: three of u·n, two of û, one of ω·n.
+A pressure vector holds each cell's value. Everything here is collective.
+"""
+
+from mcsflow.flows.norms import error_norms
+from mcsflow.parts.discretisation import Discretisation
+from mcsflow.parts.eigenvalues import Spectrum, extreme_eigenvalue, spectrum
+
+__all__ = ["Discretisation", "Spectrum", "error_norms", "extreme_eigenvalue", "spectrum"]

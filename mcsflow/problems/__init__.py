@@ -1,0 +1,1 @@
+"""The user's input: checked, and evaluated as loads and coefficients."""

@@ -1,0 +1,71 @@
+"""Boundary conditions. Their data are numbers, tuples, Constants, Functions or UFL expressions."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from mcsflow.common.coefficients import Data, expression, number
+
+
+class Condition:
+    """What holds on a part of the boundary."""
+
+    fixes_normal: ClassVar[bool] = True
+    """Whether u·n is given."""
+    fixes_tangential: ClassVar[bool] = True
+    """Whether û and ω·n, which together make the tangential velocity, are given."""
+
+
+@dataclass(frozen=True)
+class NoSlip(Condition):
+    """A wall at rest: u = 0."""
+
+
+@dataclass(frozen=True)
+class Velocity(Condition):
+    """A given velocity: u = value."""
+
+    value: Data
+
+    def __post_init__(self) -> None:
+        expression(self.value, (3,), "The value of Velocity")
+
+
+@dataclass(frozen=True)
+class Inflow(Condition):
+    """The volume `rate` enters a plane boundary in fully developed flow. A negative rate leaves."""
+
+    rate: Data
+
+    def __post_init__(self) -> None:
+        number(self.rate, "The rate of Inflow")
+
+
+@dataclass(frozen=True)
+class Slip(Condition):
+    """A plane of symmetry or a wall without friction: u·n = 0, and no shear stress."""
+
+    fixes_tangential = False
+
+
+@dataclass(frozen=True)
+class Pressure(Condition):
+    """An opening that the fluid crosses at right angles, under the normal stress −value."""
+
+    value: Data = 0.0
+    fixes_normal = False
+
+    def __post_init__(self) -> None:
+        expression(self.value, (), "The value of Pressure")
+
+
+@dataclass(frozen=True)
+class Traction(Condition):
+    """A given force per area on the fluid: (σ − pI) n = value. None is a free boundary."""
+
+    value: Data = None
+    fixes_normal = False
+    fixes_tangential = False
+
+    def __post_init__(self) -> None:
+        if self.value is not None:
+            expression(self.value, (3,), "The value of Traction")

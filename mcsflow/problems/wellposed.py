@@ -1,0 +1,117 @@
+"""Checks that a problem has one solution, before any work goes into it."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import refuse
+from mcsflow.meshes.checks import FLATNESS
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods.linears import rigid_motions
+
+
+def check_mesh_kind(mesh: Any) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(
+            f"The mesh is a {type(mesh).__name__}, not a Firedrake mesh: for a file use "
+            "load_mesh(path), and of a MeshHierarchy take the last level."
+        )
+    cell = mesh.ufl_cell()
+    if cell != fd.tetrahedron:
+        raise InputError(
+            f"The mesh has {cell.topological_dimension}D cells of the kind {cell.cellname}: "
+            "mcsflow needs a 3D mesh of tetrahedra."
+        )
+    if mesh.coordinates.ufl_element().embedded_superdegree != 1:
+        raise InputError(
+            "The mesh has curved cells, and the methods need straight ones: interpolate its "
+            "coordinates into vector CG1 and make a Mesh of them."
+        )
+
+
+def check_cells(topology: Topology) -> None:
+    """Refuse flat and folded cells, and meshes in several pieces."""
+    flat = np.flatnonzero(~(6 * topology.volumes > FLATNESS * topology.extents**3))
+    refuse(
+        topology.comm,
+        f"The cell {topology.where(flat[0])} is flat or has no finite volume: remesh there."
+        if len(flat)
+        else None,
+    )
+    _check_folds(topology)
+    if (pieces := _count_pieces(topology)) > 1:
+        raise InputError(
+            f"The mesh is in {pieces} disconnected parts, which share no facet: solve each on its "
+            "own or, if they should touch, join them in the mesh generator (Gmsh: Coherence)."
+        )
+
+
+def _check_folds(topology: Topology) -> None:
+    """A facet's two cells must lie on its two sides."""
+    facets = topology.facets
+    sides = np.bincount(facets.of_cells.ravel(), topology.outward.ravel(), facets.total)
+    folded = topology.facet_cell[abs(facets.summed(sides)) > 1]
+    refuse(
+        topology.comm,
+        f"The cell {topology.where(folded[0])} is folded over its neighbour: remesh there."
+        if len(folded)
+        else None,
+    )
+
+
+def _count_pieces(topology: Topology) -> int:
+    """Find each rank's pieces, and join those that meet in a shared facet."""
+    facets, comm = topology.facets, topology.comm
+    _, piece = _components(facets.of_cells[:, 1:], facets.of_cells[:, :1], facets.total)
+    used = np.unique(piece[facets.of_cells[:, 0]])
+    counts = comm.allgather(len(used))
+    piece = sum(counts[: comm.rank]) + np.searchsorted(used, piece)
+    shared = facets.of_cells[facets.of_cells >= facets.owned]
+    theirs = facets.with_copies(piece[: facets.owned])[shared]
+    links = np.hstack(comm.allgather(np.unique([piece[shared], theirs], axis=1)))
+    return _components(links[0], links[1], sum(counts))[0]
+
+
+def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    links = tuple(ends.ravel() for ends in np.broadcast_arrays(first, second))
+    graph = scipy.sparse.coo_array((np.ones(len(links[0])), links), shape=(size, size))
+    return connected_components(graph, directed=False)
+
+
+def check_rigid_motions(topology: Topology, fixed: np.ndarray) -> None:
+    """Refuse conditions under which the fluid could move as a rigid body at no cost."""
+    facets = topology.exterior
+    normals = topology.area_vectors(facets)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    corners = topology.points[topology.facet_corners[facets]]
+    motions = rigid_motions((corners - topology.centre) / topology.diameter)
+    across = np.einsum("mfad,fd->mfa", motions, normals)
+    along = motions - across[..., None] * normals[:, None]
+    held = [across[:, fixed[facets, 0]], along[:, fixed[facets, 3]]]
+    if topology.is_periodic:
+        seams = (
+            topology.points[topology.corners] - topology.vertex_points[topology.vertices.of_cells]
+        )
+        held.append(rigid_motions(seams / topology.diameter) - rigid_motions(0 * seams))
+    rows = np.hstack([part.reshape(6, part.size // 6) for part in held])
+    strengths, modes = np.linalg.eigh(topology.comm.allreduce(rows @ rows.T))
+    free = modes[:, strengths <= 1e-13 * strengths[-1]]
+    if free.size:
+        raise InputError(
+            f"The boundary conditions leave a rigid motion free ({_describe(free)}), so the flow "
+            "is not determined: hold the fluid with NoSlip, Velocity or Inflow on some boundary."
+        )
+
+
+def _describe(free: np.ndarray) -> str:
+    if free.shape[1] > 1:
+        return f"{free.shape[1]} of the 6"
+    shift, spin = free[:3, 0], free[3:, 0]
+    turns = np.linalg.norm(spin) > 1e-6
+    axis = spin if turns else shift
+    axis = np.round(axis / axis[np.argmax(abs(axis))], 3) + 0.0
+    return f"{'rotation about' if turns else 'translation along'} {tuple(axis.tolist())}"

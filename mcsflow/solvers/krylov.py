@@ -1,0 +1,105 @@
+"""Running a Krylov method, and making sure that it has converged."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from mcsflow.common.errors import ConvergenceError
+from mcsflow.common.progress import log
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_CURE = (
+    "Allow more steps or a longer restart (ksp_max_it, ksp_gmres_restart), improve stretched "
+    "cells, keep HDG's alpha at 6 or more, or use solver='direct'."
+)
+ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can show
+
+
+class Monitor:
+    """Keeps each step's residual norm over the first, and logs every tenth."""
+
+    def __init__(self) -> None:
+        self.norms: dict[int, float] = {}  # A restart reports its step twice.
+
+    def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> None:
+        if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
+            log.info("  step %d: residual %.1e", step, residual / (self.norms[0] or 1))
+        self.norms[step] = residual
+
+    @property
+    def history(self) -> list[float]:
+        return [norm / (self.norms[0] or 1) for norm in self.norms.values()]
+
+
+def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
+    """A KSP of the given type. GMRES gets defaults that suit the size and the viscosity.
+
+    With a `mild` viscosity the preconditioner goes on the left, where the residual stands for the
+    error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
+    otherwise it goes on the right, where the residual is the true one. A long restart helps hard
+    problems, but its vectors would limit the size of large ones.
+    """
+    ksp = PETSc.KSP().create(comm)
+    ksp.setType(kind)
+    ksp.setGMRESRestart(min(max(3_000_000 // cells, 15 if mild else 40), 100))
+    if kind == "gmres" and not mild:
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    return ksp
+
+
+def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> list[float]:
+    """Reduce the residual by the factor `rtol`, from x = 0, and return its history.
+
+    Options can make PETSc call anything converged, so the true residual has the last word. It
+    overwrites b.
+    """
+    size = b.norm()
+    if size == 0:
+        return [0.0]
+    b.scale(1 / size)
+    monitor.norms.clear()
+    ksp.setTolerances(rtol=rtol)
+    ksp.solve(b, x)
+    history = monitor.history
+
+    b.scale(-1)
+    ksp.getOperators()[0].multAdd(x, b, b)
+    residual, wanted = b.norm(), max(rtol, ksp.atol)
+    if not residual <= _allowed(ksp, wanted, x.norm()):
+        reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
+        raise ConvergenceError(
+            f"The solve stopped with {reason} after {ksp.its} steps, short of the tolerance "
+            f"{wanted:.1e}; the true residual is {residual:.1e}. {_outline(history)} {_CURE}",
+            reason,
+            history,
+        )
+    x.scale(size)
+    return history if len(history) > ksp.its else [1.0] * ksp.its + [residual]
+
+
+def _allowed(ksp: PETSc.KSP, wanted: float, length: float) -> float:
+    """The true residual that passes, for |b| = 1 and |x| = `length`.
+
+    The scaled matrix has a norm near one, so an error e in x leaves a residual of about |e|.
+    """
+    if ksp.reason > 0 and ksp.reason != ksp.ConvergedReason.CONVERGED_ITS:
+        return 100 * max(wanted, ROUND_OFF) * max(length, 1)
+    return max(wanted, min(ROUND_OFF * length, wanted**0.5))
+
+
+def check(ksp: PETSc.KSP, what: str) -> None:
+    """Raise if one of the solves with the pressure Laplacian has failed."""
+    if ksp.reason < 0:
+        reason = _REASONS[ksp.reason]
+        raise ConvergenceError(
+            f"{what} stopped with {reason} after {ksp.its} steps: improve flat cells, lessen the "
+            "viscosity's contrast, or change the laplacian_* options.",
+            reason,
+            ksp.getConvergenceHistory().tolist(),
+        )
+
+
+def _outline(history: Sequence[float]) -> str:
+    shown = sorted({round(i * (len(history) - 1) / 5) for i in range(6)}) if history else []
+    return "History: " + ", ".join(f"{history[i]:.1e} at step {i}" for i in shown) + "."

@@ -1,0 +1,104 @@
+"""PETSc options: the two presets, with the user's on top."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import petsctools
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from mcsflow.common.errors import ConvergenceError, InputError
+
+_OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
+PRESETS: dict[str, dict[str, Any]] = {
+    "multigrid": {"ksp_type": "gmres", "ksp_max_it": 500, "grad_div": 0.5},
+    "direct": {
+        "ksp_type": "gmres",
+        "ksp_max_it": 20,
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 200,
+    },
+}
+
+
+class Options:
+    """The options of one solver. On the command line they take the prefix -mcsflow_."""
+
+    prefix = "mcsflow_"
+
+    def __init__(self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None) -> None:
+        if solver not in tuple(PRESETS):
+            raise InputError(f"The solver is {solver!r}: use 'multigrid' or 'direct'.")
+        if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+            raise InputError(f"rtol is {rtol!r}: give a number between 0 and 1, such as 1e-8.")
+        if not isinstance(overrides, Mapping | None):
+            raise InputError("solver_parameters must be a dict, such as {'ksp_monitor': None}.")
+        self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
+        self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
+        self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
+        self.rtol = self._number("ksp_rtol")
+        self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
+        self.values.pop("grad_div", None)
+        self.unused = set(self.overrides) - {"grad_div"}
+
+    def _number(self, name: str) -> float:
+        value = self.values.get(name, 0.0)
+        try:
+            if 0 <= float(value) < math.inf:
+                return float(value)
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"The option {name} is {value!r}: give a number that is not negative.")
+
+    def tolerance(self, lifted: bool) -> float:
+        """The factor by which the residual must fall.
+
+        Given velocities (`lifted`) can make the flow far larger than the differences in it that
+        cause stress. The tolerance is then 100 times tighter.
+        """
+        if not lifted or "ksp_rtol" in self.given:
+            return self.rtol
+        return max(self.rtol / 100, min(self.rtol, 1e-13))
+
+    def is_ours(self, name: str) -> bool:
+        """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
+        return self.values.get(name, "python") == "python"
+
+    @contextmanager
+    def inserted(self) -> Iterator[None]:
+        """Put the options into PETSc's database, and blame them for what PETSc refuses."""
+        manager = petsctools.OptionsManager(self.values, self.prefix)
+        with manager.inserted_options():
+            try:
+                yield
+            except (PETSc.Error, ValueError) as error:
+                code = getattr(error, "ierr", None)
+                if code == _NOT_CONVERGED:
+                    raise ConvergenceError(_reason(error), "DIVERGED") from error
+                if not self.given or code == _OUT_OF_MEMORY:
+                    raise
+                raise InputError(
+                    f"The options {self.given} do not work: {_reason(error)}"
+                ) from error
+            self.unused = {
+                name for name in self.unused if not PETSc.Options(self.prefix).used(name)
+            }
+
+    def warn_of_unused(self, comm: MPI.Comm) -> None:
+        if self.unused and comm.rank == 0:
+            names = ", ".join(sorted(self.unused))
+            warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=3)
+        self.unused = set()
+
+
+def _reason(error: BaseException) -> str:
+    """The innermost message, without PETSc's call stack."""
+    while error.__cause__:
+        error = error.__cause__
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+    return " ".join(lines[isinstance(error, PETSc.Error) :]) or str(error)

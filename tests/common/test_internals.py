@@ -1,0 +1,32 @@
+"""What mcsflow assumes of Firedrake beyond its promises. A new release may break these first."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from samples import distorted_cube, loose_cells
+
+from mcsflow.common.internals import slate_cell_matrices
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods.spaces import Spaces
+
+
+def test_slate_cell_matrices_are_those_that_assemble_sums():
+    mesh = loose_cells([(0, 0, 0), (2, 0, 0), (0, 1, 0), (1, 1, 3)])
+    space = fd.FunctionSpace(mesh, "DG", 1)
+    weight = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)[0])
+    tensor = fd.Tensor(
+        fd.Constant(3) * weight * fd.TrialFunction(space) * fd.TestFunction(space) * fd.ds
+    )
+    expected = fd.assemble(tensor).petscmat.getValues(*[space.cell_node_map().values[0]] * 2)
+    assert slate_cell_matrices(tensor, mesh)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parallel([1, 2])
+def test_all_facet_spaces_number_their_facets_alike():
+    mesh = distorted_cube()
+    spaces, facets = Spaces(mesh), Topology(mesh).facets.of_cells
+    assert np.array_equal(spaces.vorticity.cell_node_map().values, facets)
+    assert np.array_equal(spaces.facet_velocity.cell_node_map().values, facets)
+    threes = (3 * facets[:, :, None] + np.arange(3)).reshape(-1, 12)
+    assert np.array_equal(spaces.velocity.cell_node_map().values, threes)
+    assert np.array_equal(spaces.pressure.cell_node_map().values.ravel(), np.arange(len(facets)))
