@@ -42,7 +42,7 @@ def cubes(arguments: argparse.Namespace) -> Iterator[tuple[fd.MeshGeometry, Row]
     for level in range(2 if arguments.quick else 4):
         n = 2 * 2**level
         mesh = fd.UnitCubeMesh(n, n, n) if arguments.uniform else mf.paper.mesh(level)
-        yield mesh, {"level": level, "cells": mesh.comm.allreduce(int(mesh.cell_set.size))}
+        yield mesh, {"level": level, "cells": fd.FunctionSpace(mesh, "DG", 0).dim()}
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

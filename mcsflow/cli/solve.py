@@ -13,8 +13,8 @@ from mcsflow.common.files import writable
 from mcsflow.common.parallel import on_root
 from mcsflow.common.progress import log
 from mcsflow.flows.flow import Flow
+from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.load import load_mesh
-from mcsflow.meshes.tags import names_of
 from mcsflow.output import figures, flowfile, paraview
 from mcsflow.problems.conditions import (
     Condition,

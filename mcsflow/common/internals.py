@@ -1,9 +1,59 @@
-"""Every use of a Firedrake name that is not promised to stay. tests/test_internals.py guards it."""
+"""Every use of a Firedrake name that is not promised to stay. Its test guards it."""
+
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from firedrake.slate.slac import compile_expression
+from petsc4py import PETSc
 from pyop2 import op2
+
+FACETS, CELL = slice(10, 14), 14
+"""Columns of `closures` for a tetrahedron. Its 4 vertices and 6 edges come before them."""
+
+
+def plex_of(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
+    return mesh.topology_dm
+
+
+def closures(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex points of each owned cell: its vertices first, and the cell itself last."""
+    return mesh.cell_closure[: mesh.cell_set.size]
+
+
+def numbering(space: Any) -> tuple[int, np.ndarray]:
+    """How many of a space's nodes the rank owns, and the global numbers of all that it holds."""
+    return space.node_set.size, space.dof_dset.lgmap.block_indices
+
+
+def owned_facets(mesh: fd.MeshGeometry, interior: bool) -> tuple[np.ndarray, ...]:
+    """The rank's exterior or interior facets: their DMPlex points, a cell, and their side in it."""
+    facets = mesh.interior_facets if interior else mesh.exterior_facets
+    owned = facets.set.size
+    sides = facets.local_facet_dat.data_ro.reshape(owned, facets.facet_cell.shape[1])[:, 0]
+    return facets.facets[:owned], facets.facet_cell[:owned, 0], sides
+
+
+def levels(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
+    """All meshes of the hierarchy that holds `mesh`, or none."""
+    return list(get_level(mesh)[0] or ())
+
+
+def refinements(mesh: fd.MeshGeometry) -> list[tuple[Any, Any, np.ndarray, np.ndarray]]:
+    """The steps from a hierarchy's coarsest mesh up to `mesh`, if each is known to halve edges.
+
+    A step has the coarse and the fine mesh, each fine cell's parent, and for each DMPlex point
+    of the fine mesh the coarse point that it stems from.
+    """
+    hierarchy, level = get_level(mesh)
+    if hierarchy is None or hierarchy.refinements_per_level != 1:
+        return []
+    parents, origins = hierarchy.fine_to_coarse_cells, hierarchy.fine_to_coarse_points
+    fine = range(1, int(level) + 1)
+    if any(origins.get(i) is None for i in fine):
+        return []
+    return [(hierarchy[i - 1], hierarchy[i], parents[i][:, 0], origins[i]) for i in fine]
 
 
 def allow_empty_ranks(mesh: fd.MeshGeometry) -> None:

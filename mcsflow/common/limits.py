@@ -1,14 +1,13 @@
 """What fits: memory, and PETSc's indices."""
 
 import ctypes
-from pathlib import Path
 
 import numpy as np
-import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.memory import available_memory
 from mcsflow.common.parallel import refuse
 
 BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
@@ -39,25 +38,6 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool) -> None:
         if need > free
         else None,
     )
-
-
-def available_memory() -> int:
-    """The bytes that are free on this machine, within the limits of a batch job or container."""
-    free = psutil.virtual_memory().available
-    try:
-        group = Path(
-            "/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].strip()
-        )
-    except (OSError, IndexError):
-        return free
-    for folder in (group, *group.parents):
-        try:
-            limit = int((folder / "memory.max").read_text())
-            used = int((folder / "memory.stat").read_text().split("anon ")[1].split()[0])
-        except (OSError, IndexError, ValueError):  # no limit here
-            continue
-        free = min(free, limit - used)
-    return free
 
 
 def release_memory(comm: MPI.Comm) -> None:

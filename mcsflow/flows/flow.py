@@ -13,7 +13,8 @@ from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
 from mcsflow.flows.totals import touching
-from mcsflow.meshes.tags import names_of, resolve
+from mcsflow.meshes.labels import names_of
+from mcsflow.meshes.tags import resolve
 from mcsflow.output import paraview, probes, storage, summary
 from mcsflow.output.records import Piece, Report, Results
 

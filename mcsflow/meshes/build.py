@@ -10,8 +10,7 @@ from mpi4py import MPI
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.data import MeshData
-from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL
-from mcsflow.meshes.tags import attach_names
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, attach_names
 
 
 def build_mesh(

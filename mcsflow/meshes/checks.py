@@ -1,9 +1,9 @@
 """The checks that a file's tetrahedra must pass before PETSc sees them."""
 
 import numpy as np
-import psutil
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.memory import available_memory
 from mcsflow.meshes.facets import all_facets, row_keys
 
 MAX_CELLS = 100_000_000
@@ -24,7 +24,7 @@ def check_size(n_cells: int) -> None:
         raise InputError(
             f"It has {n_cells:,} cells, and 32-bit indices allow {MAX_CELLS:,}. Use a coarser mesh."
         )
-    needed, available = n_cells * BYTES_PER_CELL, psutil.virtual_memory().available
+    needed, available = n_cells * BYTES_PER_CELL, available_memory()
     if needed > available:
         raise InputError(
             f"Its {n_cells:,} cells need {needed / 1e9:.1f} GB on rank 0, and "

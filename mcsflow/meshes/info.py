@@ -1,17 +1,16 @@
 """The text of `mcsflow info`: a mesh's size, quality, boundaries and volumes."""
 
-from typing import Any
-
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.internals import CELL, closures, owned_facets
 from mcsflow.common.parallel import largest, smallest, total
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
-from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
-from mcsflow.meshes.tags import UNTAGGED, names_of
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag, names_of
+from mcsflow.meshes.tags import UNTAGGED
 
 Parts = dict[int | str, np.ndarray]
 """For each tag, the area or volume of each of its facets or cells that this rank owns."""
@@ -24,13 +23,14 @@ def mesh_info(mesh: MeshGeometry) -> str:
     comm, names = mesh.comm, names_of(mesh)
     nodes = mesh.coordinates.cell_node_map().values_with_halo[:, :4]
     corners = mesh.coordinates.dat.data_ro_with_halos[nodes]
-    owned = corners[: mesh.cell_set.size]
+    cells = closures(mesh)[:, CELL]
+    owned = corners[: len(cells)]
     volumes = np.abs(np.linalg.det(owned[:, 1:] - owned[:, :1])) / 6
 
-    boundaries = _facet_parts(mesh, mesh.exterior_facets, corners)
-    surfaces = _facet_parts(mesh, mesh.interior_facets, corners)
+    boundaries = _facet_parts(mesh, corners, interior=False)
+    surfaces = _facet_parts(mesh, corners, interior=True)
     surfaces.pop(UNTAGGED, None)
-    regions = _parts(mesh, CELL_LABEL, mesh.cell_closure[: len(owned), -1], volumes)
+    regions = _parts(mesh, CELL_LABEL, cells, volumes)
     sections = [
         _overview(mesh, owned, volumes),
         _table(comm, ("Boundary", "Name", "Facets", "Area"), boundaries, names.boundaries),
@@ -63,14 +63,11 @@ def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> s
     return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
 
 
-def _facet_parts(mesh: MeshGeometry, facets: Any, corners: np.ndarray) -> Parts:
-    """The parts of Firedrake's exterior or interior `facets`."""
-    owned = facets.set.size
-    cells = facets.facet_cell[:owned, :1]
-    sides = facets.local_facet_dat.data_ro.reshape(owned, facets.facet_cell.shape[1])[:, 0]
-    a, b, c = corners[cells, OPPOSITE[sides]].transpose(1, 0, 2)
+def _facet_parts(mesh: MeshGeometry, corners: np.ndarray, interior: bool) -> Parts:
+    points, cells, sides = owned_facets(mesh, interior)
+    a, b, c = corners[cells[:, None], OPPOSITE[sides]].transpose(1, 0, 2)
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
-    return _parts(mesh, FACET_LABEL, facets.facets[:owned], areas)
+    return _parts(mesh, FACET_LABEL, points, areas)
 
 
 def _parts(mesh: MeshGeometry, label: str, points: np.ndarray, measures: np.ndarray) -> Parts:

@@ -1,18 +1,34 @@
-"""The tags of a distributed mesh, as its DMPlex labels hold them."""
+"""The tags of a distributed mesh and their names, as its DMPlex holds them."""
 
 from typing import Any
 
 import numpy as np
 
-from mcsflow.meshes.tags import UNTAGGED
+from mcsflow.common.internals import levels, plex_of
+from mcsflow.meshes.tags import UNTAGGED, Names
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
 
+_ATTRIBUTE = "mcsflow_names"
+
+
+def attach_names(mesh: Any, names: Names) -> None:
+    """Give `names` to `mesh`, and so to its refinements and to moved copies of it."""
+    plex_of(mesh).setAttr(_ATTRIBUTE, names)
+
+
+def names_of(mesh: Any) -> Names:
+    """The names of a mesh's tags. A plain Firedrake mesh has none."""
+    for relative in (mesh, *levels(mesh)):
+        if (names := plex_of(relative).getAttr(_ATTRIBUTE)) is not None:
+            return names
+    return Names()
+
 
 def all_tags(mesh: Any, label: str) -> list[int]:
     """The tags that any rank has. Collective."""
-    plex = mesh.topology_dm
+    plex = plex_of(mesh)
     mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return sorted(set(mesh.comm.allreduce(mine)))
 
@@ -22,7 +38,7 @@ def by_tag(mesh: Any, label: str, points: np.ndarray) -> dict[int | str, np.ndar
 
     All ranks get the same keys: those for which some rank has a place.
     """
-    plex = mesh.topology_dm
+    plex = plex_of(mesh)
     found: dict[int | str, np.ndarray] = {}
     bare = np.ones(len(points), bool)
     for tag in all_tags(mesh, label):

@@ -5,6 +5,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from mcsflow.common.internals import numbering
 from mcsflow.preconditioners.exchange import Exchange, owners_of
 
 
@@ -14,9 +15,8 @@ class Nodes:
     def __init__(self, space: fd.functionspaceimpl.WithGeometry) -> None:
         self.space = space
         self.comm = space.comm
-        self.owned = space.node_set.size
-        self.total = space.node_set.total_size
-        self.numbers = space.dof_dset.lgmap.block_indices  # global, by rank
+        self.owned, self.numbers = numbering(space)  # The numbers are global, and rise by rank.
+        self.total = len(self.numbers)
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
         bounds = np.cumsum([0, *self.comm.allgather(self.owned)])
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])

@@ -1,18 +1,15 @@
-"""Tags and their names: keeping names with a mesh, and turning a user's keys into tags."""
+"""Tags and their names: describing them, and turning a user's keys into tags."""
 
 import difflib
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 from mcsflow.common.errors import InputError
 
 UNTAGGED = "untagged"
 """The key of the boundary facets that carry no tag."""
-
-_ATTRIBUTE = "mcsflow_names"
 
 
 @dataclass(frozen=True)
@@ -21,23 +18,6 @@ class Names:
 
     boundaries: dict[str, int] = field(default_factory=dict)
     volumes: dict[str, int] = field(default_factory=dict)
-
-
-def attach_names(mesh: Any, names: Names) -> None:
-    """Give `names` to `mesh`, and so to its refinements and to moved copies of it."""
-    mesh.topology_dm.setAttr(_ATTRIBUTE, names)
-
-
-def names_of(mesh: Any) -> Names:
-    """The names of a mesh's tags. A plain Firedrake mesh has none."""
-    from firedrake.mg.utils import get_level  # The file readers do not need Firedrake.
-
-    hierarchy, _ = get_level(mesh)
-    for relative in (mesh, *(hierarchy or ())):
-        names = relative.topology_dm.getAttr(_ATTRIBUTE)
-        if names is not None:
-            return names
-    return Names()
 
 
 def describe(tag: int | str, names: dict[str, int]) -> str:

@@ -5,6 +5,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from mcsflow.common.internals import CELL, FACETS, closures
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.nodes import Nodes
@@ -92,7 +93,7 @@ class Topology:
     def boundaries(self) -> dict[int | str, np.ndarray]:
         """The owned exterior facets of each tag that the boundary has, UNTAGGED included."""
         facets = self.exterior
-        points = self.mesh.cell_closure[self.facet_cell[facets], 10 + self._facet_side[facets]]
+        points = closures(self.mesh)[:, FACETS][self.facet_cell[facets], self._facet_side[facets]]
         return {tag: facets[found] for tag, found in by_tag(self.mesh, FACET_LABEL, points).items()}
 
     @cached_property
@@ -103,4 +104,4 @@ class Topology:
     @cached_property
     def regions(self) -> dict[int | str, np.ndarray]:
         """The owned cells of each volume tag, UNTAGGED included."""
-        return by_tag(self.mesh, CELL_LABEL, self.mesh.cell_closure[: len(self.corners), -1])
+        return by_tag(self.mesh, CELL_LABEL, closures(self.mesh)[:, CELL])

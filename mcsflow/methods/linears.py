@@ -2,9 +2,9 @@
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 
+from mcsflow.common.internals import closures, refinements
 from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.operators import ABlock, python_matrix
@@ -102,24 +102,18 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
 
 def prolongations(topology: Topology) -> list[PETSc.Mat]:
     """Vector P1 from each level of the mesh's hierarchy to the next, if that halves edges."""
-    hierarchy, level = get_level(topology.mesh)
-    if hierarchy is None or hierarchy.refinements_per_level != 1:
-        return []
-    matrices = [_prolongation(hierarchy, fine) for fine in range(1, int(level) + 1)]
+    matrices = [_prolongation(*step) for step in refinements(topology.mesh)]
     return matrices if all(matrices) else []
 
 
-def _prolongation(hierarchy: fd.HierarchyBase, level: int) -> PETSc.Mat | None:
+def _prolongation(
+    coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: np.ndarray, origins: np.ndarray
+) -> PETSc.Mat | None:
     """A fine vertex takes the mean of the ends of the coarse edge or vertex that it stems from."""
-    coarse, fine = hierarchy[level - 1], hierarchy[level]
-    origins = hierarchy.fine_to_coarse_points.get(level)
-    if origins is None:
-        return None
     source, target = (Nodes(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (coarse, fine))
     cell, corner = target.holders
-    parent = hierarchy.fine_to_coarse_cells[level][cell, 0]
-    origin = origins[fine.cell_closure[cell, corner]]
-    matches = coarse.cell_closure[parent, : len(_ENDS)] == origin[:, None]
+    parent, origin = parents[cell], origins[closures(fine)[cell, corner]]
+    matches = closures(coarse)[parent, : len(_ENDS)] == origin[:, None]
     if fine.comm.allreduce(not matches.any(axis=1).all()):
         return None
     ends = source.numbers[source.of_cells[parent[:, None], _ENDS[matches.argmax(axis=1)]]]

@@ -7,12 +7,12 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.files import FilePath, writable
+from mcsflow.common.internals import CELL, FACETS, closures
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import OPPOSITE, distinct, row_keys
-from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
-from mcsflow.meshes.tags import names_of
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag, names_of
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import cellwise, flowfile
 from mcsflow.output.cellwise import gather
@@ -56,12 +56,12 @@ def _mesh_data(topology: Topology) -> MeshData:
     """The whole mesh with its tags on rank 0, and an empty one elsewhere."""
     mesh = topology.mesh
     points, cells = _points_and_cells(topology)
-    closure = mesh.cell_closure[: mesh.cell_set.size]  # 4 vertices, 6 edges, 4 facets, the cell
+    closure = closures(mesh)
     surfaces = {}
-    for tag, places in _tagged(mesh, FACET_LABEL, closure[:, 10:14].ravel()).items():
+    for tag, places in _tagged(mesh, FACET_LABEL, closure[:, FACETS].ravel()).items():
         triples = cells[places[:, None] // 4, OPPOSITE[places % 4]]
         surfaces[tag] = triples[distinct(triples)[0]]
-    volumes = _tagged(mesh, CELL_LABEL, closure[:, 14])
+    volumes = _tagged(mesh, CELL_LABEL, closure[:, CELL])
     return MeshData(points, cells, surfaces, volumes, names_of(mesh))
 
 

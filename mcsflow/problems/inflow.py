@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.internals import closures
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.methods import kernels
@@ -96,7 +97,7 @@ class _CrossSection:
         for ends in cells[:, EDGES][self.walls] + vertex_start:
             plex.setLabelValue(FACET_LABEL, plex.getJoin(ends.tolist())[0], 1)
         self.mesh = fd.Mesh(plex, reorder=False, comm=MPI.COMM_SELF)
-        closure = self.mesh.cell_closure
+        closure = closures(self.mesh)
         self.order = closure[:, -1]
         self.corner = np.argmax(
             cells[self.order][:, None, :] == closure[:, :3, None] - vertex_start, axis=2

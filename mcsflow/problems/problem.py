@@ -11,7 +11,8 @@ from ufl.core.expr import Expr
 from mcsflow.common.coefficients import Data, expression, is_uniform, number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.meshes.tags import describe, names_of, resolve
+from mcsflow.meshes.labels import names_of
+from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.spaces import FIELDS, NORMAL
 from mcsflow.problems import wellposed

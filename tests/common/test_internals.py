@@ -1,5 +1,8 @@
 """What mcsflow assumes of Firedrake beyond its promises. A new release may break these first."""
 
+import re
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -8,6 +11,18 @@ from samples import distorted_cube, loose_cells
 from mcsflow.common.internals import slate_cell_matrices
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.spaces import Spaces
+
+INTERNALS = re.compile(
+    r"\b(cell_closure|topology_dm|node_set|cell_set|dof_dset|pyop2|(in|ex)terior_facets)\b"
+    r"|firedrake\.(mg|slate|dmhooks|cython)\b"
+)
+
+
+def test_each_package_has_one_file_that_uses_firedrakes_internals():
+    root = Path(__file__).parents[2]
+    files = [*root.glob("mcsflow/**/*.py"), *root.glob("preconditioners/*.py")]
+    users = {str(f.relative_to(root)) for f in files if INTERNALS.search(f.read_text())}
+    assert users == {"mcsflow/common/internals.py", "preconditioners/compiled.py"}
 
 
 def test_slate_cell_matrices_are_those_that_assemble_sums():

@@ -11,8 +11,9 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.info import mesh_info
+from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.load import load_mesh
-from mcsflow.meshes.tags import Names, names_of
+from mcsflow.meshes.tags import Names
 
 
 def size(mesh, measure):

@@ -15,7 +15,7 @@ from test_paraview import read
 import mcsflow as mf
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
-from mcsflow.meshes.tags import names_of
+from mcsflow.meshes.labels import names_of
 
 DATA = Path(__file__).parents[1] / "data"
 FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity")
