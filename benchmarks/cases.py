@@ -7,6 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import gmsh
 import numpy as np
+from ufl.core.expr import Expr
 
 import mcsflow as mf
 
@@ -138,3 +139,41 @@ def inclusions(cells: int, contrast: float) -> mf.StokesProblem:
     inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(balls)
     viscosity = 1 + fd.Constant(contrast - 1) * inside
     return mf.StokesProblem(mesh, viscosity, (0, 0, -inside), {(1, 2, *WALLS): mf.NoSlip()})
+
+
+def brinkman_channel(cells: int, drag: float) -> tuple[mf.StokesProblem, Expr, float]:
+    """A unit pressure gradient between walls 1 apart: the problem, its velocity and its flux."""
+    mesh = fd.BoxMesh(cells // 2, cells // 2, cells, 0.5, 0.5, 1)
+    z, k = fd.SpatialCoordinate(mesh)[2], fd.Constant(drag**0.5)
+    speed = (1 - (fd.exp(-k * z) + fd.exp(k * (z - 1))) / (1 + fd.exp(-k))) / k**2
+    flux = 0.5 * (1 - np.tanh(drag**0.5 / 2) * 2 / drag**0.5) / drag
+    sides = {1: mf.Pressure(0.5), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    return mf.StokesProblem(mesh, 1, None, sides, drag=drag), fd.as_vector([speed, 0, 0]), flux
+
+
+def ekman_layer(cells: int, depth: float = 0.25) -> tuple[mf.StokesProblem, Expr]:
+    """A unit current over a wall in a rotating frame, with viscosity / spin = depth²."""
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    s, spin = fd.SpatialCoordinate(mesh)[2] / fd.Constant(depth), fd.Constant((0, 0, depth**-2))
+    u = fd.as_vector([1 - fd.exp(-s) * fd.cos(s), fd.exp(-s) * fd.sin(s), 0])
+    problem = mf.StokesProblem(
+        mesh,
+        force=fd.cross(2 * spin, fd.Constant((1, 0, 0))),
+        boundaries={5: mf.NoSlip(), (1, 2, 3, 4, 6): mf.Velocity(u)},
+        extra=lambda u, v: fd.dot(fd.cross(2 * spin, u), v) * fd.dx,
+    )
+    return problem, u
+
+
+def own_hdg(spaces: mf.parts.Spaces, nu: fd.Function) -> fd.slate.TensorBase:
+    """The paper's HDG method, as a user would write it."""
+    u, u_hat, omega = fd.TrialFunctions(spaces.kinematic)
+    v, v_hat, eta = fd.TestFunctions(spaces.kinematic)
+    mesh, T = spaces.mesh, spaces.tangents
+    n, h = fd.FacetNormal(mesh), 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+    j, k = T * (u_hat - T.T * u), T * (v_hat - T.T * v)
+    eps_u, eps_v = fd.sym(fd.grad(u)), fd.sym(fd.grad(v))
+    twist = fd.dot(fd.curl(u) - omega, n) * fd.dot(fd.curl(v) - eta, n)
+    edge = nu * (fd.dot(eps_u * n, k) + fd.dot(j, eps_v * n) + 6 / h * fd.dot(j, k) + h * twist)
+    inside = nu * fd.inner(eps_u, eps_v) * fd.dx(degree=0)
+    return fd.Tensor(inside + edge("+") * fd.dS(degree=1) + edge * fd.ds(degree=1))

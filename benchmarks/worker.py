@@ -94,12 +94,12 @@ def kernels(level: int) -> Row:
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
     solver.solve()
     system = solver._system
-    smoother = system.ksp.pc.getPythonContext().context.patches
+    smoother = system.cycle.patches
     sweep, patches = smoother.sweep, range(len(smoother.layout.patches))
-    free, assembled = system.block.as_matrix(), system.block.assemble()
+    free, assembled = system.block.as_matrix(), system.block.assemble().convert("baij")
     x, y = free.createVecs()
     x.setRandom()
-    vector, cells = 8 * x.local_size, len(system.topology.volumes)
+    vector, cells = 8 * x.local_size, len(system.model.topology.volumes)
     stream = np.ones((2, 2**26))
     timed = {
         "reading two vectors": (lambda: stream[0] @ stream[1], stream.nbytes),

@@ -1,7 +1,8 @@
-"""PETSc preconditioners for matrices of 6 x 6 blocks, and for saddle points built on them.
+"""PETSc preconditioners for matrices of square blocks, and for saddle points built on them.
 
 They know matrices, patches and transfers, and nothing of meshes or forms. Each is the context of
-a PETSc PC of type python: `context.install(pc)` makes it so.
+a PETSc PC of type python: `context.install(pc)` makes it so. When the values of the PC's matrix
+change, it keeps what depends on the structure alone.
 """
 
 import firedrake  # noqa: F401  (it must be the one to start PETSc)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .base import Preconditioner, event, nested_pc, set_up_lean, view_nested
+from . import multigrid
+from .base import Preconditioner, event, nested_pc, view_nested
 from .smoother import PatchSmoother
 
 _CHEBYSHEV = {
@@ -25,13 +26,21 @@ _GEOMETRIC = {
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
+_NOT_SYMMETRIC = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "sor",
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
 
 
 class AuxiliarySpace(Preconditioner):
     """A forward sweep, a correction in the range of `embedding`, and a backward sweep.
 
-    The cycle is symmetric. `coarse_matrix` stands for embedding' A embedding, and carries its
-    near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
+    The cycle is symmetric if A is. `coarse_matrix` stands for embedding' A embedding, and carries
+    its near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
     `threshold` is the default of GAMG's pc_gamg_threshold.
 
     Options:
@@ -40,6 +49,7 @@ class AuxiliarySpace(Preconditioner):
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
                  six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators and MUMPS
                  on the coarsest level, if there are prolongations, and otherwise pc_type gamg.
+                 A `coarse_matrix` that is marked as not symmetric gets two SOR steps a side.
     """
 
     def __init__(
@@ -50,20 +60,33 @@ class AuxiliarySpace(Preconditioner):
         prolongations: Sequence[PETSc.Mat] = (),
         threshold: float = 0.0,
     ) -> None:
-        self.algebraic = {**_ALGEBRAIC, "pc_gamg_threshold": threshold}
+        self.threshold = threshold
         self.patches = smoother
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
         self.coarse = PETSc.KSP()
 
+    def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
+        """Follow new values of A. GAMG keeps its `aggregates` if told to."""
+        self.embedding = embedding
+        with event("CoarseSetUp"):
+            if not (aggregates and multigrid.refill(self.coarse, coarse_matrix)):
+                self.coarse.destroy()
+                self.coarse_matrix = coarse_matrix
+
+    def create(self, pc: PETSc.PC) -> None:
+        self.smoother = PETSc.PC()
+
     def setUp(self, pc: PETSc.PC) -> None:
         self.matrix = pc.getOperators()[1]
-        self.smoother = self.patches.install(nested_pc(pc, "smoother_", self.matrix))
+        self.smoother = self.smoother or self.patches.install(nested_pc(pc, "smoother_"))
+        self.smoother.setOperators(self.matrix, self.matrix)
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
         self.residual = self.matrix.createVecLeft()
-        self.step = self.residual.duplicate() if self.patches.additive else None
+        on_residual = self.patches.additive or not self.patches.is_exact
+        self.step = self.residual.duplicate() if on_residual else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -83,9 +106,12 @@ class AuxiliarySpace(Preconditioner):
             ksp.pc.setMGLevels(len(self.prolongations) + 1)
             for level, prolongation in enumerate(self.prolongations, 1):
                 ksp.pc.setMGInterpolation(level, prolongation)
-        defaults = {"mg": _GEOMETRIC, "gamg": self.algebraic}.get(kind, {})
+        algebraic = {**_ALGEBRAIC, "pc_gamg_threshold": self.threshold}
+        defaults = {"mg": _GEOMETRIC, "gamg": algebraic}.get(kind, {})
+        if defaults and not self.is_symmetric:
+            defaults = {**defaults, **_NOT_SYMMETRIC}
         with event("CoarseSetUp"):
-            set_up_lean(ksp, defaults)
+            multigrid.set_up(ksp, defaults)
         return ksp
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -100,7 +126,15 @@ class AuxiliarySpace(Preconditioner):
             self.smoother.applyTranspose(self._residual(b, x), self.step)
             x.axpy(1, self.step)
 
-    applyTranspose = apply
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if not self.is_symmetric:
+            raise ValueError("The cycle has a transpose only if A is symmetric: use GMRES.")
+        self.apply(pc, b, x)
+
+    @property
+    def is_symmetric(self) -> bool:
+        known, symmetric = self.coarse_matrix.isSymmetricKnown()
+        return symmetric or not known
 
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
         self.matrix.mult(x, self.residual)

@@ -5,8 +5,10 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from .lifetimes import Context
 
-class Preconditioner:
+
+class Preconditioner(Context):
     """The context of a PETSc PC of type python."""
 
     def install(self, pc: PETSc.PC) -> PETSc.PC:
@@ -27,12 +29,11 @@ def choice(pc: PETSc.PC, name: str, allowed: Sequence[str]) -> str:
     return value
 
 
-def nested_pc(parent: PETSc.PC, prefix: str, matrix: PETSc.Mat) -> PETSc.PC:
-    """A new PC for `matrix`, with its options under those of `parent`."""
+def nested_pc(parent: PETSc.PC, prefix: str) -> PETSc.PC:
+    """A new PC, with its options under those of `parent`."""
     pc = PETSc.PC().create(parent.comm)
     pc.incrementTabLevel(1, parent)
     pc.setOptionsPrefix((parent.getOptionsPrefix() or "") + prefix)
-    pc.setOperators(matrix, matrix)
     return pc
 
 
@@ -48,18 +49,6 @@ def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Itera
     finally:
         for name in added:
             del options[name]
-
-
-def set_up_lean(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
-    """Set up a multigrid solver, without the work arrays that PETSc keeps with matrix products."""
-    with default_options(ksp.getOptionsPrefix(), defaults):
-        ksp.setFromOptions()
-        with default_options(None, {"mat_product_clear": True}):
-            try:
-                ksp.setUp()
-            except PETSc.Error:
-                ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
-                raise
 
 
 def view_nested(viewer: PETSc.Viewer, title: str, part: PETSc.Object) -> None:

@@ -1,13 +1,20 @@
 """C files as Python functions, compiled and cached by PyOP2."""
 
 import ctypes
+import re
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import petsctools
 from mpi4py import MPI
+from petsc4py import PETSc
 from pyop2.compilation import load
+
+_ELEMENTS = {"double": np.float64, "float": np.float32, "int32_t": np.int32, "int64_t": np.int64}
+_ELEMENTS["PetscInt"] = PETSc.IntType
 
 
 class Library:
@@ -16,21 +23,65 @@ class Library:
     def __init__(self, sources: Sequence[Path], macros: Mapping[str, object], comm: MPI.Comm):
         lines = [f"#define {name} {value}" for name, value in macros.items()]
         code = "\n".join(lines + [source.read_text() for source in sources])
-        self._library = load(code, "c", cppargs=("-Wno-psabi",), ldargs=("-lm",), comm=comm)
+        compiling, linking = ["-Wno-psabi"], ["-lm"]
+        if "#include <petsc" in code:
+            compiling += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+            for flag in ("-L", "-Wl,-rpath,"):
+                linking += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
+            linking.append("-lpetsc")
+        self._library = load(code, "c", cppargs=tuple(compiling), ldargs=tuple(linking), comm=comm)
+        self._declared = _declarations(code)
 
     def call(self, name: str, *arguments: Any) -> int:
-        """Call a function. Arrays and records are passed as pointers."""
+        """Call a function. Arrays, records and PETSc's objects are passed as pointers."""
+        self._check(name, arguments)
         return getattr(self._library, name)(*map(_to_c, arguments))
+
+    def _check(self, name: str, values: Sequence[Any]) -> None:
+        """Compare the arrays and numbers with what the function or struct `name` declares."""
+        for kind, value in zip(self._declared[name], values, strict=True):
+            if isinstance(value, Record):
+                self._check(kind, value.fields)
+            elif kind in _ELEMENTS and value is not None and not _fits(value, _ELEMENTS[kind]):
+                found = getattr(value, "dtype", type(value).__name__)
+                raise TypeError(f"{name} takes {kind} where it was given {found}.")
 
 
 class Record:
     """A C struct of int64_t, double and pointers, in the order given. It keeps its arrays alive."""
 
     def __init__(self, *fields: Any) -> None:
-        self._fields = fields
+        self.fields = fields
         values = [_to_c(field) for field in fields]
-        layout = [(f"field{i}", type(value)) for i, value in enumerate(values)]
-        self.struct = type("Struct", (ctypes.Structure,), {"_fields_": layout})(*values)
+        self.struct = _struct(tuple(map(type, values)))(*values)
+
+
+@cache
+def _struct(kinds: tuple[type, ...]) -> type:
+    layout = [(f"field{i}", kind) for i, kind in enumerate(kinds)]
+    return type("Struct", (ctypes.Structure,), {"_fields_": layout})
+
+
+@cache
+def _declarations(code: str) -> dict[str, list[str]]:
+    """The base type of each parameter of each public function, and each field of each struct."""
+    code = re.sub(r"/\*.*?\*/|\bconst\b", "", code, flags=re.DOTALL)
+    aliases = dict(re.findall(r"^#define (\w+) (\w+)$", code, re.MULTILINE))
+    for kind, name in re.findall(r"^typedef (\w+) (\w+)\[", code, re.MULTILINE):
+        aliases[name] = aliases.get(kind, kind)
+    found = {
+        name: [parameter.split()[0] for parameter in parameters.split(",")]
+        for name, parameters in re.findall(r"^(?:void|int) (\w+)\(([^{]*)\) {", code, re.MULTILINE)
+    }
+    for body, name in re.findall(r"typedef struct {([^}]*)} (\w+);", code):
+        found[name] = [line.split()[0] for line in body.split(";")[:-1] for _ in line.split(",")]
+    return {name: [aliases.get(kind, kind) for kind in kinds] for name, kinds in found.items()}
+
+
+def _fits(value: Any, element: type) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == element
+    return isinstance(value, float) == (element is np.float64)
 
 
 def _to_c(value: Any) -> Any:
@@ -40,6 +91,10 @@ def _to_c(value: Any) -> Any:
         return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, Record):
         return ctypes.byref(value.struct)
+    if isinstance(value, PETSc.Object):
+        return ctypes.c_void_p(value.handle)
+    if value is None:
+        return ctypes.c_void_p()
     if isinstance(value, float):
         return ctypes.c_double(value)
     return ctypes.c_int64(value)

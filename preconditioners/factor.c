@@ -1,4 +1,4 @@
-/* The set-up of patch relaxation on a matrix of 6 x 6 blocks.
+/* The set-up of patch relaxation on a matrix of SIZE x SIZE blocks, which need not be symmetric.
  *
  * Rows are divided by their diagonal block, so that only the WIDTH other blocks are kept. In each
  * patch, a set of members that do not touch each other (the "loose" ones: every second facet
@@ -14,16 +14,18 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int i = 0; i < (n); i++)
+#define EACH_ENTRY(r, c) FOR(r, SIZE) FOR(c, SIZE)
 #define EACH_BIT(s, mask) \
-  for (unsigned bits_ = (mask), s; bits_ && (s = __builtin_ctz(bits_), 1); bits_ &= bits_ - 1)
+  for (uint64_t bits_ = (mask), s; bits_ && (s = __builtin_ctzll(bits_), 1); bits_ &= bits_ - 1)
 
-/* Two columns are interleaved, which fills vectors of four without padding. */
-typedef STORED Block[36];
-#define ENTRY(block, r, c) (block)[(c) / 2 * 12 + (r) * 2 + (c) % 2]
+/* With an even SIZE two columns are interleaved, which fills vectors of four without padding. */
+#define GROUP (2 - SIZE % 2)
+typedef STORED Block[SIZE * SIZE];
+#define ENTRY(block, r, c) (block)[((c) / GROUP * SIZE + (r)) * GROUP + (c) % GROUP]
 
 typedef struct {
   int32_t row;
-  uint16_t core, other; /* the row's blocks that lead into the core, and elsewhere */
+  MASK core, other; /* the row's blocks that lead into the core, and elsewhere */
 } Member;
 
 typedef struct {
@@ -71,27 +73,29 @@ INLINE int invert(const int n, double a[restrict n][n]) {
 /* Keep `count` block rows of the matrix from `first` on. Row i has the place slot[i].
  * This and invert_cores return 0 if they meet a singular matrix. */
 int store_rows(const Smoother *s, int64_t first, int64_t count, const int32_t *slot,
-               const double (*values)[6][6 + 6 * WIDTH]) {
+               const double (*values)[SIZE][SIZE + SIZE * WIDTH]) {
   for (int64_t i = first; i < first + count; i++) {
-    double diagonal[6][6], scaled[6][6 * WIDTH] = {0};
-    FOR(r, 6) FOR(c, 6) diagonal[r][c] = values[i - first][r][c];
-    if (!invert(6, diagonal)) return 0;
-    FOR(r, 6) FOR(k, 6) FOR(c, 6 * WIDTH) scaled[r][c] += diagonal[r][k] * values[i - first][k][6 + c];
-    FOR(r, 6) FOR(c, 6) ENTRY(s->inverse_diagonal[i], r, c) = diagonal[r][c];
-    FOR(b, WIDTH) FOR(r, 6) FOR(c, 6) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][6 * b + c];
+    double diagonal[SIZE][SIZE], scaled[SIZE][SIZE * WIDTH] = {0};
+    EACH_ENTRY(r, c) diagonal[r][c] = values[i - first][r][c];
+    if (!invert(SIZE, diagonal)) return 0;
+    FOR(r, SIZE) FOR(k, SIZE) FOR(c, SIZE * WIDTH) {
+      scaled[r][c] += diagonal[r][k] * values[i - first][k][SIZE + c];
+    }
+    EACH_ENTRY(r, c) ENTRY(s->inverse_diagonal[i], r, c) = diagonal[r][c];
+    FOR(b, WIDTH) EACH_ENTRY(r, c) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][SIZE * b + c];
   }
   return 1;
 }
 
 /* Split each patch into loose members and core. `place` is -1 for every column, on return too. */
 void split_patches(const Smoother *s, int32_t *place) {
-  enum { OPEN, LOOSE, CORE };
+  enum { OPEN, LOOSE, CORE, OUTSIDE };
   for (int64_t p = 0; p < s->patches; p++) {
     Member *members = s->members + s->start[p];
     const int n = s->start[p + 1] - s->start[p];
     int row[n], kind[n + 1], neighbour[n][WIDTH];
     FOR(m, n) place[row[m] = members[m].row] = m, kind[m] = OPEN;
-    kind[n] = LOOSE; /* stands for everything outside the patch */
+    kind[n] = OUTSIDE;
     FOR(m, n) FOR(b, WIDTH) {
       const int32_t column = s->columns[row[m]][b];
       neighbour[m][b] = column >= 0 && place[column] >= 0 ? place[column] : n;
@@ -109,14 +113,15 @@ void split_patches(const Smoother *s, int32_t *place) {
       if (best < 0) break;
       kind[best] = LOOSE;
       FOR(b, WIDTH) if (kind[neighbour[best][b]] == OPEN) kind[neighbour[best][b]] = CORE;
+      FOR(m, n) if (kind[m] == OPEN) FOR(b, WIDTH) if (neighbour[m][b] == best) kind[m] = CORE;
     }
     s->core_size[p] = n - loose;
     int next[] = {[LOOSE] = 0, [CORE] = loose};
     FOR(m, n) {
       Member member = {.row = row[m]};
       FOR(b, WIDTH) {
-        if (kind[neighbour[m][b]] == CORE) member.core |= 1 << b;
-        else if (s->columns[row[m]][b] >= 0) member.other |= 1 << b;
+        if (kind[neighbour[m][b]] == CORE) member.core |= (MASK)1 << b;
+        else if (s->columns[row[m]][b] >= 0) member.other |= (MASK)1 << b;
       }
       members[next[kind[m]]++] = member;
       place[row[m]] = -1;
@@ -125,32 +130,34 @@ void split_patches(const Smoother *s, int32_t *place) {
 }
 
 INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const int core,
-                       double schur[restrict 6 * core][6 * core]) {
+                       double schur[restrict SIZE * core][SIZE * core]) {
   const Member *members = s->members + s->start[p];
   const int loose = s->start[p + 1] - s->start[p] - core;
-  memset(schur, 0, sizeof(double[6 * core][6 * core]));
+  memset(schur, 0, sizeof(double[SIZE * core][SIZE * core]));
   FOR(m, core) {
     const int32_t row = members[loose + m].row;
-    FOR(r, 6) schur[6 * m + r][6 * m + r] = 1;
+    FOR(r, SIZE) schur[SIZE * m + r][SIZE * m + r] = 1;
     EACH_BIT(b, members[loose + m].core | members[loose + m].other) {
       const STORED *left = s->blocks[row][b];
       const int via = place[s->columns[row][b]];
       if (via >= loose) {
-        FOR(r, 6) FOR(c, 6) schur[6 * m + r][6 * (via - loose) + c] += ENTRY(left, r, c);
+        EACH_ENTRY(r, c) schur[SIZE * m + r][SIZE * (via - loose) + c] += ENTRY(left, r, c);
       } else if (via >= 0) {
         EACH_BIT(e, members[via].core) {
           const int to = place[s->columns[members[via].row][e]] - loose;
-          double right[6][6];
-          FOR(r, 6) FOR(c, 6) right[r][c] = ENTRY(s->blocks[members[via].row][e], r, c);
-          FOR(r, 6) FOR(k, 6) FOR(c, 6) schur[6 * m + r][6 * to + c] -= ENTRY(left, r, k) * right[k][c];
+          double right[SIZE][SIZE];
+          EACH_ENTRY(r, c) right[r][c] = ENTRY(s->blocks[members[via].row][e], r, c);
+          FOR(r, SIZE) EACH_ENTRY(k, c) {
+            schur[SIZE * m + r][SIZE * to + c] -= ENTRY(left, r, k) * right[k][c];
+          }
         }
       }
     }
   }
-  if (!invert(6 * core, schur)) return 0;
+  if (!invert(SIZE * core, schur)) return 0;
   Block *inverse = s->inverses + s->inverse_start[p];
-  FOR(i, core) FOR(j, core) FOR(r, 6) FOR(c, 6) {
-    ENTRY(inverse[i * core + j], r, c) = schur[6 * i + r][6 * j + c];
+  FOR(i, core) FOR(j, core) EACH_ENTRY(r, c) {
+    ENTRY(inverse[i * core + j], r, c) = schur[SIZE * i + r][SIZE * j + c];
   }
   return 1;
 }

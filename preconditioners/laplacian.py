@@ -3,7 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .base import event, set_up_lean
+from . import multigrid
+from .base import event
 
 _DEFAULTS = {
     "ksp_type": "cg",
@@ -36,23 +37,31 @@ class PressureLaplacian:
         prefix: str,
         threshold: float = 0.0,
     ) -> None:
-        self.B, self.singular = B, singular
+        self.singular = singular
         self.constant = constant.copy()
         self.constant.normalize()
+        self.work = constant.duplicate()
+        self.prefix, self.defaults = prefix, {**_DEFAULTS, "pc_gamg_threshold": threshold}
+        self.ksp = PETSc.KSP()
+        self.refill(B, weights)
+
+    def refill(self, B: PETSc.Mat, weights: PETSc.Vec) -> None:
+        """Take new values, for which the constant pressure is the same. Keeps the aggregates."""
         with event("LaplaceSetUp"):
-            self.weighted = B.copy()  # B K
+            self.B, self.weighted = B, B.copy()  # B K
             self.weighted.diagonalScale(R=weights)
             matrix = _product_with_transpose(self.weighted, B)
-            if singular:
+            if self.singular:
                 pin_first_row(matrix)
+            if multigrid.refill(self.ksp, matrix):
+                return
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[self.constant], comm=B.comm))
-            self.ksp = PETSc.KSP().create(B.comm)
-            self.ksp.setOptionsPrefix(prefix)
+            self.ksp.create(B.comm)
+            self.ksp.setOptionsPrefix(self.prefix)
             self.ksp.setOperators(matrix)
             self.ksp.setConvergenceHistory(reset=True)
-            set_up_lean(self.ksp, {**_DEFAULTS, "pc_gamg_threshold": threshold})
-        self.work = constant.duplicate()
+            multigrid.set_up(self.ksp, self.defaults)
 
     def remove_constant(self, p: PETSc.Vec) -> None:
         if self.singular:

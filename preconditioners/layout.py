@@ -9,19 +9,13 @@ from petsc4py import PETSc
 from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
-from .rows import WIDTH
-
-
-def sweep_library(single: bool, comm: MPI.Comm) -> Library:
-    macros = {"STORED": "float" if single else "double", "WIDTH": WIDTH}
-    sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
-    return Library(sources, macros, comm)
 
 
 class Layout:
     """The block rows that a rank needs, numbered in the order in which its sweep meets them.
 
     Attributes:
+        size, width: the rows in a block, and the blocks in a row beside the diagonal one.
         rows: their global numbers. The first `stored` are the rank's own rows and the members of
             its patches. The others are only read.
         slots: the places of the rank's own rows.
@@ -30,18 +24,19 @@ class Layout:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, own_columns: np.ndarray, patches: Patches, staged: bool
+        self, comm: MPI.Comm, size: int, own_columns: np.ndarray, patches: Patches, staged: bool
     ) -> None:
-        self.comm = matrix.comm.tompi4py()
-        self.bounds = matrix.getOwnershipRanges() // 6
+        self.comm, self.size, self.width = comm, size, own_columns.shape[1]
+        self.mask = np.dtype(np.min_scalar_type(2**self.width - 1))
+        self.bounds = np.cumsum([0, *comm.allgather(len(own_columns))])
         self.first, last = self.bounds[self.comm.rank : self.comm.rank + 2]
         self.owned = last - self.first
 
         # Until they are reordered, the rank's own rows come first.
         members, foreign = self._number(patches.members, np.empty(0, np.int64))
         self.stored = self.owned + len(foreign)
-        columns = np.empty((self.stored, WIDTH), np.int32)
-        self.library = sweep_library(True, self.comm)
+        columns = np.empty((self.stored, self.width), PETSc.IntType)
+        self.library = self.compiled(single=True)
         columns[: self.owned] = own_columns
         self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
@@ -67,6 +62,12 @@ class Layout:
         self.stages = np.append(0, np.cumsum(np.bincount(stage, minlength=count)))
         written = np.split(self.patches.members, self.patches.start[self.stages[1:-1]])
         self.written = [self._exchange(copies[np.isin(copies, rows)]) for rows in written]
+
+    def compiled(self, single: bool) -> Library:
+        """The C functions for rows of this shape, stored in single or double precision."""
+        macros = {"SIZE": self.size, "WIDTH": self.width, "MASK": f"{self.mask.name}_t"}
+        sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
+        return Library(sources, macros | {"STORED": "float" if single else "double"}, self.comm)
 
     def _number(self, rows: np.ndarray, foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local numbers for global `rows`, and `foreign` with those added that it lacked."""

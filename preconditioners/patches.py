@@ -15,12 +15,13 @@ class Patches:
 
     @classmethod
     def from_labels(cls, labels: np.ndarray, first_row: int, comm: MPI.Comm) -> "Patches":
-        """Block row first_row + i lies in the patches labels[i]. Lower labels come first.
+        """Block row first_row + i lies in the patches labels[i], if they are not negative.
 
-        A patch goes, whole, to the rank that has its last row.
+        Lower labels come first. A patch goes, whole, to the rank that has its last row.
         """
         rows = first_row + np.arange(len(labels)).repeat(labels.shape[1])
-        pairs = _by_label(np.stack([labels.ravel(), rows]))
+        pairs = np.stack([labels.ravel(), rows])
+        pairs = _by_label(pairs[:, pairs[0] >= 0] if labels.min(initial=0) < 0 else pairs)
         if comm.size > 1:
             others = _members_elsewhere(pairs, comm)
             pairs = np.hstack([others, pairs])

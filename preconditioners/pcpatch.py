@@ -5,32 +5,42 @@ from petsc4py import PETSc
 
 from .base import default_options
 from .layout import Layout
+from .rows import BlockRows, assemble
 
 
 class PetscSweep:
-    """Relaxation of A x = b on the rows of `layout`.
+    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
 
     PCPATCH walks a DMPlex and asks for the patch matrices. It gets the graph of the rank's
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
     """
 
-    def __init__(self, matrix: PETSc.Mat, layout: Layout, additive: bool, prefix: str) -> None:
-        self.layout = layout
-        rows = PETSc.IS().createBlock(6, layout.rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        (self.matrix,) = matrix.createSubMatrices(rows, rows)
+    def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
+        self.layout, self.additive, self.prefix = layout, additive, prefix
+        self.b = np.zeros((len(layout.rows), layout.size))
+        self.order = _index_set(np.arange(len(layout.patches)))
+        self.pc = PETSc.PC()
+
+    def fill(self, rows: BlockRows) -> None:
+        """Take A, and invert it on the patches. Collective."""
+        layout = self.layout
+        whole = assemble(rows, layout.size, layout.comm)
+        numbers = layout.rows.astype(PETSc.IntType)
+        mine = PETSc.IS().createBlock(layout.size, numbers, comm=PETSc.COMM_SELF)
+        (self.matrix,) = whole.createSubMatrices(mine, mine)
+        whole.destroy()
         self.x, self.residual = self.matrix.createVecs()
-        self.b = np.zeros((len(layout.rows), 6))
-        self.pc = PETSc.PC().create(PETSc.COMM_SELF)
-        self.pc.setOptionsPrefix(prefix)
+        self.order.setIndices(np.arange(len(layout.patches), dtype=PETSc.IntType))
+        self.pc.create(PETSc.COMM_SELF)
+        self.pc.setOptionsPrefix(self.prefix)
         self.pc.setOperators(self.matrix, self.matrix)
         self.pc.setType("patch")
-        self.order = _index_set(np.arange(len(layout.patches)))
         defaults = {
-            "pc_patch_local_type": "additive" if additive else "multiplicative",
+            "pc_patch_local_type": "additive" if self.additive else "multiplicative",
             "pc_patch_sub_mat_type": "seqdense",
             "pc_patch_dense_inverse": True,
         }
-        with default_options(prefix, defaults):
+        with default_options(self.prefix, defaults):
             self.pc.setFromOptions()
             if len(layout.patches):
                 self._set_up(
@@ -39,7 +49,10 @@ class PetscSweep:
 
     def _set_up(self, matrix: PETSc.Mat, patches: list[np.ndarray]) -> None:
         row, side = np.nonzero(self.layout.columns >= 0)
-        links = np.unique(np.sort([row, self.layout.columns[row, side]], axis=0), axis=1)
+        every = np.arange(len(self.layout.rows))
+        ring = [every, np.roll(every, 1)]  # so that each row lies in a cell
+        links = np.hstack([[row, self.layout.columns[row, side]], ring])
+        links = np.unique(np.sort(links, axis=0), axis=1)
         links = np.ascontiguousarray(links.T, PETSc.IntType)
         plex = _graph_plex(links, len(self.layout.rows))
         numbering = PETSc.Section().create(PETSc.COMM_SELF)
@@ -47,7 +60,8 @@ class PetscSweep:
         for link in range(len(links)):
             numbering.setDof(link, 1)
         numbering.setUp()
-        link_unknowns = (6 * links[:, :, None] + np.arange(6, dtype=links.dtype)).reshape(-1, 12)
+        size = self.layout.size
+        link_unknowns = size * links[:, :, None] + np.arange(size, dtype=links.dtype)
 
         def fill(_pc, _patch, _x, target, cells, places, _all):  # type: ignore[no-untyped-def]
             inside = places >= 0
@@ -61,7 +75,7 @@ class PetscSweep:
         none = np.empty(0, PETSc.IntType)
         self.pc.setDM(plex)
         self.pc.setPatchCellNumbering(numbering)
-        self.pc.setPatchDiscretisationInfo([plex], [6], [links], [0, matrix.size[0]], none, none)
+        self.pc.setPatchDiscretisationInfo([plex], [size], [links], [0, matrix.size[0]], none, none)
         self.pc.setPatchComputeOperator(fill)
         order = self.order
         self.pc.setPatchConstructType(PETSc.PC.PatchConstructType.PYTHON, lambda _: (points, order))
@@ -80,7 +94,7 @@ class PetscSweep:
             self.residual.array[:] = self.b.ravel() - self.residual.array_r
             self.order.setIndices(np.array(patches, PETSc.IntType))
             self.pc.apply(self.residual, self.x)
-            x += self.x.array_r.reshape(-1, 6)
+            x += self.x.array_r.reshape(x.shape)
 
 
 def _index_set(indices: np.ndarray) -> PETSc.IS:

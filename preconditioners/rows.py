@@ -1,69 +1,89 @@
 """How the smoother reads a matrix: a few block rows at a time, so that it need not be stored."""
 
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse
+from mpi4py import MPI
 from petsc4py import PETSc
 
-WIDTH = 6  # blocks a row, beside the diagonal one: a facet shares a cell with six others
+from .compiled import Library, Record
+
+WIDEST = 64  # blocks a row, beside the diagonal one: the sweep has a bit for each
 CHUNK = 256  # block rows that are in memory at once
+_FULL = -1  # of rows.c
 
 
 class BlockRows(Protocol):
-    """A rank's rows of a matrix of 6 x 6 blocks."""
+    """A rank's rows of a matrix of square blocks.
+
+    They may be those of a stand-in for the matrix, and then say so by `is_stand_in = True`.
+    """
 
     columns: np.ndarray
-    """The (rows, WIDTH) global block columns off the diagonal, with -1 for none."""
+    """The (rows, width) global block columns off the diagonal, with -1 for none."""
 
     def values(self, rows: slice) -> np.ndarray:
-        """The (rows, 6, 1 + WIDTH, 6) entries: the diagonal block, then those of `columns`."""
+        """The (rows, size, 1 + width, size) entries: the diagonal block, then `columns`."""
 
 
-def block_rows(matrix: PETSc.Mat) -> BlockRows:
+def block_rows(matrix: PETSc.Mat, size: int) -> BlockRows:
     """The rows of an assembled matrix, or of one whose Python context has `block_rows()`."""
     if matrix.getType() == "python":
         return matrix.getPythonContext().block_rows()
-    return _AssembledRows(matrix)
+    rows = AssembledRows(matrix, size)
+    rows.columns = rows.widened(rows.columns)
+    return rows
 
 
 def chunks(count: int) -> list[slice]:
     return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
 
 
-def assemble(rows: BlockRows, like: PETSc.Mat) -> PETSc.Mat:
-    """The rows as a BAIJ matrix with the layout of `like`."""
-    first, last = (bound // 6 for bound in like.getOwnershipRange())
-    columns = np.column_stack([np.arange(first, last), rows.columns]).astype(PETSc.IntType)
-    near = ((first <= columns) & (columns < last)).sum(axis=1, dtype=PETSc.IntType)
+def assemble(rows: BlockRows, size: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The rows as a BAIJ matrix."""
+    count = len(rows.columns)
+    first = comm.exscan(count) or 0
+    columns = np.column_stack([first + np.arange(count), rows.columns]).astype(PETSc.IntType)
+    near = ((first <= columns) & (columns < first + count)).sum(axis=1, dtype=PETSc.IntType)
     far = (columns >= 0).sum(axis=1, dtype=PETSc.IntType) - near
-    counts = (near, far) if len(near) else 0
-    matrix = PETSc.Mat().createBAIJ(like.getSizes(), 6, nnz=counts, comm=like.comm)
+    sizes = [(size * count, size * comm.allreduce(count))] * 2
+    matrix = PETSc.Mat().createBAIJ(sizes, size, nnz=(near, far) if count else 0, comm=comm)
     # Unless this is said, a rank without rows takes another path through assembly, and all hang.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
-    for chunk in chunks(len(columns)):
-        values = rows.values(chunk).reshape(-1, 36 * (1 + WIDTH))
+    for chunk in chunks(count):
+        values = rows.values(chunk).reshape(chunk.stop - chunk.start, -1)
         matrix.setValuesBlockedRCV(columns[chunk, :1].copy(), columns[chunk], values)
     matrix.assemble()
     return matrix
 
 
-class _AssembledRows:
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        start, columns, values = matrix.getValuesCSR()
-        shape = (len(start) - 1, matrix.getSize()[1])
-        blocked = scipy.sparse.csr_array((values, columns, start), shape).tobsr((6, 6))
-        count = shape[0] // 6
-        row = np.arange(count).repeat(np.diff(blocked.indptr))
-        beside = blocked.indices != row + matrix.getOwnershipRange()[0] // 6
-        counts = np.bincount(row[beside], minlength=count)
-        if matrix.comm.tompi4py().allreduce(bool((counts > WIDTH).any())):
-            raise ValueError(f"The smoother takes at most {1 + WIDTH} blocks of 6 x 6 a row.")
-        place = beside * (np.cumsum(beside) - (np.cumsum(counts) - counts)[row])
-        self.columns = np.full((count, WIDTH), -1)
-        self.columns[row[beside], place[beside] - 1] = blocked.indices[beside]
-        self._values = np.zeros((count, 6, 1 + WIDTH, 6))
-        self._values[row, :, place] = blocked.data
+class AssembledRows:
+    """The blocks of an assembled matrix that lie on its diagonal or in `columns`."""
+
+    def __init__(self, matrix: PETSc.Mat, size: int) -> None:
+        self.matrix, self.size, self.comm = matrix, size, matrix.comm.tompi4py()
+        self.first, last = (bound // size for bound in matrix.getOwnershipRange())
+        self.columns = np.empty((last - self.first, 0), PETSc.IntType)
+        self.library = Library([Path(__file__).with_name("rows.c")], {}, self.comm)
+
+    def widened(self, known: np.ndarray) -> np.ndarray:
+        """The columns `known`, and those of the other blocks that are not zero. Collective."""
+        columns = np.full((len(known), WIDEST), -1, PETSc.IntType)
+        columns[:, : known.shape[1]] = known
+        if self.comm.allreduce(self._call("find_columns", 0, columns) == _FULL):
+            raise ValueError(f"The smoother takes at most {1 + WIDEST} blocks a row.")
+        used = np.flatnonzero((columns >= 0).any(axis=0)).max(initial=0) + 1
+        return columns[:, : self.comm.allreduce(max(used, known.shape[1]), MPI.MAX)].copy()
 
     def values(self, rows: slice) -> np.ndarray:
-        return self._values[rows]
+        columns = self.columns[rows]
+        values = np.zeros((len(columns), self.size, 1 + columns.shape[1], self.size))
+        self._call("read_values", rows.start, columns, values)
+        return values
+
+    def _call(self, name: str, start: int, columns: np.ndarray, *more: np.ndarray) -> int:
+        rows = Record(self.matrix, self.size, self.first + start, *columns.shape, columns)
+        if (status := self.library.call(name, rows, *more)) > 0:
+            raise PETSc.Error(status)
+        return status

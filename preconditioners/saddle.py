@@ -9,10 +9,11 @@ from .laplacian import PressureLaplacian
 class BlockTriangular(Preconditioner):
     """An approximate inverse of [[A, Bᵀ], [0, −S]], for the nested matrix [[A, Bᵀ], [B, 0]].
 
-    `velocity` stands for A⁻¹; with None, the options choose a PETSc preconditioner. The pressure
-    must be scaled so that its mass matrix over the viscosity is the identity. Then
-    S⁻¹ ≈ mass · I + darcy · L⁻¹. The first term is right for short waves. The second, one cycle
-    of `laplacian`, is right for waves longer than a channel is wide.
+    `velocity` stands for A⁻¹; with None, the options choose a PETSc preconditioner. The Schur
+    complement has S⁻¹ ≈ mass · W + darcy · L⁻¹. W is the inverse of the pressure mass matrix over
+    the viscosity: the identity, or the diagonal that the attribute `inverse_mass` holds. That term
+    is right for short waves. The other, one cycle of `laplacian`, is right for waves longer than a
+    channel is wide, and under a strong drag.
 
     Options:
 
@@ -25,6 +26,10 @@ class BlockTriangular(Preconditioner):
         self, velocity: Preconditioner | None, laplacian: PressureLaplacian, mass: float
     ) -> None:
         self.context, self.laplacian, self.mass = velocity, laplacian, mass
+        self.inverse_mass: PETSc.Vec | None = None
+
+    def create(self, pc: PETSc.PC) -> None:
+        self.velocity = PETSc.PC()
 
     def setUp(self, pc: PETSc.PC) -> None:
         options = PETSc.Options(pc.getOptionsPrefix())
@@ -32,11 +37,13 @@ class BlockTriangular(Preconditioner):
         self.darcy = options.getReal("schur_darcy", 0.3)
         matrix = pc.getOperators()[1]
         self.fields = matrix.getNestISs()[0]
-        self.B = matrix.getNestSubMatrix(1, 0)
-        self.velocity = nested_pc(pc, "velocity_", matrix.getNestSubMatrix(0, 0))
-        if self.context is None:
+        A, self.B = (matrix.getNestSubMatrix(row, 0) for row in range(2))
+        is_new = not self.velocity
+        self.velocity = self.velocity or nested_pc(pc, "velocity_")
+        self.velocity.setOperators(A, A)
+        if is_new and self.context is None:
             self.velocity.setFromOptions()
-        else:
+        elif is_new and self.context is not None:
             self.context.install(self.velocity)
         self.velocity.setUp()
         self.load, self.minus_p = self.B.createVecs()
@@ -47,7 +54,9 @@ class BlockTriangular(Preconditioner):
         with event("Schur"):
             if self.darcy:
                 self.laplacian.cycle(g, self.minus_p)
-            self.minus_p.axpby(self.mass, self.darcy, g)
+            if self.inverse_mass:
+                p.pointwiseMult(self.inverse_mass, g)
+            self.minus_p.axpby(self.mass, self.darcy, p if self.inverse_mass else g)
             p.axpby(-1, 0, self.minus_p)
             self.B.multTransposeAdd(self.minus_p, f, self.load)
         with event("Cycle"):

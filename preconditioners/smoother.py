@@ -1,5 +1,6 @@
 """Patch relaxation as a PETSc preconditioner."""
 
+import hashlib
 from collections.abc import Callable
 
 import numpy as np
@@ -10,21 +11,22 @@ from .base import Preconditioner, choice, event
 from .layout import Layout
 from .patches import Patches
 from .pcpatch import PetscSweep
-from .rows import BlockRows, assemble, block_rows
+from .rows import BlockRows, block_rows
 from .sweep import CompiledSweep
 
 SINGLE_PRECISION_GROWTH = 1e4  # beyond it, single precision keeps under three digits
 
 
 class PatchSmoother(Preconditioner):
-    """Exact solves on overlapping patches of a matrix of 6 x 6 blocks.
+    """Exact solves on overlapping patches of a matrix of square blocks, symmetric or not.
 
     `labels(kind)` has a row for each of the rank's block rows, with the global labels
-    (non-negative integers) of the patches that hold it. Lower labels are swept first.
+    of the patches that hold it, or -1 for none. Lower labels are swept first.
     The matrix is assembled, or of type python with a context that has `block_rows()`.
 
-    `apply` sweeps forward and `applyTranspose` backward. A multiplicative sweep is multiplicative
-    between ranks too: patches next to a higher rank wait for a later stage.
+    `apply` sweeps forward and `applyTranspose` backward, which is the transpose if the matrix is
+    symmetric. A multiplicative sweep is multiplicative between ranks too: patches next to a higher
+    rank wait for a later stage.
 
     Options, with the default first:
 
@@ -39,38 +41,57 @@ class PatchSmoother(Preconditioner):
     def __init__(self, labels: Callable[[str], np.ndarray]) -> None:
         self.labels = labels
 
+    def create(self, pc: PETSc.PC) -> None:
+        self.pattern: bytes | None = None  # a digest of the columns for which the layout is made
+
     def setUp(self, pc: PETSc.PC) -> None:
+        comm, matrix = pc.comm.tompi4py(), pc.getOperators()[1]
+        with event("SmootherSetUp"):
+            if self.pattern is None:
+                self._read_options(pc)
+                self.size = matrix.getBlockSize()
+                if self.size == 1:  # which is also what a matrix says that was never told
+                    self.size = matrix.getSize()[0] // comm.allreduce(len(self.labels(self.kind)))
+            rows = block_rows(matrix, self.size)
+            self.is_exact = not getattr(rows, "is_stand_in", False)
+            pattern = hashlib.sha1(np.ascontiguousarray(rows.columns)).digest()
+            if comm.allreduce(pattern != self.pattern):
+                self._lay_out(pc, rows.columns)
+                self.pattern = pattern
+            self._fill(rows)
+
+    def _read_options(self, pc: PETSc.PC) -> None:
         self.kind = choice(pc, "patches", ("edge", "facet", "vertex"))
         self.composition = choice(pc, "composition", ("multiplicative", "additive"))
         self.backend = choice(pc, "backend", ("compiled", "pcpatch"))
-        self.precision = choice(pc, "precision", ("auto", "single", "double"))
+        self.wanted = choice(pc, "precision", ("auto", "single", "double"))
         self.additive = self.composition == "additive"
         if self.additive:
             self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("damping", 0.25)
 
-        matrix = pc.getOperators()[1]
-        with event("SmootherSetUp"):
-            rows = block_rows(matrix)
-            first_row = matrix.getOwnershipRange()[0] // 6
-            patches = Patches.from_labels(self.labels(self.kind), first_row, pc.comm.tompi4py())
-            self.layout = Layout(matrix, rows.columns, patches, staged=not self.additive)
-            del patches
-            self.sweep = self._back_end(pc, rows)
-        self.x = np.zeros((len(self.layout.rows), 6))
-
-    def _back_end(self, pc: PETSc.PC, rows: BlockRows) -> CompiledSweep | PetscSweep:
+    def _lay_out(self, pc: PETSc.PC, columns: np.ndarray) -> None:
+        comm = pc.comm.tompi4py()
+        patches = Patches.from_labels(self.labels(self.kind), comm.exscan(len(columns)) or 0, comm)
+        self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
+        del patches
+        self.x = np.zeros((len(self.layout.rows), self.size))
+        self.sweep: CompiledSweep | PetscSweep
         if self.backend == "pcpatch":
+            self.sweep = PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
             self.precision = "double"
-            matrix = assemble(rows, like=pc.getOperators()[1])
-            return PetscSweep(matrix, self.layout, self.additive, pc.getOptionsPrefix() or "")
-        if self.precision != "double":
-            sweep = CompiledSweep(rows, self.layout, self.additive, single=True)
-            if self.precision == "single" or sweep.growth < SINGLE_PRECISION_GROWTH:
-                self.precision = "single"
-                return sweep
-            del sweep
-        self.precision = "double"
-        return CompiledSweep(rows, self.layout, self.additive, single=False)
+        else:
+            self.precision = "double" if self.wanted == "double" else "single"
+            self.sweep = CompiledSweep(self.layout, self.additive, self.precision == "single")
+
+    def _fill(self, rows: BlockRows) -> None:
+        self.sweep.fill(rows)
+        if not isinstance(self.sweep, CompiledSweep) or self.wanted != "auto":
+            return
+        if self.sweep.single and not self.sweep.growth < SINGLE_PRECISION_GROWTH:
+            del self.sweep
+            self.sweep = CompiledSweep(self.layout, self.additive, single=False)
+            self.precision = "double"
+            self.sweep.fill(rows)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._start(b)
@@ -86,7 +107,7 @@ class PatchSmoother(Preconditioner):
         self._sweep(x, -1)
 
     def _start(self, b: PETSc.Vec) -> None:
-        self.sweep.set_right_side(b.array_r.reshape(-1, 6))
+        self.sweep.set_right_side(b.array_r.reshape(-1, self.layout.size))
         self.x[:] = 0
 
     def _sweep(self, x: PETSc.Vec, step: int) -> None:

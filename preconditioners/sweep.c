@@ -2,6 +2,7 @@
 
 #define AHEAD 16 /* how many rows early the memory is asked */
 
+#if GROUP == 2
 typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double Four __attribute__((vector_size(32)));
 
@@ -14,38 +15,51 @@ INLINE Four twice(const double *x) { return _mm256_broadcast_pd((const __m128d *
 INLINE Four twice(const double *x) { return (Four){x[0], x[1], x[0], x[1]}; }
 #endif
 
+typedef Two Rows;
+typedef Four Part; /* two rows, each as the sums over its even and its odd columns */
+
+INLINE Part product(const STORED *a, const double *x) {
+  return (Four){a[0], a[1], a[2], a[3]} * twice(x);
+}
+INLINE Rows rows_of(Part part) { return (Two){part[0], part[2]} + (Two){part[1], part[3]}; }
+#else
+typedef double Rows, Part;
+
+INLINE Part product(const STORED *a, const double *x) { return *a * *x; }
+INLINE Rows rows_of(Part part) { return part; }
+#endif
+
+#define GROUPS (SIZE / GROUP)
+
 typedef struct {
-  Four part[3]; /* each of six rows, as the sums over its even and its odd columns */
+  Part part[GROUPS];
 } Sum;
 
 INLINE void add_product(Sum *sum, const STORED *restrict block, const double *x) {
-  FOR(pair, 3) FOR(k, 3) {
-    const STORED *a = block + 12 * pair + 4 * k;
-    sum->part[k] += (Four){a[0], a[1], a[2], a[3]} * twice(x + 2 * pair);
+  FOR(j, GROUPS) FOR(i, GROUPS) {
+    sum->part[i] += product(&ENTRY(block, GROUP * i, GROUP * j), x + GROUP * j);
   }
 }
 
-/* Rows 2k and 2k + 1. */
-INLINE Two rows_of(const Sum *sum, int k) {
-  return (Two){sum->part[k][0], sum->part[k][2]} + (Two){sum->part[k][1], sum->part[k][3]};
+INLINE void store(const Sum *sum, double *out) {
+  FOR(i, GROUPS) ((Rows *)out)[i] = rows_of(sum->part[i]);
 }
 
-INLINE void store(const Sum *sum, double *out) { FOR(k, 3) ((Two *)out)[k] = rows_of(sum, k); }
-
 /* out = in - (the blocks `mask` of a row) x. */
-INLINE void subtract(const Smoother *s, int32_t row, unsigned mask, const double (*x)[6],
+INLINE void subtract(const Smoother *s, int32_t row, MASK mask, const double (*x)[SIZE],
                      const double *in, double *out) {
   Sum sum = {0};
   EACH_BIT(b, mask) add_product(&sum, s->blocks[row][b], x[s->columns[row][b]]);
-  FOR(k, 3) ((Two *)out)[k] = ((const Two *)in)[k] - rows_of(&sum, k);
+  FOR(i, GROUPS) ((Rows *)out)[i] = ((const Rows *)in)[i] - rows_of(sum.part[i]);
 }
 
 INLINE void prefetch(const void *start, int bytes) {
-  for (int offset = 0; offset < bytes; offset += 64) __builtin_prefetch((const char *)start + offset);
+  for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at);
 }
 
 /* Ask for the row of the member `ahead` places on, which the hardware cannot foresee. */
-INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, const double (*b)[6]) {
+INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead,
+                         const double (*b)[SIZE]) {
   const uint64_t next = member - s->members + ahead;
   if (next >= (uint64_t)s->start[s->patches]) return;
   const int32_t row = s->members[next].row;
@@ -55,11 +69,12 @@ INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, con
 }
 
 /* Solve for x on patch p, with x held elsewhere. The sweep goes on in the direction `step`. */
-INLINE void relax(const Smoother *s, int64_t p, int step, const double (*b)[6], double (*x)[6]) {
+INLINE void relax(const Smoother *s, int64_t p, int step, const double (*b)[SIZE],
+                  double (*x)[SIZE]) {
   const int core = s->core_size[p], loose = s->start[p + 1] - s->start[p] - core;
   const Member *first = s->members + s->start[p], *last = first + loose;
   const Block *inverse = s->inverses + s->inverse_start[p];
-  double residual[core + 1][6];
+  double residual[core + 1][SIZE];
   FOR(m, loose) {
     prefetch_row(s, first + m, AHEAD * step, b);
     subtract(s, first[m].row, first[m].other, x, b[first[m].row], x[first[m].row]);
@@ -78,18 +93,19 @@ INLINE void relax(const Smoother *s, int64_t p, int step, const double (*b)[6], 
 }
 
 void multiplicative(const Smoother *smoother, int64_t start, int64_t stop, int64_t step,
-                    const double (*b)[6], double (*x)[6]) {
+                    const double (*b)[SIZE], double (*x)[SIZE]) {
   const Smoother s = *smoother; /* a copy that no write to x can touch */
   for (int64_t p = start; p != stop; p += step) relax(&s, p, step, b, x);
 }
 
 /* x += the sum of the patches' solutions for b. `zeros` is zero on return too. */
-void additive(const Smoother *s, const double (*b)[6], double (*x)[6], double (*zeros)[6]) {
+void additive(const Smoother *s, const double (*b)[SIZE], double (*x)[SIZE],
+              double (*zeros)[SIZE]) {
   for (int64_t p = 0; p < s->patches; p++) {
     relax(s, p, 1, b, zeros);
     for (int64_t m = s->start[p]; m < s->start[p + 1]; m++) {
       const int32_t row = s->members[m].row;
-      FOR(r, 6) x[row][r] += zeros[row][r], zeros[row][r] = 0;
+      FOR(r, SIZE) x[row][r] += zeros[row][r], zeros[row][r] = 0;
     }
   }
 }
@@ -97,8 +113,8 @@ void additive(const Smoother *s, const double (*b)[6], double (*x)[6], double (*
 /* Between the order of the matrix and that of the sweep, in which row i has the place slot[i]. */
 
 /* The sweeps expect each row of b divided by its diagonal block. */
-void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[6],
-            double (*divided)[6]) {
+void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[SIZE],
+            double (*divided)[SIZE]) {
   for (int64_t i = 0; i < count; i++) {
     Sum sum = {0};
     if (i + AHEAD < count) prefetch(divided[slot[i + AHEAD]], 1);
@@ -107,10 +123,10 @@ void divide(const Smoother *s, int64_t count, const int32_t *slot, const double 
   }
 }
 
-void put(int64_t count, const int32_t *slot, const double (*own)[6], double (*x)[6]) {
+void put(int64_t count, const int32_t *slot, const double (*own)[SIZE], double (*x)[SIZE]) {
   for (int64_t i = 0; i < count; i++) memcpy(x[slot[i]], own[i], sizeof own[i]);
 }
 
-void take(int64_t count, const int32_t *slot, const double (*x)[6], double (*own)[6]) {
+void take(int64_t count, const int32_t *slot, const double (*x)[SIZE], double (*own)[SIZE]) {
   for (int64_t i = 0; i < count; i++) memcpy(own[i], x[slot[i]], sizeof own[i]);
 }

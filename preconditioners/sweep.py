@@ -4,49 +4,58 @@ import numpy as np
 from mpi4py import MPI
 
 from .compiled import Record
-from .layout import Layout, sweep_library
-from .rows import WIDTH, BlockRows, chunks
+from .layout import Layout
+from .rows import BlockRows, chunks
 
 
 class CompiledSweep:
-    """Relaxation of A x = b on the rows of `layout`."""
+    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A."""
 
-    def __init__(self, rows: BlockRows, layout: Layout, additive: bool, single: bool) -> None:
-        self.layout, self.additive = layout, additive
-        comm, patches = layout.comm, layout.patches
-        self.library = sweep_library(single, comm)
-        stored = np.float32 if single else np.float64
+    def __init__(self, layout: Layout, additive: bool, single: bool) -> None:
+        self.layout, self.additive, self.single = layout, additive, single
+        self.library = layout.compiled(single)
+        patches = layout.patches
+        block = np.dtype((np.float32 if single else np.float64, layout.size**2))
+        member = np.dtype([("row", np.int32), ("masks", layout.mask, 2)], align=True)
 
-        blocks = np.empty((layout.stored, WIDTH, 36), stored)
-        inverse_diagonal = np.empty((layout.owned, 36), stored)
-        core_size = np.empty(len(patches), np.int32)
-        members = np.zeros((len(patches.members), 2), np.int32)
-        members[:, 0] = patches.members
-        fields = [layout.stored, len(patches), layout.columns, blocks, inverse_diagonal]
-        fields += [patches.start, core_size, members]
-        record, regular = Record(*fields), 1
+        self.blocks = np.empty((layout.stored, layout.width), block)
+        self.inverse_diagonal = np.empty(layout.owned, block)
+        self.core_size = np.empty(len(patches), np.int32)
+        members = np.zeros(len(patches.members), member)
+        members["row"] = patches.members
+        fields = [layout.stored, len(patches), layout.columns, self.blocks, self.inverse_diagonal]
+        fields += [patches.start, self.core_size, members]
+        self.library.call("split_patches", Record(*fields, None, None), self._no_places())
+        inverse_start = np.append(0, np.cumsum(self.core_size.astype(np.int64) ** 2))
+        self.inverses = np.empty(inverse_start[-1], block)
+        self.record = Record(*fields, inverse_start, self.inverses)
+
+        self.bytes = sum(a.nbytes for a in (layout.columns, self.blocks, members, self.inverses))
+        self.b = np.zeros((layout.stored, layout.size))
+        self.zeros = np.zeros((len(layout.rows) if additive else 0, layout.size))
+
+    def _no_places(self) -> np.ndarray:
+        return np.full(len(self.layout.rows), -1, np.int32)
+
+    def fill(self, rows: BlockRows) -> None:
+        """Take A, and invert it on the patches. Collective."""
+        layout, regular = self.layout, 1
         for chunk in chunks(layout.owned):
             span = (chunk.start, chunk.stop - chunk.start)
             regular &= self.library.call(
-                "store_rows", record, *span, layout.slots, rows.values(chunk)
+                "store_rows", self.record, *span, layout.slots, rows.values(chunk)
             )
-        layout.stored_copies.fetch(blocks, blocks)
+        layout.stored_copies.fetch(self.blocks, self.blocks)
+        work = np.empty((layout.size * int(self.core_size.max(initial=0))) ** 2)
+        regular &= self.library.call("invert_cores", self.record, self._no_places(), work)
+        if not layout.comm.allreduce(regular, MPI.MIN):
+            raise np.linalg.LinAlgError("The matrix is singular on a patch.")
 
-        place = np.full(len(layout.rows), -1, np.int32)
-        self.library.call("split_patches", record, place)
-        inverse_start = np.append(0, np.cumsum(core_size.astype(np.int64) ** 2))
-        inverses = np.empty((inverse_start[-1], 36), stored)
-        self.record = Record(*fields, inverse_start, inverses)
-        work = np.empty((6 * core_size.max(initial=0)) ** 2)
-        regular &= self.library.call("invert_cores", self.record, place, work)
-        if not comm.allreduce(regular, MPI.MIN):
-            raise ValueError("The matrix is singular on a patch.")
-
-        # The bytes that a sweep reads, and how much it magnifies the rounding of its entries.
-        self.bytes = sum(a.nbytes for a in (layout.columns, blocks, members, inverses))
-        self.growth = comm.allreduce(max(map(_size, (inverse_diagonal, inverses))), MPI.MAX)
-        self.b = np.zeros((layout.stored, 6))
-        self.zeros = np.zeros((len(layout.rows) if additive else 0, 6))
+    @property
+    def growth(self) -> float:
+        """How much a sweep magnifies the rounding of its entries. Collective."""
+        size = max(map(_size, (self.inverse_diagonal, self.inverses)))
+        return self.layout.comm.allreduce(size, MPI.MAX)
 
     def set_right_side(self, b: np.ndarray) -> None:
         """Take b from the rank's own rows."""

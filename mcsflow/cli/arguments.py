@@ -20,7 +20,12 @@ example:
 
 _CONDITIONS = (
     ("--no-slip", "B", values.bare, "a wall at rest"),
-    ("--slip", "B", values.bare, "a plane of symmetry, or a wall without friction"),
+    (
+        "--slip",
+        "B[=LENGTH]",
+        values.bare,
+        "a plane of symmetry, or a wall with this slip length (default: no friction)",
+    ),
     (
         "--inflow",
         "B=RATE",
@@ -104,11 +109,19 @@ def _add_solve(parser: ArgumentParser) -> None:
     fluid = parser.add_argument_group("fluid")
     fluid.add_argument(
         "--viscosity",
-        type=values.viscosity,
+        type=values.by_volume,
         nargs="+",
         action="extend",
         metavar="[VOLUME=]MU",
         help="dynamic viscosity: one number, or one for each volume (default: 1)",
+    )
+    fluid.add_argument(
+        "--drag",
+        type=values.by_volume,
+        nargs="+",
+        action="extend",
+        metavar="[VOLUME=]D",
+        help="viscosity over permeability, in a porous medium: one number, or one for some volumes",
     )
     fluid.add_argument("--force", nargs="+", metavar="X,Y,Z", help="force per volume")
 

@@ -1,13 +1,14 @@
 """`mcsflow solve`."""
 
 import os
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from mcsflow.cli import values
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import writable
 from mcsflow.common.parallel import on_root
@@ -50,6 +51,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     log.info("reading %s", arguments.mesh)
     mesh = load_mesh(arguments.mesh, scale=arguments.scale, comm=comm)
     names = names_of(mesh)
+    arguments.slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
     conditions = [
         (text, kind() if value is None else kind(value))
         for option, kind in _CONDITIONS.items()
@@ -57,9 +59,10 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     ]
     problem = StokesProblem(
         mesh,
-        _viscosity(arguments.viscosity or [(None, 1.0)], names.volumes),
+        _by_volume(arguments.viscosity or [(None, 1.0)], names.volumes, "viscosity"),
         arguments.force,
         _keyed(conditions, names.boundaries, "Boundary", "condition"),
+        drag=arguments.drag and _by_volume(arguments.drag, names.volumes, "drag"),
     )
     options = {name: getattr(arguments, name) for name in ("method", "solver", "rtol", "alpha")}
     given = {name: value for name, value in options.items() if value is not None}
@@ -105,11 +108,21 @@ def _write(flow: Flow, outputs: list[Path]) -> None:
         raise InputError(" ".join(failures))
 
 
-def _viscosity(given: list[tuple[Any, float]], names: dict[str, int]) -> Any:
+def _slip(text: str, names: dict[str, int]) -> tuple[str, float | None]:
+    """B or B=LENGTH. Only the mesh can tell whether an equals sign is part of a name."""
+    if "=" not in text or text in names or text.split(",")[-1].strip() in names:
+        return text, None
+    try:
+        return values.assignment(values.number, "wall=0.1")(text)
+    except ArgumentTypeError as error:
+        raise InputError(f"--slip {text}: {error}.") from error
+
+
+def _by_volume(given: list[tuple[Any, float]], names: dict[str, int], what: str) -> Any:
     if all(key is not None for key, _ in given):
-        return _keyed(given, names, "Volume", "viscosity")
+        return _keyed(given, names, "Volume", what)
     if len(given) > 1:
-        raise InputError("--viscosity takes one number, or VOLUME=NUMBER for each volume.")
+        raise InputError(f"--{what} takes one number, or VOLUME=NUMBER for each volume.")
     return given[0][1]
 
 

@@ -52,7 +52,7 @@ def traction(text: str) -> tuple[str, Any]:
     return assignment(vector, "outlet=0,0,1")(text) if "=" in text else bare(text)
 
 
-def viscosity(text: str) -> tuple[str | None, float]:
+def by_volume(text: str) -> tuple[str | None, float]:
     return assignment(number, "oil=0.1")(text) if "=" in text else (None, number(text))
 
 

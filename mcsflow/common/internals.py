@@ -1,13 +1,16 @@
 """Every use of a Firedrake name that is not promised to stay. Its test guards it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.dmhooks import get_function_space
 from firedrake.mg.utils import get_level
 from firedrake.slate.slac import compile_expression
 from petsc4py import PETSc
 from pyop2 import op2
+from tsfc.ufl_utils import extract_firedrake_constants
 
 FACETS, CELL = slice(10, 14), 14
 """Columns of `closures` for a tetrahedron. Its 4 vertices and 6 edges come before them."""
@@ -56,6 +59,21 @@ def refinements(mesh: fd.MeshGeometry) -> list[tuple[Any, Any, np.ndarray, np.nd
     return [(hierarchy[i - 1], hierarchy[i], parents[i][:, 0], origins[i]) for i in fine]
 
 
+def space_of(pc: PETSc.PC) -> Any:
+    """The function space of a preconditioner in one of Firedrake's solvers, or else None."""
+    dm = pc.getDM()
+    return get_function_space(dm) if dm and dm.getAttr("__fs_info__") else None
+
+
+def ingredients(form: Any) -> Iterator[str | np.ndarray]:
+    """What a UFL form or Slate tensor is made of: its signature, and its data's present values."""
+    is_slate = isinstance(form, fd.slate.TensorBase)
+    yield form.expression_hash if is_slate else form.signature()
+    constants = form.constants() if is_slate else extract_firedrake_constants(form)
+    for data in (*form.coefficients(), *constants):
+        yield from (part.data_ro for part in data.dat)
+
+
 def allow_empty_ranks(mesh: fd.MeshGeometry) -> None:
     """Give a rank without cells the facet table for Slate, which Firedrake fails to make."""
     if mesh.cell_set.total_size == 0:
@@ -71,13 +89,16 @@ def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> n
     ((_, info),) = compile_expression(tensor)
     shape = tuple(int(n) for n in tensor.shape)
     matrices = op2.Dat(mesh.cell_set ** (shape[0] * shape[1]))
-    coefficients = [tensor.coefficients()[i] for i, _ in info.coefficient_numbers]
+    needs, given = info.active_domain_numbers, tensor.coefficients()
+    functions = [mesh.coordinates] if needs.coordinates else []
+    functions += [mesh.cell_sizes] if needs.cell_sizes else []
+    functions += [given[i].subfunctions[j] for i, parts in info.coefficient_numbers for j in parts]
     op2.par_loop(
         info.kernel,
         mesh.cell_set,
         matrices(op2.INC),
-        *(f.dat(op2.READ, f.cell_node_map()) for f in (mesh.coordinates, *coefficients)),
+        *(f.dat(op2.READ, f.cell_node_map()) for f in functions),
         *(tensor.constants()[i].dat(op2.READ) for i in info.constant_numbers),
-        mesh.cell_to_facets(op2.READ),
+        *([mesh.cell_to_facets(op2.READ)] if info.needs_cell_facets else []),
     )
     return matrices.data_ro.reshape(-1, *shape)

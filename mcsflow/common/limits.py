@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from mcsflow.common.errors import InputError
 from mcsflow.common.memory import available_memory
 from mcsflow.common.parallel import refuse
+from mcsflow.preconditioners.lifetimes import collect
 
 BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
 FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
@@ -42,6 +43,6 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool) -> None:
 
 def release_memory(comm: MPI.Comm) -> None:
     """Give back what has been freed. PETSc holds on to it in parallel, and the C library too."""
-    PETSc.garbage_cleanup(comm)
+    collect(comm)
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

@@ -15,6 +15,9 @@ from mcsflow.common.files import FilePath
 from mcsflow.flows.totals import touching
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods.interpolation import interpolant
+from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY
 from mcsflow.output import paraview, probes, storage, summary
 from mcsflow.output.records import Piece, Report, Results
 
@@ -29,8 +32,9 @@ FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity")
 class Flow:
     """The result of `solve`. Later changes to the problem's data leave it as it is.
 
-    `viscosity` is the one used, constant on each cell. `dissipation` is the viscous power a(u, u),
-    which equals the work of all forces. The boundary integrals need no communication.
+    `viscosity` is the one used, constant on each cell. `dissipation` is the power a(u, u) of the
+    viscosity and all other terms, which equals the work of all forces. The boundary integrals need
+    no communication.
     """
 
     velocity: fd.Function
@@ -42,6 +46,7 @@ class Flow:
     _pieces: tuple[Piece, ...]
     _interior_tags: tuple[int, ...]
     _recover_stress: Callable[[], fd.Function]
+    _facet_velocity: fd.Function | None = None
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -153,3 +158,17 @@ class Flow:
 
     def _repr_html_(self) -> str:
         return self._summary().as_html()
+
+
+def unknowns_of(flow: Flow, topology: Topology) -> np.ndarray:
+    """The six unknowns of each owned facet. A loaded flow lacks û, and gets u's trace."""
+    u_hat = flow._facet_velocity
+    if u_hat is None:
+        every = np.arange(topology.facets.owned)
+        unknowns = interpolant(topology, flow.velocity, every, 1, interior=True)
+    else:
+        unknowns = np.empty((topology.facets.owned, 6))
+        unknowns[:, TANGENTIAL] = u_hat.dat.data_ro
+    unknowns[:, NORMAL] = flow.velocity.dat.data_ro.reshape(-1, 3)
+    unknowns[:, VORTICITY] = flow.vorticity.dat.data_ro[:, None]
+    return unknowns

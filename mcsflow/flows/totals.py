@@ -1,30 +1,34 @@
 """Integrals over the boundary: area, flux, pressure, force and torque."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
+import firedrake as fd
 import numpy as np
+import ufl
 
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.linears import FacetFields
+from mcsflow.methods.spaces import NORMAL, TANGENTIAL, Spaces
+from mcsflow.methods.terms import Term
 from mcsflow.output.records import Piece
-from mcsflow.preconditioners.compiled import Library
 
 
 def boundary_pieces(
     topology: Topology,
-    library: Library,
     unknowns: np.ndarray,
     pressure: np.ndarray,
     residual: np.ndarray,
+    friction: np.ndarray,
 ) -> tuple[Piece, ...]:
     """The same pieces on all ranks. `residual` is A x + Bᵀ p − f on the exterior facets.
 
     Force and torque are that residual, tested with the interpolants of the rigid motions.
+    The residual has lost what terms on the boundary pass on to it: `friction` puts that back.
     """
     facets = topology.exterior
     areas = np.linalg.norm(topology.area_vectors(facets), axis=1)
-    forces = -FacetFields(topology, library, facets).corner_forces(residual)
+    forces = -FacetFields(topology, facets).corner_forces(residual)
     arms = topology.points[topology.facet_corners[facets]] - topology.centre
     values = np.column_stack(
         [
@@ -35,6 +39,7 @@ def boundary_pieces(
             np.cross(arms, forces).sum(axis=1),
         ]
     )
+    values[:, 3:] += friction
     tags = list(topology.boundaries)
     carried = np.column_stack([np.isin(facets, group) for group in topology.boundaries.values()])
     patterns, which = np.unique(carried, axis=0, return_inverse=True)
@@ -56,6 +61,28 @@ def boundary_pieces(
         )
         pieces.append(Piece(own_tags, area, flux, pressure_integral, force, torque, centre))
     return tuple(pieces)
+
+
+def boundary_friction(topology: Topology, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
+    """The force and the torque of the terms' integrals over each exterior facet."""
+    mesh, spaces = topology.mesh, Spaces(topology.mesh)
+    shift, spin, centre = (fd.Constant(topology.centre) for _ in range(3))
+    motion = shift + ufl.cross(spin, fd.SpatialCoordinate(mesh) - centre)
+    u, u_hat, _ = state.subfunctions
+    pairs = {NORMAL.start: (u, motion), TANGENTIAL.start: (u_hat, spaces.tangents.T * motion)}
+    mark = fd.TestFunction(topology.facets.space)
+    integrals = [
+        integral.reconstruct(integrand=mark * integral.integrand())
+        for term in terms
+        if term.acts_on_boundary
+        for integral in term.boundary_work(*pairs[spaces.unknowns_of(term.form).start])
+    ]
+    loads = np.zeros((len(topology.exterior), 6))
+    for i, unit in enumerate(np.eye(6) if integrals else ()):
+        shift.assign(unit[:3])
+        spin.assign(unit[3:])
+        loads[:, i] = fd.assemble(ufl.Form(integrals)).dat.data_ro[topology.exterior]
+    return loads
 
 
 def touching(pieces: Collection[Piece], tags: Collection[int | str]) -> list[Piece]:

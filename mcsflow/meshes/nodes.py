@@ -18,7 +18,7 @@ class Nodes:
         self.owned, self.numbers = numbering(space)  # The numbers are global, and rise by rank.
         self.total = len(self.numbers)
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
-        bounds = np.cumsum([0, *self.comm.allgather(self.owned)])
+        self._bounds = bounds = np.cumsum([0, *self.comm.allgather(self.owned)])
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
         copies = self.numbers[self.owned :]
         self._origins = owners_of(copies, bounds)
@@ -30,6 +30,22 @@ class Nodes:
         values[: self.owned] = own
         self.exchange.fetch(values[: self.owned], values[self.owned :])
         return values
+
+    def fetched(self, own: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values on any nodes: an array, and the row in it of each of the global `numbers`.
+
+        A negative number stands for no node, and gets any row.
+        """
+        places = np.where(numbers < 0, 0, numbers - self.first)
+        away = (places < 0) | (places >= self.owned)
+        foreign, which = np.unique(numbers[away], return_inverse=True)
+        places[away] = self.owned + which
+        values = np.empty((self.owned + len(foreign), *own.shape[1:]), own.dtype)
+        values[: self.owned] = own
+        origins = owners_of(foreign, self._bounds)
+        exchange = Exchange(self.comm, self.owned, np.arange(len(foreign)), *origins)
+        exchange.fetch(values[: self.owned], values[self.owned :])
+        return values, places
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks on the owned nodes, from each rank's share on all its nodes."""

@@ -8,6 +8,7 @@ import numpy as np
 from mcsflow.common.internals import CELL, FACETS, closures
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
+from mcsflow.meshes.neighbours import Neighbours
 from mcsflow.meshes.nodes import Nodes
 
 
@@ -38,8 +39,24 @@ class Topology:
         self.facet_vertices = self._of_facets(self.vertices.of_cells)
         self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
 
+    def has_moved(self) -> bool:
+        """Whether the mesh's coordinates have changed since. Collective."""
+        now = self.mesh.coordinates.dat.data_ro_with_halos
+        return bool(self.comm.allreduce(not np.array_equal(now, self.points)))
+
+    @cached_property
+    def has_overlap(self) -> bool:
+        """Whether each rank holds both cells of its facets, as integrals over dS need."""
+        held = self.facets.space.cell_node_map().values_with_halo
+        counts = np.bincount(held.ravel(), minlength=self.facets.total)[: self.facets.owned]
+        return not self.comm.allreduce(bool((counts < self.facets.cell_counts).any()))
+
     def _of_facets(self, of_cells: np.ndarray) -> np.ndarray:
         return of_cells[self.facet_cell[:, None], OPPOSITE[self._facet_side]].astype(np.int32)
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self.facets)
 
     @property
     def extents(self) -> np.ndarray:

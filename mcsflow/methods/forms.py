@@ -4,7 +4,7 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.methods.spaces import tangents
+from mcsflow.methods.spaces import Spaces, tangents
 
 
 def strain(u: Expr) -> Expr:
@@ -29,3 +29,9 @@ def cell_boundaries(mesh: fd.MeshGeometry, integrand: Expr) -> ufl.Form:
     The rule is the midpoint rule, which applies the paper's Π⁰ to each linear factor.
     """
     return integrand("+") * fd.dS(mesh, degree=1) + integrand * fd.ds(mesh, degree=1)
+
+
+def grad_div(spaces: Spaces, weight: Expr) -> ufl.Form:
+    """weight (div u, div v). It changes no solution, and makes the Schur complement simpler."""
+    u, v = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunctions(spaces.kinematic)[0]
+    return weight * ufl.div(u) * ufl.div(v) * fd.dx(degree=0)

@@ -8,24 +8,36 @@ from ufl.core.expr import Expr
 from mcsflow.common.coefficients import curl
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.spaces import Spaces, tangents
+from mcsflow.methods.spaces import TANGENTIAL, Spaces, tangents
+
+
+def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
+    """`value` on some owned facets, and zero on the others, where it need not be defined.
+
+    The facets are picked by a marker, not by tags, so one kernel serves all boundaries.
+    """
+    marker = fd.Function(topology.facets.space)
+    marker.dat.data_wo[facets] = 1
+    return ufl.conditional(marker > 0.5, value, ufl.zero(*value.ufl_shape))
 
 
 def facet_integrals(
     topology: Topology, integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
 ) -> np.ndarray:
-    """The six integrals on each of some owned facets, of an integrand with tests in U_h.
-
-    The facets are picked by a marker, not by tags, so one kernel serves all boundaries.
-    """
+    """The six integrals on each of some owned facets, of an integrand with tests in U_h."""
     mesh = topology.mesh
-    marker = fd.Function(topology.facets.space)
-    marker.dat.data_wo[facets] = 1
-    picked = ufl.conditional(marker > 0.5, integrand, 0)
+    picked = only_on(topology, facets, integrand)
     form = picked * fd.ds(mesh, degree=degree)
     if interior:
         form += picked("+") * fd.dS(mesh, degree=degree)
     return Spaces(mesh).pack(fd.assemble(form), facets)
+
+
+def facet_means(topology: Topology, scalar: Expr, facets: np.ndarray) -> np.ndarray:
+    """The value at the centre of each of some owned exterior facets."""
+    v_hat = fd.TestFunctions(Spaces(topology.mesh).kinematic)[1]
+    integrand = scalar * v_hat[0] / fd.FacetArea(topology.mesh)
+    return facet_integrals(topology, integrand, facets, 1)[:, TANGENTIAL.start]
 
 
 def interpolant(

@@ -1,4 +1,4 @@
-"""Conforming P1 as the auxiliary space: its embedding, its matrix, its hierarchy."""
+"""Conforming P1 as the auxiliary space: its embedding and its hierarchy."""
 
 import firedrake as fd
 import numpy as np
@@ -7,22 +7,24 @@ from petsc4py import PETSc
 from mcsflow.common.internals import closures, refinements
 from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.operators import ABlock, python_matrix
+from mcsflow.methods import kernels
+from mcsflow.methods.matrices import from_rows, python_matrix
+from mcsflow.methods.spaces import ALL
 from mcsflow.preconditioners.base import event
-from mcsflow.preconditioners.compiled import Library, Record
+from mcsflow.preconditioners.compiled import Record
+from mcsflow.preconditioners.lifetimes import Context
 
 # The end vertices of the first ten points in a cell's closure: its vertices, then its edges.
 _ENDS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])
 
 
-class Embedding:
+class Embedding(Context):
     """P, which maps `unit` times a P1 field u to (u, its tangential facet means, curl u)."""
 
-    def __init__(self, block: ABlock, unit: float = 1.0) -> None:
-        self.topology, self.library, self.unit = block.topology, block.library, unit
-        topology = block.topology
+    def __init__(self, topology: Topology, scale: np.ndarray, unit: float = 1.0) -> None:
+        self.topology, self.library, self.unit = topology, kernels.transfers(topology.comm), unit
         maps = (topology.facet_corners, topology.facet_vertices)
-        self.facets = Record(topology.facets.owned, topology.points, *maps, block.scale)
+        self.facets = Record(topology.facets.owned, topology.points, *maps, scale)
 
     def as_matrix(self) -> PETSc.Mat:
         return python_matrix(self, (self.topology.facets, 6), (self.topology.vertices, 3))
@@ -47,8 +49,8 @@ class Embedding:
 class FacetFields:
     """The embedding on some facets, for fields given by values at each facet's own corners."""
 
-    def __init__(self, topology: Topology, library: Library, facets: np.ndarray) -> None:
-        self.library, self.count = library, len(facets)
+    def __init__(self, topology: Topology, facets: np.ndarray) -> None:
+        self.library, self.count = kernels.transfers(topology.comm), len(facets)
         own_corners = np.arange(3 * self.count, dtype=np.int32)
         maps = (topology.facet_corners[facets], own_corners)
         self.facets = Record(self.count, topology.points, *maps, np.ones((self.count, 6)))
@@ -71,33 +73,15 @@ def rigid_motions(points: np.ndarray) -> np.ndarray:
     return np.array(shifts + [np.cross(axis, points) for axis in axes])
 
 
-def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """P and Pᵀ A P, scaled to entries near one, with the rigid motions as near null space.
-
-    P1 gets no boundary condition of its own. P leaves the fixed unknowns at zero, and A then
-    charges for the mismatch, which works alike for every kind of condition.
-    """
-    topology = block.topology
-    with event("CoarseAssemble"):
-        blocked = block.on_linears()
-        matrix = blocked.convert("aij", PETSc.Mat())
-        blocked.destroy()
-    diagonal = matrix.getDiagonal()
-    size = diagonal.sum() / diagonal.size or 1.0
-    matrix.scale(1 / size)
-    # A field that P maps to zero, as in a corner between walls, would make the matrix singular.
-    entries = diagonal.array.reshape(-1, 3)
-    entries /= size
-    traces = entries.sum(axis=1, keepdims=True)
-    entries += np.where(traces > 0, 1e-12 * traces, 1)
-    matrix.setDiagonal(diagonal)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-
-    points = topology.vertex_points[: topology.vertices.owned]
-    coordinates = matrix.createVecRight()
-    coordinates.array[:] = ((points - topology.centre) / topology.diameter).ravel()
-    matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
-    return Embedding(block, size**-0.5).as_matrix(), matrix
+def embedding_matrix(topology: Topology, free: np.ndarray, unknowns: slice = ALL) -> PETSc.Mat:
+    """P as an AIJ matrix: its rows for some `unknowns` of each facet, zero where not `free`."""
+    count, vertices, size = len(free), topology.vertices, unknowns.stop - unknowns.start
+    fields = FacetFields(topology, np.arange(count))
+    values = np.stack([fields.unknowns(np.tile(unit, count)) for unit in np.eye(9)], axis=2)
+    values = (values * free[..., None])[:, unknowns].reshape(-1, 9)
+    columns = 3 * vertices.numbers[topology.facet_vertices][:, :, None] + np.arange(3)
+    columns = columns.reshape(-1, 9).repeat(size, axis=0)
+    return from_rows(topology.comm, values, columns, 3 * vertices.owned, (size, 3))
 
 
 def prolongations(topology: Topology) -> list[PETSc.Mat]:

@@ -10,6 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 # A facet's unknowns, in the order in which vectors and matrices hold them.
 NORMAL, TANGENTIAL, VORTICITY = slice(0, 3), slice(3, 5), slice(5, 6)
 FIELDS = (NORMAL, TANGENTIAL, VORTICITY)
+ALL = slice(0, 6)
 
 
 class Spaces:
@@ -49,6 +50,29 @@ class Spaces:
         """U_h = V_h × V̂_h × W_h."""
         return self.velocity * self.facet_velocity * self.vorticity
 
+    @property
+    def tangents(self) -> ufl.core.expr.Expr:
+        """The 3 x 2 matrix that turns û's two components into a vector."""
+        return tangents(self.mesh)
+
+    def unknowns_of(self, form: ufl.Form | fd.slate.TensorBase) -> slice:
+        """Which of a facet's unknowns a form acts on, on `kinematic` or on one of its factors."""
+        space = form.arguments()[0].function_space()
+        return ALL if len(space) > 1 else FIELDS[self.elements.index(space.ufl_element())]
+
+    @property
+    def elements(self) -> list[ufl.AbstractFiniteElement]:
+        """Those of the factors of `kinematic`."""
+        return [s.ufl_element() for s in (self.velocity, self.facet_velocity, self.vorticity)]
+
+    def on_cells(self, values: np.ndarray) -> fd.Function:
+        """The Function with the given value on each owned cell."""
+        return filled(self.pressure, values)
+
+    def on_facets(self, values: np.ndarray) -> fd.Function:
+        """The Function with the given value on each owned facet."""
+        return filled(fd.FunctionSpace(self.mesh, "HDiv Trace", 0), values)
+
     def unpack(self, unknowns: np.ndarray) -> fd.Function:
         """(u, û, ω) in `kinematic`, from the six unknowns of each of the rank's own facets."""
         state = fd.Function(self.kinematic)
@@ -64,6 +88,13 @@ class Spaces:
                 for part, field in zip(state.dat, FIELDS, strict=True)
             ]
         )
+
+
+def filled(space: WithGeometry, values: np.ndarray, name: str | None = None) -> fd.Function:
+    """A new Function, from its entries on the rank's own nodes."""
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function
 
 
 def tangents(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:

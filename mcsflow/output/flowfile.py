@@ -124,7 +124,7 @@ def _contents(file: h5py.File) -> Contents:
         "velocity": (4, 3),
         "pressure": (1,),
         "vorticity": (4, 3),
-        "stress": {"mcs": (4, 3, 3), "hdg": (1, 3, 3)}[results.report.method],
+        "stress": (4 if results.report.method == "mcs" else 1, 3, 3),
         "viscosity": (1,),
         **({"position": (4, 3)} if "fields/position" in file else {}),
     }

@@ -27,7 +27,8 @@ class Report:
     """How a flow was computed.
 
     `seconds` includes the set-up that this solve needed, and `phases` splits it up. `residuals`
-    has the relative residual norm before the first step and after each one.
+    has the relative residual norm before the first step and after each one, as far as the Krylov
+    method computes them.
     """
 
     method: str

@@ -38,8 +38,9 @@ class Summary:
 
     def _overview(self) -> list[str]:
         report = self.report
+        method = "your own method" if report.method == "own" else report.method.upper()
         return [
-            f"Stokes flow by {report.method.upper()}: {_count(report.cells, 'cell')}, "
+            f"Stokes flow by {method}: {_count(report.cells, 'cell')}, "
             f"{_count(report.unknowns, 'unknown')}",
             f"Solver: {report.solver}, {_count(report.iterations, 'step')}, {report.seconds:.2f} s "
             f"on {_count(report.ranks, 'rank')}",

@@ -5,7 +5,17 @@ A pressure vector holds each cell's value. Everything here is collective.
 """
 
 from mcsflow.flows.norms import error_norms
+from mcsflow.methods.spaces import Spaces
 from mcsflow.parts.discretisation import Discretisation
 from mcsflow.parts.eigenvalues import Spectrum, extreme_eigenvalue, spectrum
+from mcsflow.parts.firedrake_pc import CyclePC
 
-__all__ = ["Discretisation", "Spectrum", "error_norms", "extreme_eigenvalue", "spectrum"]
+__all__ = [
+    "CyclePC",
+    "Discretisation",
+    "Spaces",
+    "Spectrum",
+    "error_norms",
+    "extreme_eigenvalue",
+    "spectrum",
+]

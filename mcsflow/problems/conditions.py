@@ -1,5 +1,6 @@
 """Boundary conditions. Their data are numbers, tuples, Constants, Functions or UFL expressions."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -42,9 +43,19 @@ class Inflow(Condition):
 
 @dataclass(frozen=True)
 class Slip(Condition):
-    """A plane of symmetry or a wall without friction: u·n = 0, and no shear stress."""
+    """A wall with u·n = 0 and Navier's shear stress, viscosity · u_t / length.
 
+    Without a length it has no friction, like a plane of symmetry.
+    """
+
+    length: Data = None
     fixes_tangential = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.length, float) and self.length == math.inf:
+            object.__setattr__(self, "length", None)
+        if self.length is not None:
+            expression(self.length, (), "The length of Slip")
 
 
 @dataclass(frozen=True)

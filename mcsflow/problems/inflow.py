@@ -12,24 +12,25 @@ from mcsflow.common.parallel import on_root
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.methods import kernels
 from mcsflow.problems.conditions import Slip, Traction
-from mcsflow.problems.problem import Part, StokesProblem
+from mcsflow.problems.materials import Materials
+from mcsflow.problems.model import Model, Part
 
 PLANE = 1e-4  # how far an inlet may leave its plane, over its width
 EDGES = [[1, 2], [0, 2], [0, 1]]
 
 
 class InflowProfile:
-    """The speed w with −div(viscosity ∇w) = constant on the inlet, for a rate of one.
+    """The speed w with −div(viscosity ∇w) + drag w = constant on the inlet, for a rate of one.
 
-    w is zero on the rim, except next to Slip and Traction, where it is free. The inlet is small
-    beside the mesh, so rank 0 solves for w, in quadratic elements.
+    w is zero on the rim, except next to Slip and Traction, where it meets their friction, if any.
+    The inlet is small beside the mesh, so rank 0 solves for w, in quadratic elements.
     """
 
-    def __init__(self, problem: StokesProblem, part: Part) -> None:
-        self.topology, self.facets = problem._topology, part.facets
+    def __init__(self, model: Model, part: Part) -> None:
+        self.topology, self.facets = model.topology, part.facets
         topology, comm = self.topology, self.topology.comm
-        sliding = [p.facets for p in problem._parts if isinstance(p.condition, Slip | Traction)]
-        sliding_facets = np.concatenate([np.empty(0, int), *sliding])
+        sliding = [p.facets for p in model.parts if isinstance(p.condition, Slip | Traction)]
+        self.sliding = np.concatenate([np.empty(0, int), *sliding])
         numbers = topology.vertices.numbers
         self.counts = comm.allgather(len(part.facets))
         pieces = [
@@ -38,28 +39,35 @@ class InflowProfile:
                 numbers[topology.facet_vertices[part.facets]],
                 topology.points[topology.facet_corners[part.facets]],
                 topology.area_vectors(part.facets),
-                numbers[topology.facet_vertices[sliding_facets]],
+                numbers[topology.facet_vertices[self.sliding]],
             )
         ]
         self.section = on_root(comm, lambda: _CrossSection(part.label, *pieces))
-        self.viscosity, self.unknowns = np.full(len(part.facets), np.nan), np.empty((0, 3))
+        self.data: np.ndarray | None = None
+        self.unknowns = np.empty((0, 3))
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.topology.comm.gather(values) or [values[:0]])
 
-    def for_viscosity(self, cell_viscosity: np.ndarray) -> np.ndarray:
+    def for_materials(self, materials: Materials) -> np.ndarray:
         """The BDM unknowns on the inlet's owned facets."""
-        comm = self.topology.comm
-        viscosity = cell_viscosity[self.topology.facet_cell[self.facets]]
-        viscosity = viscosity / comm.allreduce(viscosity.max(initial=0), MPI.MAX)
-        if comm.allreduce(not np.allclose(viscosity, self.viscosity, rtol=1e-13, atol=0)):
-            everywhere = self._gather(viscosity)
-            speeds = on_root(comm, lambda: self.section.speeds(everywhere))  # type: ignore[union-attr]
+        topology, comm = self.topology, self.topology.comm
+        cells = topology.facet_cell[self.facets]
+        viscosity = materials.viscosity[cells]
+        drag = 0 * viscosity if materials.drag is None else materials.drag[cells]
+        lengths = materials.slip_length[np.searchsorted(topology.exterior, self.sliding)]
+        friction = materials.viscosity[topology.facet_cell[self.sliding]] / lengths
+        level = comm.allreduce(viscosity.max(initial=0), MPI.MAX)
+        data = [values / level for values in (viscosity, drag, friction)]
+        same = self.data is not None and np.allclose(np.concatenate(data), self.data, 1e-13, 0)
+        if comm.allreduce(not same):
+            everywhere = [self._gather(values) for values in data]
+            speeds = on_root(comm, lambda: self.section.speeds(*everywhere))  # type: ignore[union-attr]
             split = None if speeds is None else np.split(speeds, np.cumsum(self.counts)[:-1])
             areas = np.linalg.norm(self.topology.area_vectors(self.facets), axis=1)
             traces = comm.scatter(split) * (-2 * areas * self.topology.sense(self.facets))[:, None]
             self.unknowns = traces @ np.linalg.inv(kernels.normal_traces()[0]).T
-            self.viscosity = viscosity
+            self.data = np.concatenate(data)
         return self.unknowns
 
 
@@ -93,7 +101,7 @@ class _CrossSection:
         )
         vertex_start = plex.getDepthStratum(0)[0]
         plex.createLabel(FACET_LABEL)
-        self.walls = _rim(triangles, sliding)
+        self.walls, self.beside = _rim(triangles, sliding)
         for ends in cells[:, EDGES][self.walls] + vertex_start:
             plex.setLabelValue(FACET_LABEL, plex.getJoin(ends.tolist())[0], 1)
         self.mesh = fd.Mesh(plex, reorder=False, comm=MPI.COMM_SELF)
@@ -103,15 +111,21 @@ class _CrossSection:
             cells[self.order][:, None, :] == closure[:, :3, None] - vertex_start, axis=2
         )
 
-    def speeds(self, viscosity: np.ndarray) -> np.ndarray:
-        """At each triangle's corners, the linear projection of w."""
+    def speeds(self, viscosity: np.ndarray, drag: np.ndarray, friction: np.ndarray) -> np.ndarray:
+        """At each triangle's corners, the linear projection of w. `friction` is of `sliding`."""
         space = fd.FunctionSpace(self.mesh, "CG", 2)
-        mu = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), val=viscosity[self.order])
+        area, constants = self.areas.sum(), fd.FunctionSpace(self.mesh, "DG", 0)
+        mu = fd.Function(constants, val=viscosity[self.order])
+        # The slight drag turns a rim without any wall into plug flow, not into a singular matrix.
+        brake = fd.Function(constants, val=(area * drag + 1e-9 * viscosity)[self.order])
+        rub = fd.Function(fd.FunctionSpace(self.mesh, "HDiv Trace", 0))
+        on_edges = np.append(area**0.5 * friction, 0)[self.beside]
+        rub.dat.data_wo[rub.cell_node_map().values] = on_edges[self.order[:, None], self.corner]
         w, v = fd.TrialFunction(space), fd.TestFunction(space)
         speed = fd.Function(space)
-        # The slight drag turns a rim without any wall into plug flow, not into a singular matrix.
+        inside = mu * ufl.dot(ufl.grad(w), ufl.grad(v)) + brake * w * v
         fd.solve(
-            mu * (ufl.dot(ufl.grad(w), ufl.grad(v)) + 1e-9 * w * v) * fd.dx == v * fd.dx,
+            inside * fd.dx + rub * w * v * fd.ds == v * fd.dx,
             speed,
             bcs=[fd.DirichletBC(space, 0, 1)] if self.walls.any() else [],
             solver_parameters={"ksp_type": "preonly", "pc_type": "lu"},
@@ -124,8 +138,11 @@ class _CrossSection:
         return values / self.areas[:, None]
 
 
-def _rim(triangles: np.ndarray, sliding: np.ndarray) -> np.ndarray:
-    """Which edges of the triangles lie on a wall: on no second triangle, and on no sliding one."""
+def _rim(triangles: np.ndarray, sliding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which edges of the triangles lie on a wall, and the sliding triangle beside each, or −1."""
     edges = np.sort(np.vstack([triangles, sliding])[:, EDGES].reshape(-1, 2), axis=1)
     _, edge, count = np.unique(edges, axis=0, return_inverse=True, return_counts=True)
-    return (count[edge.ravel()] == 1).reshape(-1, 3)[: len(triangles)]
+    own, others = np.split(edge.reshape(-1, 3), [len(triangles)])
+    beside = np.full(len(count), -1)
+    beside[others] = np.arange(len(sliding))[:, None]
+    return count[own] == 1, beside[own]

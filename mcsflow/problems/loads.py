@@ -10,14 +10,13 @@ from ufl.algorithms import extract_coefficients
 from mcsflow.common.coefficients import number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.interpolation import facet_integrals, interpolant
-from mcsflow.methods.operators import ABlock, Form
 from mcsflow.methods.spaces import NORMAL, Spaces, tangents
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
 from mcsflow.problems.inflow import InflowProfile
-from mcsflow.problems.problem import Part, StokesProblem, is_closed
+from mcsflow.problems.materials import Materials
+from mcsflow.problems.model import Model, Part
 
 
 @dataclass(frozen=True)
@@ -31,53 +30,33 @@ class Load:
     """Whether any rank has a boundary value that is not zero."""
 
 
-def right_side(
-    topology: Topology, form: Form, load: Load, divisor: float = 1.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """f and g in A x + Bᵀ p = f, B x = g, for the part x of the unknowns that is not fixed.
-
-    The forces are divided by `divisor`. The rows of f at fixed unknowns mean nothing.
-    """
-    f = np.zeros((topology.facets.owned, 6))
-    f[:, NORMAL] = load.force
-    f[topology.exterior] += load.traction
-    f /= divisor
-    if not load.lifted:
-        return f, np.zeros(len(topology.volumes))
-    given = np.zeros_like(f)
-    given[topology.exterior] = load.values
-    ABlock(topology, form).add_product(-given, f)
-    fluxes = topology.facets.with_copies(kernels.flux_weight() * given[:, 0])
-    return f, (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
-
-
 class Loads:
     """Evaluates a problem's data, and keeps the inflow profiles between calls."""
 
-    def __init__(self, problem: StokesProblem) -> None:
-        self.problem, self.topology = problem, problem._topology
-        self.spaces = Spaces(problem.mesh)
+    def __init__(self, model: Model) -> None:
+        self.model, self.topology = model, model.topology
+        self.spaces = Spaces(model.topology.mesh)
         self.profiles = {
-            part.label: InflowProfile(problem, part)
-            for part in problem._parts
+            part.label: InflowProfile(model, part)
+            for part in model.parts
             if isinstance(part.condition, Inflow)
         }
 
-    def evaluate(self, viscosity: np.ndarray) -> Load:
-        exterior, degree = self.topology.exterior, self.problem.quadrature_degree
+    def evaluate(self, materials: Materials) -> Load:
+        exterior, degree = self.topology.exterior, self.model.quadrature_degree
         traction, values = np.zeros((2, len(exterior), 6))
-        for part in self.problem._parts:
+        for part in self.model.parts:
             rows = np.searchsorted(exterior, part.facets)
             match part.condition:
                 case Velocity():
                     values[rows] = interpolant(self.topology, part.data, part.facets, degree)
                 case Inflow(rate):
-                    profile = self.profiles[part.label].for_viscosity(viscosity)
+                    profile = self.profiles[part.label].for_materials(materials)
                     values[rows, NORMAL] = number(rate, f"The rate on {part.label}") * profile
                 case Pressure() | Traction() if part.data is not None:
                     traction[rows] = self._traction(part)
             self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")
-        if is_closed(self.problem):
+        if self.model.is_closed:
             self._balance(values)
         lifted = bool(self.topology.comm.allreduce(int(values.any())))
         return Load(self._force(), traction, values, lifted)
@@ -85,24 +64,24 @@ class Loads:
     def _force(self) -> np.ndarray:
         """(f, v)."""
         facets = np.arange(self.topology.facets.owned)
-        if self.problem._force is None:
+        if self.model.force is None:
             return np.zeros((len(facets), 3))
         v = fd.TestFunction(self.spaces.velocity)
-        form = ufl.dot(self.problem._force, v) * fd.dx(degree=self.problem.quadrature_degree)
+        form = ufl.dot(self.model.force, v) * fd.dx(degree=self.model.quadrature_degree)
         force = fd.assemble(form).dat.data_ro.reshape(-1, 3)
         self._check_finite(force, facets, "force")
         return force
 
     def _traction(self, part: Part) -> np.ndarray:
         """(t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
-        mesh = self.problem.mesh
+        mesh = self.topology.mesh
         v, v_hat, _ = fd.TestFunctions(self.spaces.kinematic)
         n = fd.FacetNormal(mesh)
         if isinstance(part.condition, Pressure):
             work = -ufl.dot(part.data * n, v)
         else:
             work = ufl.dot(part.data, ufl.dot(v, n) * n + tangents(mesh) * v_hat)
-        return facet_integrals(self.topology, work, part.facets, self.problem.quadrature_degree)
+        return facet_integrals(self.topology, work, part.facets, self.model.quadrature_degree)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]
@@ -138,10 +117,10 @@ class Loads:
     def _flux_doubt(self, values: np.ndarray) -> np.ndarray:
         """A bound on the error of each exterior facet's flux, from a coarser rule."""
         doubt = np.zeros(len(values))
-        for part in self.problem._parts:
+        for part in self.model.parts:
             if isinstance(part.condition, Velocity):
                 rows = np.searchsorted(self.topology.exterior, part.facets)
-                degree = self.problem.quadrature_degree // 2
+                degree = self.model.quadrature_degree // 2
                 coarse = interpolant(self.topology, part.data, part.facets, degree)
                 doubt[rows] = 3 * abs(coarse[:, 0] - values[rows, 0])
                 if extract_coefficients(part.data):  # A Function is itself an approximation.

@@ -1,37 +1,30 @@
-"""The problem: a mesh, a fluid, a force and boundary conditions."""
+"""The problem as a user states it: a mesh, a fluid, a force and boundary conditions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.common.coefficients import Data, expression, is_uniform, number
+from mcsflow.common.coefficients import Data, expression
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.spaces import FIELDS, NORMAL
 from mcsflow.problems import wellposed
-from mcsflow.problems.conditions import Condition, Pressure, Traction, Velocity
-
-
-@dataclass(frozen=True)
-class Part:
-    """The owned facets under one condition, and the condition's data as UFL, or None."""
-
-    label: str
-    facets: np.ndarray
-    condition: Condition
-    data: Data
+from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
+from mcsflow.problems.extra import extra_form
+from mcsflow.problems.materials import materials_of
+from mcsflow.problems.model import ByVolume, Model, Part
 
 
 @dataclass(frozen=True, eq=False)
 class StokesProblem:
-    """−div(2 viscosity ε(u)) + ∇p = force and div u = 0 on a tetrahedral mesh. Collective.
+    """−div(2 viscosity ε(u)) + drag u + ∇p = force and div u = 0, on tetrahedra. Collective.
 
     Args:
         mesh: any Firedrake mesh of straight tetrahedra, in one piece.
@@ -40,6 +33,10 @@ class StokesProblem:
         force: per volume, or None.
         boundaries: one condition for each boundary. A key is a tag, a name, UNTAGGED, or a tuple
             of them. If no condition leaves u·n free, the pressure gets the mean zero.
+        drag: the viscosity over the permeability of a porous medium, given like the viscosity.
+            It may be zero, as it is in the volumes that a dict leaves out.
+        extra: a function of the trial and the test velocity that returns a bilinear UFL form.
+            The form is added to the left side of the momentum equation.
         quadrature_degree: for the force and the boundary data. A gradient in the force leaves
             the velocity alone only as far as this rule integrates it.
     """
@@ -48,61 +45,44 @@ class StokesProblem:
     viscosity: Data = 1.0
     force: Data = None
     boundaries: Mapping[Any, Condition] = field(default_factory=dict)
+    drag: Data = field(default=None, kw_only=True)
+    extra: Callable[[Expr, Expr], ufl.Form] | None = field(default=None, kw_only=True)
     quadrature_degree: int = field(default=8, kw_only=True)
 
-    _topology: Topology = field(init=False, repr=False)
-    _parts: list[Part] = field(init=False, repr=False)
-    _force: Expr | None = field(init=False, repr=False)
-    _viscosities: list[tuple[Any, Expr]] = field(init=False, repr=False)
+    _model: Model = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        wellposed.check_mesh_kind(self.mesh)
-        if self.quadrature_degree not in range(2, 31):
-            raise InputError(f"quadrature_degree is {self.quadrature_degree!r}: use 2 to 30.")
-        force = None if self.force is None else expression(self.force, (3,), "The force", self.mesh)
-        object.__setattr__(self, "_force", force)
-        object.__setattr__(self, "_topology", Topology(self.mesh))
-        wellposed.check_cells(self._topology)
-        object.__setattr__(self, "_parts", _parts(self._topology, self.boundaries))
-        object.__setattr__(self, "_viscosities", _viscosities(self._topology, self.viscosity))
-        cell_viscosity(self)
-        wellposed.check_rigid_motions(self._topology, fixed_unknowns(self))
+        object.__setattr__(self, "_model", _checked(self))
 
 
-def fixed_unknowns(problem: StokesProblem) -> np.ndarray:
-    """Which of the six unknowns of each owned facet a boundary condition fixes."""
-    fixed = np.zeros((problem._topology.facets.owned, 6), bool)
-    for part in problem._parts:
-        for unknowns in FIELDS:
-            kind = part.condition
-            fixes = kind.fixes_normal if unknowns is NORMAL else kind.fixes_tangential
-            fixed[part.facets, unknowns] = fixes
-    return fixed
+def model_of(problem: StokesProblem) -> Model:
+    """The checked problem, on its mesh as that is now. Collective."""
+    if not isinstance(problem, StokesProblem):
+        raise InputError(f"The problem is a {type(problem).__name__}: give a StokesProblem.")
+    if problem._model.topology.has_moved():
+        object.__setattr__(problem, "_model", _checked(problem))
+    return problem._model
 
 
-def is_closed(problem: StokesProblem) -> bool:
-    """Whether u·n is given on the whole boundary, so that the pressure lacks a level."""
-    return all(part.condition.fixes_normal for part in problem._parts)
-
-
-def cell_viscosity(problem: StokesProblem) -> np.ndarray:
-    """The present viscosity of each owned cell."""
-    values = np.empty(len(problem._topology.volumes))
-    for cells, viscosity in problem._viscosities:
-        if is_uniform(viscosity):
-            values[cells] = number(viscosity, "The viscosity")
-        else:
-            cellwise = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0))
-            values[cells] = cellwise.interpolate(viscosity).dat.data_ro[cells]
-    wrong = np.flatnonzero(~(np.isfinite(values) & (values > 0)))
-    refuse(
-        problem.mesh.comm,
-        f"The viscosity is {values[wrong[0]]:g} {problem._topology.where(wrong[0])}: "
-        "it must be positive and finite everywhere."
-        if len(wrong)
-        else None,
+def _checked(problem: StokesProblem) -> Model:
+    mesh = problem.mesh
+    wellposed.check_mesh_kind(mesh)
+    if problem.quadrature_degree not in range(2, 31):
+        raise InputError(f"quadrature_degree is {problem.quadrature_degree!r}: use 2 to 30.")
+    force = None if problem.force is None else expression(problem.force, (3,), "The force", mesh)
+    topology = Topology(mesh)
+    wellposed.check_cells(topology)
+    model = Model(
+        topology=topology,
+        parts=_parts(topology, problem.boundaries),
+        force=force,
+        viscosity=_by_volume(topology, problem.viscosity, "viscosity"),
+        drag=[] if problem.drag is None else _by_volume(topology, problem.drag, "drag", False),
+        extra=None if problem.extra is None else extra_form(topology, problem.extra),
+        quadrature_degree=problem.quadrature_degree,
     )
-    return values
+    materials_of(model)
+    return model
 
 
 def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part]:
@@ -118,22 +98,25 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part
     found = _cover(topology, boundaries, topology.boundaries, names, "boundary", "condition")
     parts = []
     for (label, facets), condition in zip(found, boundaries.values(), strict=True):
-        data = None
-        if isinstance(condition, Velocity | Pressure | Traction) and condition.value is not None:
-            shape = () if isinstance(condition, Pressure) else (3,)
-            data = expression(condition.value, shape, f"The data on {label}", topology.mesh)
+        match condition:
+            case Velocity(data) | Traction(data) if data is not None:
+                data = expression(data, (3,), f"The data on {label}", topology.mesh)
+            case Pressure(data) | Slip(data) if data is not None:
+                data = expression(data, (), f"The data on {label}", topology.mesh)
+            case _:
+                data = None
         parts.append(Part(label, facets, condition, data))
     return parts
 
 
-def _viscosities(topology: Topology, viscosity: Data) -> list[tuple[Any, Expr]]:
-    if not isinstance(viscosity, Mapping):
-        return [(slice(None), expression(viscosity, (), "The viscosity", topology.mesh))]
+def _by_volume(topology: Topology, given: Data, what: str, whole: bool = True) -> ByVolume:
+    if not isinstance(given, Mapping):
+        return [(slice(None), expression(given, (), f"The {what}", topology.mesh))]
     names = names_of(topology.mesh).volumes
-    found = _cover(topology, viscosity, topology.regions, names, "volume", "viscosity")
+    found = _cover(topology, given, topology.regions, names, "volume", what, whole)
     return [
-        (cells, expression(value, (), f"The viscosity of {label}", topology.mesh))
-        for (label, cells), value in zip(found, viscosity.values(), strict=True)
+        (cells, expression(value, (), f"The {what} of {label}", topology.mesh))
+        for (label, cells), value in zip(found, given.values(), strict=True)
     ]
 
 
@@ -144,8 +127,12 @@ def _cover(
     names: dict[str, int],
     kind: str,
     need: str,
+    whole: bool = True,
 ) -> list[tuple[str, np.ndarray]]:
-    """A label and the members for each key. Each member of `groups` must have exactly one key."""
+    """A label and the members for each key.
+
+    No member of `groups` may have two keys, and if the cover must be `whole`, each needs one.
+    """
     interior = topology.interior_tags if kind == "boundary" else ()
     owner = np.full(max(topology.facets.owned, len(topology.volumes)), -1)
     found: list[tuple[str, np.ndarray]] = []
@@ -164,7 +151,7 @@ def _cover(
         owner[members] = len(found)
         found.append((label, members))
     bare = topology.comm.allreduce(np.array([(owner[m] < 0).sum() for m in groups.values()]))
-    if bare.any():
+    if whole and bare.any():
         missing = ", ".join(describe(t, names) for t, n in zip(groups, bare, strict=True) if n)
         raise InputError(f"There is no {need} for {kind} {missing}: give every {kind} one.")
     return found

@@ -1,4 +1,4 @@
-"""Checks that a problem has one solution, before any work goes into it."""
+"""Checks that a mesh can carry a flow, before any work goes into it."""
 
 from typing import Any
 
@@ -11,7 +11,6 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.checks import FLATNESS
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.linears import rigid_motions
 
 
 def check_mesh_kind(mesh: Any) -> None:
@@ -80,38 +79,3 @@ def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, 
     links = tuple(ends.ravel() for ends in np.broadcast_arrays(first, second))
     graph = scipy.sparse.coo_array((np.ones(len(links[0])), links), shape=(size, size))
     return connected_components(graph, directed=False)
-
-
-def check_rigid_motions(topology: Topology, fixed: np.ndarray) -> None:
-    """Refuse conditions under which the fluid could move as a rigid body at no cost."""
-    facets = topology.exterior
-    normals = topology.area_vectors(facets)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    corners = topology.points[topology.facet_corners[facets]]
-    motions = rigid_motions((corners - topology.centre) / topology.diameter)
-    across = np.einsum("mfad,fd->mfa", motions, normals)
-    along = motions - across[..., None] * normals[:, None]
-    held = [across[:, fixed[facets, 0]], along[:, fixed[facets, 3]]]
-    if topology.is_periodic:
-        seams = (
-            topology.points[topology.corners] - topology.vertex_points[topology.vertices.of_cells]
-        )
-        held.append(rigid_motions(seams / topology.diameter) - rigid_motions(0 * seams))
-    rows = np.hstack([part.reshape(6, part.size // 6) for part in held])
-    strengths, modes = np.linalg.eigh(topology.comm.allreduce(rows @ rows.T))
-    free = modes[:, strengths <= 1e-13 * strengths[-1]]
-    if free.size:
-        raise InputError(
-            f"The boundary conditions leave a rigid motion free ({_describe(free)}), so the flow "
-            "is not determined: hold the fluid with NoSlip, Velocity or Inflow on some boundary."
-        )
-
-
-def _describe(free: np.ndarray) -> str:
-    if free.shape[1] > 1:
-        return f"{free.shape[1]} of the 6"
-    shift, spin = free[:3, 0], free[3:, 0]
-    turns = np.linalg.norm(spin) > 1e-6
-    axis = spin if turns else shift
-    axis = np.round(axis / axis[np.argmax(abs(axis))], 3) + 0.0
-    return f"{'rotation about' if turns else 'translation along'} {tuple(axis.tolist())}"

@@ -1,6 +1,7 @@
 """Running a Krylov method, and making sure that it has converged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,20 +17,33 @@ _CURE = (
 ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can show
 
 
+@dataclass(frozen=True)
+class Iteration:
+    """How many steps a solve took, and the relative residual norms that it computed."""
+
+    steps: int
+    residuals: tuple[float, ...]
+
+
 class Monitor:
-    """Keeps each step's residual norm over the first, and logs every tenth."""
+    """Keeps each step's residual norm, logs every tenth, and ends the iteration on `stop()`."""
 
     def __init__(self) -> None:
+        self.start(lambda: False, None)
+
+    def start(self, stop: Callable[[], bool], reference: float | None) -> None:
+        """The norms are relative to `reference`, or else to the first."""
+        self.stop, self.reference = stop, reference
         self.norms: dict[int, float] = {}  # A restart reports its step twice.
 
     def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> None:
-        if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
-            log.info("  step %d: residual %.1e", step, residual / (self.norms[0] or 1))
-        self.norms[step] = residual
-
-    @property
-    def history(self) -> list[float]:
-        return [norm / (self.norms[0] or 1) for norm in self.norms.values()]
+        if ksp.getNormType() != ksp.NormType.NONE:
+            self.reference = self.reference or residual or 1.0
+            if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
+                log.info("  step %d: residual %.1e", step, residual / self.reference)
+            self.norms[step] = residual / self.reference
+        if self.stop():
+            ksp.setTolerances(max_it=step)
 
 
 def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
@@ -48,34 +62,61 @@ def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
     return ksp
 
 
-def solve(ksp: PETSc.KSP, monitor: Monitor, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> list[float]:
-    """Reduce the residual by the factor `rtol`, from x = 0, and return its history.
+def solve(
+    ksp: PETSc.KSP,
+    monitor: Monitor,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    rtol: float,
+    stop: Callable[[], bool],
+    guess: PETSc.Vec | None = None,
+) -> Iteration:
+    """Bring the residual to `rtol` times that of x = 0, from `guess` if that is a better start.
 
     Options can make PETSc call anything converged, so the true residual has the last word. It
-    overwrites b.
+    overwrites b and the guess.
     """
     size = b.norm()
     if size == 0:
-        return [0.0]
+        return Iteration(0, (0.0,))
     b.scale(1 / size)
-    monitor.norms.clear()
-    ksp.setTolerances(rtol=rtol)
-    ksp.solve(b, x)
-    history = monitor.history
+    matrix, load, reference = ksp.getOperators()[0], b, None
+    _, atol, _, most = ksp.getTolerances()
+    if guess is not None:
+        guess.scale(1 / size)
+        rest = b - matrix @ guess
+        if _measure(ksp, rest, x) < (whole := _measure(ksp, b, x)):
+            load, reference = rest, whole
+    monitor.start(stop, reference)
+    ksp.setTolerances(rtol=rtol, atol=max(atol, rtol * (reference or 0)))
+    try:
+        ksp.solve(load, x)
+    finally:
+        ksp.setTolerances(atol=atol, max_it=most)
+    if load is not b:
+        x.axpy(1, guess)
 
     b.scale(-1)
-    ksp.getOperators()[0].multAdd(x, b, b)
-    residual, wanted = b.norm(), max(rtol, ksp.atol)
+    matrix.multAdd(x, b, b)
+    residual, wanted, history = b.norm(), max(rtol, atol), tuple(monitor.norms.values())
     if not residual <= _allowed(ksp, wanted, x.norm()):
         reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(
             f"The solve stopped with {reason} after {ksp.its} steps, short of the tolerance "
-            f"{wanted:.1e}; the true residual is {residual:.1e}. {_outline(history)} {_CURE}",
+            f"{wanted:.1e}; the true residual is {residual:.1e}. {_outline(history)}{_CURE}",
             reason,
             history,
         )
     x.scale(size)
-    return history if len(history) > ksp.its else [1.0] * ksp.its + [residual]
+    return Iteration(ksp.its, history or (residual,))
+
+
+def _measure(ksp: PETSc.KSP, residual: PETSc.Vec, work: PETSc.Vec) -> float:
+    """The norm by which the method judges a residual."""
+    if ksp.getNormType() != ksp.NormType.PRECONDITIONED:
+        return residual.norm()
+    ksp.pc.apply(residual, work)
+    return work.norm()
 
 
 def _allowed(ksp: PETSc.KSP, wanted: float, length: float) -> float:
@@ -101,5 +142,7 @@ def check(ksp: PETSc.KSP, what: str) -> None:
 
 
 def _outline(history: Sequence[float]) -> str:
-    shown = sorted({round(i * (len(history) - 1) / 5) for i in range(6)}) if history else []
-    return "History: " + ", ".join(f"{history[i]:.1e} at step {i}" for i in shown) + "."
+    if not history:
+        return ""
+    shown = sorted({round(i * (len(history) - 1) / 5) for i in range(6)})
+    return "History: " + ", ".join(f"{history[i]:.1e} at step {i}" for i in shown) + ". "

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import petsctools
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -69,6 +70,11 @@ class Options:
         """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
         return self.values.get(name, "python") == "python"
 
+    def suit(self, symmetric: bool) -> None:
+        """Let the direct solver's factorisation fit the matrix, unless the user has chosen it."""
+        if "pc_type" in self.values and "pc_type" not in self.given:
+            self.values["pc_type"] = "cholesky" if symmetric else "lu"
+
     @contextmanager
     def inserted(self) -> Iterator[None]:
         """Put the options into PETSc's database, and blame them for what PETSc refuses."""
@@ -80,6 +86,10 @@ class Options:
                 code = getattr(error, "ierr", None)
                 if code == _NOT_CONVERGED:
                     raise ConvergenceError(_reason(error), "DIVERGED") from error
+                if isinstance(_innermost(error), np.linalg.LinAlgError):
+                    raise InputError(
+                        f"{_reason(error)} Check that the method and the extra term are stable."
+                    ) from error
                 if not self.given or code == _OUT_OF_MEMORY:
                     raise
                 raise InputError(
@@ -96,9 +106,12 @@ class Options:
         self.unused = set()
 
 
+def _innermost(error: BaseException) -> BaseException:
+    return _innermost(error.__cause__) if error.__cause__ else error
+
+
 def _reason(error: BaseException) -> str:
     """The innermost message, without PETSc's call stack."""
-    while error.__cause__:
-        error = error.__cause__
+    error = _innermost(error)
     lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
     return " ".join(lines[isinstance(error, PETSc.Error) :]) or str(error)

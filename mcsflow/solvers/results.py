@@ -1,76 +1,73 @@
 """From the solved unknowns to a Flow."""
 
 from functools import partial
-from typing import Any
 
-import firedrake as fd
 import numpy as np
 
 from mcsflow.flows.flow import Flow
-from mcsflow.flows.totals import boundary_pieces
+from mcsflow.flows.totals import boundary_friction, boundary_pieces
 from mcsflow.methods import choice, kernels
-from mcsflow.methods.operators import ABlock, Form
-from mcsflow.methods.spaces import NORMAL, Spaces
+from mcsflow.methods.operators import ABlock
+from mcsflow.methods.spaces import NORMAL, filled
+from mcsflow.methods.terms import add_loads
 from mcsflow.output.records import Report
-from mcsflow.problems.loads import Load
-from mcsflow.problems.problem import StokesProblem, is_closed
+from mcsflow.problems.equations import Equations
+from mcsflow.solvers.krylov import Iteration
 
 
 def make_flow(
-    problem: StokesProblem,
-    form: Form,
-    load: Load,
+    equations: Equations,
+    block: ABlock,
     unknowns: np.ndarray,
     pressure: np.ndarray,
     solver: str,
-    residuals: list[float],
+    iteration: Iteration,
 ) -> Flow:
-    """The flow of `unknowns`, whose fixed ones are still zero. It overwrites both arrays.
+    """The flow of a solution x, p of the equations, whose A is `block`. It overwrites x and p.
 
     The report's times are left for the caller.
     """
-    topology = problem._topology
-    comm, facets = topology.comm, topology.exterior
+    topology, load, factor = equations.model.topology, equations.load, equations.factor
+    comm, facets, spaces = topology.comm, topology.exterior, equations.viscous.spaces
     unknowns[facets] += load.values
-    if is_closed(problem):
+    pressure *= factor
+    if equations.model.is_closed:
         pressure -= comm.allreduce(topology.volumes @ pressure) / comm.allreduce(
             topology.volumes.sum()
         )
 
-    block, viscous = ABlock(topology, form), np.zeros_like(unknowns)
-    block.add_product(unknowns, viscous)
-    residual = viscous[facets]
+    resistance = np.zeros_like(unknowns)  # of all terms, against the flow
+    add_loads(spaces, equations.others, resistance)
+    resistance *= -1
+    block.scaled(None).add_product(unknowns, resistance)
+    resistance *= factor
+    residual = resistance[facets]
     residual[:, NORMAL] -= load.force[facets]
     to_flux = kernels.flux_weight() * topology.sense(facets)
     residual[:, 0] -= to_flux * pressure[topology.facet_cell[facets]]
 
-    spaces = Spaces(topology.mesh)
     state = spaces.unpack(unknowns)
-    viscosity = _function(spaces.pressure, form.nu / 2, "viscosity")
+    friction = factor * boundary_friction(topology, equations.others, state)
+    method, viscosity = equations.viscous.method.name, equations.materials.viscosity
     return Flow(
-        velocity=_function(spaces.velocity, state.dat[0].data_ro, "velocity"),
-        pressure=_function(spaces.pressure, pressure, "pressure"),
-        vorticity=_function(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
-        viscosity=viscosity,
-        dissipation=comm.allreduce(float(np.vdot(unknowns, viscous))),
+        velocity=filled(spaces.velocity, state.dat[0].data_ro, "velocity"),
+        pressure=filled(spaces.pressure, pressure, "pressure"),
+        vorticity=filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
+        viscosity=filled(spaces.pressure, viscosity, "viscosity"),
+        dissipation=comm.allreduce(float(np.vdot(unknowns, resistance))),
         report=Report(
-            method=form.method,
+            method=method,
             solver=solver,
             cells=topology.cell_count,
             unknowns=6 * topology.facets.count + topology.cell_count,
             ranks=comm.size,
-            iterations=len(residuals) - 1,
+            iterations=iteration.steps,
             seconds=0.0,
             phases={},
-            residuals=tuple(residuals),
+            residuals=iteration.residuals,
         ),
-        _pieces=boundary_pieces(topology, block.library, unknowns, pressure, residual),
+        _pieces=boundary_pieces(topology, unknowns, pressure, residual, friction),
         _interior_tags=tuple(sorted(topology.interior_tags)),
-        _recover_stress=partial(choice.stress, form.method, viscosity.copy(deepcopy=True), state),
+        _recover_stress=partial(choice.stress, method, spaces.on_cells(viscosity), state),
+        _facet_velocity=state.subfunctions[1],
     )
-
-
-def _function(space: Any, values: np.ndarray, name: str) -> fd.Function:
-    function = fd.Function(space, name=name)
-    function.dat.data_wo[:] = values
-    return function

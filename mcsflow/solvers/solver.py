@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from mcsflow.common.coefficients import Data
-from mcsflow.common.errors import InputError
+from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.interrupts import Interrupts
 from mcsflow.common.limits import check_size
 from mcsflow.common.parallel import largest, smallest
 from mcsflow.common.progress import phase
-from mcsflow.flows.flow import Flow
-from mcsflow.methods import choice
-from mcsflow.methods.operators import Form
-from mcsflow.problems.loads import Loads, right_side
-from mcsflow.problems.problem import StokesProblem, cell_viscosity, fixed_unknowns, is_closed
+from mcsflow.flows.flow import Flow, unknowns_of
+from mcsflow.methods.choice import METHODS, Definition, Method, Viscous
+from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.terms import a_block, fingerprint
+from mcsflow.preconditioners.lifetimes import collect
+from mcsflow.problems.equations import Equations, other_terms
+from mcsflow.problems.loads import Loads
+from mcsflow.problems.materials import Materials, materials_of
+from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.results import make_flow
 from mcsflow.solvers.system import SaddleSystem
@@ -26,96 +31,138 @@ class StokesSolver:
 
     Args:
         problem: what to solve.
-        method: "mcs" or "hdg".
+        method: "mcs", "hdg", or a function of (spaces, nu) that returns a Slate A-block.
         solver: "multigrid", or "direct" for MUMPS.
         rtol: the factor by which the residual must fall; 100 times more if velocities are given.
         alpha: HDG's penalty, 6 by default. MCS has none.
+        initial: a Flow on the same mesh, from which the iteration starts.
         solver_parameters: PETSc options, over the solver's defaults.
     """
 
     def __init__(
         self,
         problem: StokesProblem,
-        method: str = "mcs",
+        method: str | Definition = "mcs",
         *,
         solver: str = "multigrid",
         rtol: float = 1e-8,
         alpha: Data = None,
+        initial: Flow | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(problem, StokesProblem):
-            raise InputError(f"The problem is a {type(problem).__name__}: give a StokesProblem.")
-        choice.check_method(method, alpha)
+        topology = model_of(problem).topology
+        Method.chosen(method, alpha)
+        _check_initial(initial, problem)
         self._options = Options(solver, rtol, solver_parameters)
-        self._check_size(problem)
+        factorises = self._options.values.get("pc_type") in ("lu", "cholesky")
+        check_size(topology.comm, len(topology.volumes), factorises)
         self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
+        self._initial = initial
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
+        self._digest, self._nu = b"", np.empty(0)  # of the terms that the system holds
 
-    def solve(self) -> Flow:
+    def solve(self, initial: Flow | None = None) -> Flow:
         """The flow for the present values of the problem's Constants and Functions.
 
-        New loads and boundary values need no new set-up, nor does a viscosity that has changed by
-        one factor everywhere. Any other viscosity does, and so do a new alpha and a moved mesh.
+        New loads and boundary values need no new set-up. New coefficients refill the matrices, and
+        only a moved mesh starts afresh. `initial` takes the place of the solver's own.
         """
+        _check_initial(initial, self._problem)
         comm = self._problem.mesh.comm
         phases: dict[str, float] = {}
-        with phase(comm, "load", phases):
-            self._follow_mesh()
-            viscosity = cell_viscosity(self._problem)
-            alpha = choice.check_method(self._method, self._alpha)
-            form = Form(self._method, 2 * viscosity, alpha)
-            self._loads = self._loads or Loads(self._problem)
-            load = self._loads.evaluate(viscosity)
-        if self._system is None or (factor := self._factor_over(self._system, form)) is None:
-            with phase(comm, "set-up", phases):
-                self._system = None  # so that two are never in memory at once
-                self._system, factor = self._set_up(form), 1.0
-        with phase(comm, "solve", phases):
-            # The system holds the viscosity over `factor`, which divides forces and pressure.
-            x, g = right_side(self._problem._topology, self._system.form, load, factor)
-            pressure, residuals = self._system.solve(x, g, self._options.tolerance(load.lifted))
-        self._options.warn_of_unused(comm)
-        with phase(comm, "results", phases):
-            flow = make_flow(
-                self._problem, form, load, x, factor * pressure, self._solver, residuals
-            )
+        with Interrupts(comm) as interrupts:
+            with phase(comm, "load", phases):
+                equations = self._equations()
+                digest = fingerprint(equations.terms)
+            interrupts.check()
+            # A system is kept only if it comes through in good order.
+            system, self._system = self._system, None
+            if system is None or comm.allreduce(digest != self._digest):
+                with phase(comm, "set-up", phases):
+                    system = self._filled(system, equations)
+                    self._digest, self._nu = digest, equations.viscous.nu
+            with phase(comm, "solve", phases):
+                x, g = equations.right_side(system.block)
+                start = _start(initial or self._initial, equations)
+                rtol = self._options.tolerance(equations.load.lifted)
+                try:
+                    pressure, iteration = system.solve(x, g, rtol, interrupts.pending, start)
+                except ConvergenceError:
+                    self._system = system
+                    raise
+                self._system = system
+            self._options.warn_of_unused(comm)
+            with phase(comm, "results", phases):
+                flow = make_flow(equations, system.block, x, pressure, self._solver, iteration)
+                collect(comm)
+            interrupts.check()
         return replace(
             flow, report=replace(flow.report, seconds=sum(phases.values()), phases=phases)
         )
 
-    def _check_size(self, problem: StokesProblem) -> None:
-        factorises = self._options.values.get("pc_type") in ("lu", "cholesky")
-        check_size(problem.mesh.comm, len(problem._topology.volumes), factorises)
+    def _equations(self) -> Equations:
+        model = model_of(self._problem)
+        if self._loads is None or self._loads.model is not model:
+            self._loads, self._system = Loads(model), None
+        materials, method = materials_of(model), Method.chosen(self._method, self._alpha)
+        is_viscous = method.name in METHODS and materials.drag is None and model.extra is None
+        factor = self._multiple(materials) if is_viscous else None
+        nu = 2 * materials.viscosity if factor is None else self._nu
+        # PETSc's own preconditioners get the matrix that Slate makes of the forms.
+        grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
+        viscous = Viscous(Spaces(model.topology.mesh), method, nu, grad_div, fast)
+        others = other_terms(model, materials, viscous)
+        load = self._loads.evaluate(materials)
+        return Equations(model, materials, load, viscous, others, factor or 1.0)
 
-    def _follow_mesh(self) -> None:
-        mesh, known = self._problem.mesh, self._problem._topology.points
-        if mesh.comm.allreduce(not np.array_equal(mesh.coordinates.dat.data_ro_with_halos, known)):
-            self._problem, self._loads, self._system = replace(self._problem), None, None
-
-    def _factor_over(self, system: SaddleSystem, form: Form) -> float | None:
-        """The number by which `form` is a multiple of the system's, if there is one."""
-        comm, ratios = self._problem.mesh.comm, form.nu / system.form.nu
+    def _multiple(self, materials: Materials) -> float | None:
+        """The number by which the viscosity is a multiple of the system's, if there is one."""
+        if self._system is None:
+            return None
+        comm, ratios = self._problem.mesh.comm, 2 * materials.viscosity / self._nu
         low, high = smallest(comm, ratios), largest(comm, ratios)
-        return low if form.alpha == system.form.alpha and high - low <= 1e-14 * low else None
+        return low if high - low <= 1e-14 * low else None
 
-    def _set_up(self, form: Form) -> SaddleSystem:
-        problem = self._problem
-        return SaddleSystem(
-            problem._topology, form, fixed_unknowns(problem), is_closed(problem), self._options
+    def _filled(self, system: SaddleSystem | None, equations: Equations) -> SaddleSystem:
+        model = equations.model
+        collect(model.topology.comm)
+        block = a_block(model.topology, equations.terms)
+        system = system or SaddleSystem(model, self._options)
+        system.fill(block, equations.viscous.nu)
+        return system
+
+
+def _check_initial(initial: Any, problem: StokesProblem) -> None:
+    if not isinstance(initial, Flow | None):
+        raise InputError(f"initial is a {type(initial).__name__}: give a Flow, or None.")
+    if initial is not None and initial.mesh is not problem.mesh:
+        raise InputError(
+            "The initial flow lives on another mesh: make the problem on initial.mesh, or leave "
+            "initial out."
         )
+
+
+def _start(initial: Flow | None, equations: Equations) -> tuple[np.ndarray, np.ndarray] | None:
+    if initial is None:
+        return None
+    pressure = initial.pressure.dat.data_ro / equations.factor
+    return unknowns_of(initial, equations.model.topology), pressure
 
 
 def solve(
     problem: StokesProblem,
-    method: str = "mcs",
+    method: str | Definition = "mcs",
     *,
     solver: str = "multigrid",
     rtol: float = 1e-8,
     alpha: Data = None,
+    initial: Flow | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
 ) -> Flow:
     """The flow of a problem. The arguments are those of `StokesSolver`. Collective."""
-    return StokesSolver(
+    flow = StokesSolver(
         problem, method, solver=solver, rtol=rtol, alpha=alpha, solver_parameters=solver_parameters
-    ).solve()
+    ).solve(initial)
+    collect(problem.mesh.comm)
+    return flow

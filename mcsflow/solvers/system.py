@@ -1,146 +1,157 @@
-"""The saddle point system, its preconditioner and its solution.
+"""The scaled saddle point system, its preconditioner and its solution."""
 
-All unknowns are scaled so that A has a unit diagonal and the pressure mass over ν is the
-identity. Tolerances and steps then depend neither on units nor on the level of the viscosity.
-"""
-
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.common.limits import release_memory
-from mcsflow.common.parallel import largest, smallest
-from mcsflow.meshes.topology import Topology
-from mcsflow.methods import choice, linears
-from mcsflow.methods.operators import ABlock, Form, divergence
-from mcsflow.methods.spaces import Spaces
-from mcsflow.preconditioners import (
-    AuxiliarySpace,
-    BlockTriangular,
-    PatchSmoother,
-    PressureLaplacian,
-)
+from mcsflow.methods.matrices import as_vector
+from mcsflow.methods.operators import ABlock, divergence
+from mcsflow.preconditioners import BlockTriangular, PressureLaplacian
 from mcsflow.preconditioners.laplacian import pin_first_row
-from mcsflow.solvers import krylov
+from mcsflow.problems.model import Model
+from mcsflow.problems.motions import check_rigid_motions
+from mcsflow.solvers import krylov, scaling
+from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.permeability import darcy_weights
-from mcsflow.solvers.stars import patch_labels
-
-MILD_CONTRAST = 10  # of the viscosity, up to which it is treated like a constant one
-
-
-def scaled_block(topology: Topology, form: Form, fixed: np.ndarray) -> ABlock:
-    """The A-block with a unit diagonal."""
-    diagonal = ABlock(topology, form).diagonal()
-    return ABlock(topology, form, topology.facets.with_copies(~fixed / np.sqrt(abs(diagonal))))
-
-
-def _is_mild(block: ABlock) -> bool:
-    comm, nu = block.topology.comm, block.form.nu
-    return largest(comm, nu) <= MILD_CONTRAST * smallest(comm, nu)
-
-
-def _threshold(block: ABlock) -> float:
-    """GAMG's measure of a weak coupling. Above zero it costs time, and copes with contrast."""
-    return 0.0 if _is_mild(block) else 0.04
-
-
-def cycle_for(block: ABlock) -> AuxiliarySpace:
-    """The patch-smoothed multigrid for an A-block."""
-    topology = block.topology
-    return AuxiliarySpace(
-        PatchSmoother(partial(patch_labels, topology)),
-        *linears.auxiliary_problem(block),
-        linears.prolongations(topology),
-        threshold=_threshold(block),
-    )
 
 
 class SaddleSystem:
-    """[[A, Bᵀ], [B, 0]] on the unknowns that are not `fixed`, ready to be solved."""
+    """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved."""
 
-    def __init__(
-        self, topology: Topology, form: Form, fixed: np.ndarray, closed: bool, options: Options
-    ) -> None:
-        self.topology, self.options, self.closed = topology, options, closed
-        self.block = scaled_block(topology, replace(form, grad_div=options.grad_div), fixed)
-        self.form, self.scale = self.block.form, self.block.scale[: topology.facets.owned]
-        self.pressure_scale = np.sqrt(form.nu / topology.volumes)
-        self.B = divergence(topology, self.pressure_scale, self.block.scale)
+    def __init__(self, model: Model, options: Options) -> None:
+        self.model, self.options, self.comm = model, options, model.topology.comm
         self.monitor = krylov.Monitor()
+        self.ksp, self.pc = PETSc.KSP(), PETSc.PC()
+        self.laplacians: dict[str, PressureLaplacian] = {}
+        self.kind: tuple[bool, bool] | None = None
+        self.made_for = np.empty(0)  # the stiffness at which GAMG chose its aggregates
+
+    def fill(self, block: ABlock, nu: np.ndarray) -> None:
+        """Take a new A, whose first term has the given ν.
+
+        The patches and their layout are kept. So are GAMG's aggregates, as long as the stiffness
+        differs but mildly from the one that they were made for.
+        """
+        topology, options = self.model.topology, self.options
+        drifts = check_rigid_motions(block, self.model.fixed)
+        stiffness = scaling.stiffness(block, nu)
+        self.mild = scaling.common_level(self.comm, stiffness) is not None
+        kind = (self.mild, block.is_symmetric)
+        level = (
+            scaling.common_level(self.comm, stiffness / self.made_for)
+            if kind == self.kind
+            else None
+        )
+        if level is None:
+            self.kind, self.made_for, self.laplacians = kind, stiffness, {}
+        stiffness = self.made_for if level is None else level * self.made_for
+        self.pressure_scale = np.sqrt(stiffness / topology.volumes)
+        self.block = scaling.with_unit_diagonal(block, self.model.fixed)
+        self.scale = self.block.scale[: topology.facets.owned]
+        self.B = divergence(topology, self.pressure_scale, self.block.scale)
+
+        options.suit(block.is_symmetric)
         with options.inserted():
-            kind = str(options.values["ksp_type"])
-            self.ksp = krylov.create(topology.comm, kind, topology.cell_count, _is_mild(self.block))
+            self.ksp.destroy()
+            method = str(options.values["ksp_type"])
+            plain = self.mild and not drifts
+            self.ksp = krylov.create(self.comm, method, topology.cell_count, plain)
             self.ksp.setOptionsPrefix(options.prefix)
-            self.ksp.setMonitor(self.monitor)
             if options.is_ours("pc_type"):
-                self._set_up_multigrid()
+                self._set_up_multigrid(
+                    None if stiffness is nu else nu / stiffness, level is not None
+                )
             else:
                 self._set_up_monolithic()
-            release_memory(topology.comm)
+            release_memory(self.comm)
             self.ksp.setFromOptions()
+            self.ksp.setMonitor(self.monitor)
             self.ksp.pc.setUp()
-        release_memory(topology.comm)
+        release_memory(self.comm)
 
-    def _laplacian(self, weights: np.ndarray | float) -> PressureLaplacian:
+    def _laplacian(self, name: str, weights: np.ndarray | float) -> PressureLaplacian:
         diagonal, constant = self.B.createVecs()
         diagonal.array[::6] = weights
         constant.array[:] = 1 / self.pressure_scale
-        prefix = self.options.prefix + "laplacian_"
-        return PressureLaplacian(
-            self.B, diagonal, constant, self.closed, prefix, _threshold(self.block)
-        )
+        if name in self.laplacians:
+            self.laplacians[name].refill(self.B, diagonal)
+        else:
+            prefix, threshold = self.options.prefix + "laplacian_", scaling.threshold(self.mild)
+            self.laplacians[name] = PressureLaplacian(
+                self.B, diagonal, constant, self.model.is_closed, prefix, threshold
+            )
+        return self.laplacians[name]
 
-    def _set_up_multigrid(self) -> None:
-        cycle = cycle_for(self.block)
-        coarse = cycle.coarse_solver(self.options.prefix + "velocity_")
-        darcy = self._laplacian(darcy_weights(self.block, cycle.embedding, coarse))
+    def _set_up_multigrid(self, inverse_mass: np.ndarray | None, aggregates: bool) -> None:
+        if self.pc:
+            self.cycle.refill(*auxiliary_problem(self.block), aggregates)
+        else:
+            self.cycle = cycle_for(self.block)
+        self.cycle.threshold = scaling.threshold(self.mild)
+        coarse = self.cycle.coarse_solver(self.options.prefix + "velocity_")
+        darcy = self._laplacian("darcy", darcy_weights(self.block, self.cycle.embedding, coarse))
         # Darcy's weights would let the projection strain a stiff inclusion that moves freely.
-        self.laplacian = darcy if _is_mild(self.block) else self._laplacian(1.0)
+        self.laplacian = darcy if self.mild else self._laplacian("plain", 1.0)
+
         ours = self.options.is_ours("velocity_pc_type")
-        A = self.block.as_matrix() if ours else self.block.assemble().convert("aij")
+        if not self.pc:
+            mass = (1 + self.options.grad_div) / 2
+            self.saddle = BlockTriangular(self.cycle if ours else None, darcy, mass)
+            self.saddle.install(self.pc.create(self.comm)).setOptionsPrefix(self.options.prefix)
+        self.saddle.laplacian = darcy
+        self.saddle.inverse_mass = (
+            None if inverse_mass is None else as_vector(self.comm, inverse_mass)
+        )
+        A = self.block.as_matrix() if ours else self.block.assemble()
         blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
-        self.ksp.setOperators(PETSc.Mat().createNest(blocks, comm=self.topology.comm))
-        mass = (1 + self.form.grad_div) / 2
-        BlockTriangular(cycle if ours else None, darcy, mass).install(self.ksp.pc)
+        self.ksp.setPC(self.pc)
+        self.ksp.setOperators(PETSc.Mat().createNest(blocks, comm=self.comm))
 
     def _set_up_monolithic(self) -> None:
-        """One assembled matrix, straight from the Slate forms, for a preconditioner of PETSc's."""
-        self.laplacian = self._laplacian(1.0)
-        A = self.block.assemble_from(choice.slate_matrices(Spaces(self.topology.mesh), self.form))
+        """One assembled matrix, for a preconditioner of PETSc's."""
+        self.laplacian = self._laplacian("plain", 1.0)
         pressures = self.B.getSizes()[0]
-        corner = PETSc.Mat().createAIJ((pressures, pressures), nnz=1, comm=self.topology.comm)
+        corner = PETSc.Mat().createAIJ((pressures, pressures), nnz=1, comm=self.comm)
         corner.setDiagonal(corner.createVecLeft())
-        if self.closed:
+        if self.model.is_closed:
             pin_first_row(corner)
-        blocks = [[A.convert("aij"), self.B.transpose(PETSc.Mat())], [self.B, corner]]
-        nested = PETSc.Mat().createNest(blocks, comm=self.topology.comm)
+        blocks = [[self.block.assemble(), self.B.transpose(PETSc.Mat())], [self.B, corner]]
+        nested = PETSc.Mat().createNest(blocks, comm=self.comm)
         matrix = nested.convert("aij", PETSc.Mat())
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.block.is_symmetric)
         self.ksp.setOperators(matrix)
         if self.options.values["pc_type"] == "fieldsplit":
             self.ksp.pc.setType("fieldsplit")
             self.ksp.pc.setFieldSplitIS(*zip("01", nested.getNestISs()[0], strict=True))
 
-    def solve(self, x: np.ndarray, g: np.ndarray, rtol: float) -> tuple[np.ndarray, list[float]]:
-        """Solve A x + Bᵀ p = f and B x = g, with the fixed unknowns zero. x comes in as f.
+    def solve(
+        self,
+        x: np.ndarray,
+        g: np.ndarray,
+        rtol: float,
+        stop: Callable[[], bool],
+        start: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, krylov.Iteration]:
+        """Solve A x + Bᵀ p = f and B x = g, with the fixed unknowns zero, and return p.
 
-        Returns p and the residual history. A tolerance would spoil both guarantees of the
-        methods. So the gradient part of f goes to the pressure before the iteration, and x is
-        made divergence-free after it.
+        x comes in as f, and `start` is a guess of x and p. A tolerance would spoil both guarantees
+        of the methods. So the gradient part of f goes to the pressure before the iteration, and x
+        is made divergence-free after it.
         """
         x *= self.scale
-        velocity = PETSc.Vec().createWithArray(x.ravel(), bsize=6, comm=self.B.comm)
-        constraint = PETSc.Vec().createWithArray(g * self.pressure_scale, comm=self.B.comm)
+        velocity = as_vector(self.comm, x, 6)
+        constraint = as_vector(self.comm, g * self.pressure_scale)
         self.laplacian.remove_constant(constraint)
         with self.options.inserted():
             pressure = self.laplacian.remove_gradient(velocity)
             krylov.check(self.laplacian.ksp, "The solve for the gradient part of the load")
             solution, b = self.ksp.getOperators()[0].createVecs()
             b.array[: x.size], b.array[x.size :] = velocity.array_r, constraint.array_r
-            history = krylov.solve(self.ksp, self.monitor, b, solution, rtol)
+            guess = None if start is None else self._guess(*start, pressure)
+            iteration = krylov.solve(self.ksp, self.monitor, b, solution, rtol, stop, guess)
             velocity.array[:] = solution.array_r[: x.size]
             pressure.array[:] += solution.array_r[x.size :]
             b.destroy()
@@ -148,4 +159,12 @@ class SaddleSystem:
             self.laplacian.project(velocity, constraint)
             krylov.check(self.laplacian.ksp, "The projection on divergence-free fields")
         x *= self.scale
-        return self.pressure_scale * pressure.array_r, history
+        return self.pressure_scale * pressure.array_r, iteration
+
+    def _guess(self, x: np.ndarray, p: np.ndarray, gradient_part: PETSc.Vec) -> PETSc.Vec:
+        rest = as_vector(self.comm, p / self.pressure_scale - gradient_part.array_r)
+        self.laplacian.remove_constant(rest)
+        scaled = np.divide(x, self.scale, out=np.zeros_like(x), where=self.scale != 0)
+        guess = self.ksp.getOperators()[0].createVecRight()
+        guess.array[: x.size], guess.array[x.size :] = scaled.ravel(), rest.array_r
+        return guess

@@ -83,6 +83,17 @@ def test_plug_flow_takes_its_pressure_from_the_traction(run):
     assert numbers(out, 1) == approx([12, 12, 5, -60, 0, 0], abs=1e-8)
 
 
+def test_drag_and_slip_length_brake_plug_flow(run):
+    ends = "solve box.msh --pressure 1=6 2=0"
+    status, out, _ = run(f"{ends} --slip 7,untagged --drag 5")
+    assert status == 0 and numbers(out, 2)[1] == approx(6 / 2 / 5 * 3)
+    status, out, _ = run(f"{ends} --slip 7=1e6 untagged --drag oil=1e-12")
+    assert status == 0 and numbers(out, 7)[3] == approx(18, rel=1e-4)
+    assert numbers(out, 2)[1] == approx(3 * 1e6 * 18 / 2, rel=1e-4)
+    status, _, err = run(f"{ends} --slip 7=far untagged")
+    assert status == 2 and "'far' is not a finite number" in err
+
+
 def test_each_volume_takes_its_own_viscosity(run):
     line = "solve box.msh --viscosity oil=4 2=0.5 --no-slip 1 --traction 2 7 untagged -o flow.h5"
     assert run(line)[0] == 0

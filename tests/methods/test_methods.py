@@ -14,11 +14,13 @@ from samples import (
 
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import choice
+from mcsflow.methods.choice import Method, Viscous
 from mcsflow.methods.forms import kappa
 from mcsflow.methods.linears import Embedding, rigid_motions
-from mcsflow.methods.operators import ABlock, Form, divergence
+from mcsflow.methods.operators import divergence
 from mcsflow.methods.spaces import Spaces, tangents
+from mcsflow.methods.stored import cell_matrices
+from mcsflow.methods.terms import a_block
 
 
 def random_cells(count=25):
@@ -28,10 +30,9 @@ def random_cells(count=25):
     return loose_cells(corners[volumes > 1][:count])
 
 
-def random_form(method, topology, **more):
-    return Form(
-        method, np.random.default_rng(1).uniform(0.1, 10, len(topology.volumes)), 6.0, **more
-    )
+def random_term(method, topology, alpha=6.0, **more):
+    nu = np.random.default_rng(1).uniform(0.1, 10, len(topology.volumes))
+    return Viscous(Spaces(topology.mesh), Method.chosen(method, alpha), nu, **more)
 
 
 def dense(matrix):
@@ -42,7 +43,7 @@ def dense(matrix):
 def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
     mesh = random_cells()
     topology, spaces = Topology(mesh), Spaces(mesh)
-    matrices = choice.slate_matrices(spaces, random_form(method, topology))
+    matrices = cell_matrices(spaces, random_term(method, topology).form)(slice(None))
     scale = np.einsum("cii->ci", matrices) ** -0.5
     spectra = np.linalg.eigvalsh(matrices * scale[:, :, None] * scale[:, None, :])
     assert abs(spectra[:, :6]).max() < 1e-10
@@ -65,9 +66,13 @@ def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
 @pytest.mark.parametrize("make_mesh", [random_cells, lambda: distorted_cube(2)])
 def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
     topology = Topology(make_mesh())
-    form = Form(method, random_form(method, topology).nu, alpha=7.5)
-    block = ABlock(topology, form)
-    slate = dense(block.assemble_from(choice.slate_matrices(Spaces(topology.mesh), form)))
+    block, from_form = (
+        a_block(topology, [random_term(method, topology, 7.5, fast=fast)]) for fast in (True, False)
+    )
+    slate = dense(from_form.summands[0].matrix)
+    assert dense(from_form.assemble()) == pytest.approx(slate, rel=1e-14)
+    coarse = dense(from_form.on_linears())
+    assert abs(dense(block.on_linears()) - coarse).max() < 1e-10 * abs(coarse).max()
     size = np.sqrt(np.outer(slate.diagonal(), slate.diagonal()))
     assert abs((dense(block.assemble()) - slate) / size).max() < 1e-10
     assert block.diagonal().ravel() == pytest.approx(slate.diagonal(), rel=1e-10)
@@ -80,8 +85,8 @@ def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
 @both_methods
 def test_grad_div_adds_the_square_of_the_divergence(method):
     topology = Topology(distorted_cube(2))
-    forms = [random_form(method, topology, grad_div=weight) for weight in (0.0, 3.0)]
-    plain, more = (dense(ABlock(topology, form).assemble()) for form in forms)
+    forms = [random_term(method, topology, grad_div=weight) for weight in (0.0, 3.0)]
+    plain, more = (dense(a_block(topology, [form]).assemble()) for form in forms)
     ones = np.ones((topology.facets.total, 6))
     B = dense(divergence(topology, np.sqrt(forms[0].nu / topology.volumes), ones))
     assert abs(more - plain - 3 * B.T @ B).max() < 1e-12 * abs(more).max()
@@ -91,13 +96,14 @@ def test_grad_div_adds_the_square_of_the_divergence(method):
 def test_on_conforming_linears_both_methods_are_the_strain_energy(method):
     mesh = distorted_cube(2)
     topology = Topology(mesh)
-    block = ABlock(topology, Form(method, np.ones(len(topology.volumes)), 6.0))
+    nu = np.ones(len(topology.volumes))
+    block = a_block(topology, [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     strains = [fd.sym(fd.grad(w(space))) for w in (fd.TrialFunction, fd.TestFunction)]
     expected = dense(fd.assemble(fd.inner(*strains) * fd.dx).petscmat)
     assert abs(dense(block.on_linears()) - expected).max() < 1e-12
 
-    P, A = Embedding(block).as_matrix(), block.as_matrix()
+    P, A = Embedding(topology, block.scale).as_matrix(), block.as_matrix()
     u, x = P.createVecs()
     u.setRandom()
     back = u.duplicate()

@@ -6,24 +6,55 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.sparse
 from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
-from mcsflow.methods.operators import Form
+from mcsflow.methods.choice import Method, Viscous
+from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.terms import Term, a_block
 from mcsflow.preconditioners import PatchSmoother
 from mcsflow.preconditioners.base import default_options
-from mcsflow.problems.problem import fixed_unknowns
+from mcsflow.problems.problem import model_of
+from mcsflow.solvers.cycle import cycle_for
+from mcsflow.solvers.scaling import with_unit_diagonal
 from mcsflow.solvers.stars import patch_labels
-from mcsflow.solvers.system import cycle_for, scaled_block
 
 KINDS = ["facet", "edge", "vertex"]
 COMPOSITIONS = ["multiplicative", "additive"]
 
 
-def block_on(mesh):
-    problem = every_condition(mesh)
-    form = Form("mcs", np.ones(len(problem._topology.volumes)), 6.0)
-    return scaled_block(problem._topology, form, fixed_unknowns(problem))
+def block_on(mesh, *terms):
+    model = model_of(every_condition(mesh))
+    nu = np.ones(len(model.topology.volumes))
+    viscous = Viscous(Spaces(mesh), Method.chosen("mcs", None), nu)
+    return with_unit_diagonal(a_block(model.topology, [viscous, *terms]), model.fixed)
+
+
+def transport(mesh, with_stand_in=False):
+    """An upwinded wind, which is not symmetric and couples the two cells of each facet."""
+    space = Spaces(mesh).velocity
+    u, v, n = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(mesh)
+    wind = fd.Constant((9, 5, 2))
+    inward = (abs(fd.dot(wind, n)) - fd.dot(wind, n)) / 2
+    inside = fd.dot(fd.grad(u) * wind, v) * fd.dx + inward * fd.dot(u, v) * fd.ds
+    upwind = fd.dot(u("+") - u("-"), (inward * v)("+") - (inward * v)("-")) * fd.dS
+    own_side = 2 * fd.avg(inward * fd.dot(u - fd.dot(u, n) * n, v)) * fd.dS
+    return Term("the wind", inside + upwind, inside + own_side if with_stand_in else None)
+
+
+def scattered_matrix(size, width, count=40):
+    """A matrix with no symmetry in its values or its pattern, and three patches for each row."""
+    rng = np.random.default_rng(size)
+    pattern = rng.random((count, count)).argsort(axis=1) < width
+    whole = np.kron(pattern, np.ones((size, size))) * rng.normal(size=(size * count,) * 2)
+    whole += 2 * size * width**0.5 * np.eye(len(whole))
+    labels = rng.integers(-1, 5, (count, 3)) * 3 + np.arange(3)
+    labels[:, 0] = abs(labels[:, 0] // 3) * 3
+    rows = np.array_split(np.arange(count), fd.COMM_WORLD.size)[fd.COMM_WORLD.rank]
+    own = scipy.sparse.csr_array(whole[size * rows[0] : size * (rows[-1] + 1)])
+    sizes, csr = [(own.shape[0], len(whole))] * 2, (own.indptr, own.indices, own.data)
+    return PETSc.Mat().createAIJ(sizes, size, csr=csr, comm=fd.COMM_WORLD), labels[rows]
 
 
 def set_up(context, matrix, **options):
@@ -65,12 +96,15 @@ def assert_same_sweeps(pc, expected, tolerance):
 def test_the_compiled_sweep_solves_on_one_patch_after_the_other(kind, composition):
     block = block_on(distorted_cube(2))
     pc = smoother(block, patches=kind, composition=composition, precision="double")
-    A, b = block.assemble().convert("dense").getDenseArray().copy(), right_side(pc).array.copy()
-    labels = patch_labels(block.topology, kind)
+    check_definition(pc, block.assemble(), patch_labels(block.topology, kind), composition)
+
+
+def check_definition(pc, matrix, labels, composition="multiplicative"):
+    A, b = matrix.convert("dense", PETSc.Mat()).getDenseArray().copy(), right_side(pc).array.copy()
     for sweep, step in zip(sweeps(pc), (1, -1), strict=True):
         x = np.zeros_like(b)
-        for label in np.unique(labels)[::step]:
-            rows = np.flatnonzero((labels == label).any(axis=1).repeat(6))
+        for label in np.unique(labels[labels >= 0])[::step]:
+            rows = np.flatnonzero((labels == label).any(axis=1).repeat(len(b) // len(labels)))
             residual = b / 4 if composition == "additive" else b - A @ x
             x[rows] += np.linalg.solve(A[np.ix_(rows, rows)], residual[rows])
         assert np.linalg.norm(sweep.array - x) < 1e-12 * np.linalg.norm(x)
@@ -84,7 +118,65 @@ def test_the_compiled_sweep_equals_pcpatch():
         reference = make(backend="pcpatch")
         assert_same_sweeps(make(precision="double"), reference, 1e-12)
         assert_same_sweeps(make(precision="single"), reference, 1e-5)
-    assert_same_sweeps(smoother(block, block.assemble().convert("aij")), smoother(block), 1e-12)
+    exact = partial(smoother, block, precision="double")
+    assert_same_sweeps(exact(block.assemble()), exact(), 1e-12)
+
+
+@pytest.mark.parallel([1, 3])
+def test_both_back_ends_take_any_block_size_and_pattern():
+    for size, width in [(1, 3), (3, 7), (4, 20), (12, 36)]:
+        matrix, labels = scattered_matrix(size, width)
+        compiled, reference = (
+            set_up(PatchSmoother(lambda _, labels=labels: labels), matrix, **options)
+            for options in ({"precision": "double"}, {"backend": "pcpatch"})
+        )
+        assert_same_sweeps(compiled, reference, 1e-12)
+        if matrix.comm.size == 1:
+            check_definition(compiled, matrix, labels)
+
+
+@pytest.mark.parallel([1, 3])
+def test_both_back_ends_take_a_term_that_couples_neighbours():
+    mesh = distorted_cube(2)
+    block = block_on(mesh, transport(mesh))
+    assert not block.is_symmetric and block.block_rows().columns.shape[1] > 6
+    compiled = smoother(block, precision="double")
+    assert_same_sweeps(compiled, smoother(block, backend="pcpatch"), 1e-12)
+    assert_same_sweeps(compiled, smoother(block, block.assemble(), precision="double"), 1e-12)
+    x, free, stored = right_side(compiled), block.as_matrix(), block.assemble()
+    assert (free @ x - stored @ x).norm() < 1e-13 * x.norm()
+    y, z = stored.createVecs()
+    free.multTranspose(x, y)
+    stored.multTranspose(x, z)
+    assert (y - z).norm() < 1e-13 * x.norm() < 1e-10 * (y - stored @ x).norm()
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_stand_in_keeps_the_smoother_compact_and_the_solution_true():
+    mesh = distorted_cube(4)
+    exact, compact = (block_on(mesh, transport(mesh, flag)) for flag in (False, True))
+    assert compact.block_rows().columns.shape[1] == 6
+    ksp = PETSc.KSP().create(mesh.comm)
+    ksp.setOperators(compact.as_matrix())
+    ksp.setTolerances(rtol=1e-10, max_it=40)
+    cycle_for(compact).install(ksp.pc)
+    b = right_side(ksp.pc)
+    x = b.duplicate()
+    ksp.solve(b, x)
+    assert (exact.assemble() @ x - b).norm() < 1e-7 * b.norm()
+
+
+@pytest.mark.parallel([1, 2])
+def test_new_values_keep_the_layout_and_give_the_sweep_of_a_new_smoother():
+    block = block_on(distorted_cube(2))
+    for backend in ("compiled", "pcpatch"):
+        matrix = block.assemble()
+        pc = smoother(block, matrix, backend=backend)
+        layout, weights = pc.getPythonContext().layout, right_side(pc)
+        weights.shift(2)
+        matrix.diagonalScale(weights, weights)
+        assert_same_sweeps(pc, smoother(block, matrix, backend=backend), 1e-14)
+        assert pc.getPythonContext().layout is layout
 
 
 @pytest.mark.parallel([1, 3])

@@ -107,6 +107,17 @@ BAD = [
             )
         },
     ),
+    ("drag is -1 .* not negative", lambda m: {"drag": {"oil": -1}}),
+    ("no volume 'air'", lambda m: {"drag": {"air": 1}}),
+    ("For 0 use NoSlip", lambda m: {"boundaries": walls_and(mf.Slip(0))}),
+    ("slip length on", lambda m: {"boundaries": walls_and(mf.Slip(coordinate(m, 1) - 0.2))}),
+    ("give a function", lambda m: {"extra": coordinate(m) * fd.dx}),
+    ("must return a UFL form", lambda m: {"extra": fd.dot}),
+    ("linear in u and in v", lambda m: {"extra": lambda u, v: v[0] * fd.dx}),
+    ("linear in u and in v", lambda m: {"extra": lambda u, v: u[0] * u[0] * v[0] * fd.dx}),
+    (r"dx\(3\)", lambda m: {"extra": lambda u, v: fd.dot(u, v) * fd.dx(3)}),
+    (r"ds\(7\)", lambda m: {"extra": lambda u, v: fd.dot(u, v) * fd.ds(7)}),
+    ("NaN", lambda m: {"extra": lambda u, v: fd.sqrt(0.9 - coordinate(m)) * u[0] * v[0] * fd.dx}),
     ("quadrature_degree", lambda m: {"quadrature_degree": 0}),
 ]
 
@@ -136,6 +147,7 @@ def test_a_fault_that_one_rank_sees_is_raised_on_all(mesh):
     ("message", "arguments"),
     [
         ("'mcs' or 'hdg'", {"method": "MCS "}),
+        ("give a Flow", {"initial": (0, 0, 0)}),
         ("'multigrid' or 'direct'", {"solver": "lu"}),
         ("between 0 and 1", {"rtol": 0}),
         ("between 0 and 1", {"rtol": float("nan")}),
@@ -150,9 +162,9 @@ def test_bad_solver_arguments_are_refused(mesh, message, arguments):
 def test_a_periodic_channel_that_only_slips_is_refused():
     mesh = periodic_channel(3, 3)
     with pytest.raises(mf.InputError, match="2 of the 6"):
-        mf.StokesProblem(mesh, boundaries={mf.UNTAGGED: mf.Slip()})
+        mf.solve(mf.StokesProblem(mesh, boundaries={mf.UNTAGGED: mf.Slip()}))
     with pytest.raises(mf.InputError, match="3 of the 6"):
-        mf.StokesProblem(fd.PeriodicUnitCubeMesh(3, 3, 3))
+        mf.solve(mf.StokesProblem(fd.PeriodicUnitCubeMesh(3, 3, 3)))
 
 
 def test_data_may_be_undefined_away_from_their_boundary():

@@ -108,6 +108,15 @@ def test_the_residual_history_ends_at_the_tolerance():
     assert report.residuals[-1] <= 1e-12 < report.residuals[-2]
 
 
+def test_the_history_holds_only_residuals_that_were_computed(problem):
+    usual = mf.solve(problem).report
+    cancelled = mf.solve(problem, solver_parameters={"ksp_monitor_cancel": None}).report
+    assert cancelled.residuals == pytest.approx(usual.residuals)
+    blind = {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 3}
+    report = mf.solve(problem, solver="direct", solver_parameters=blind).report
+    assert report.iterations == 3 and len(report.residuals) == 1 and report.residuals[0] < 1e-12
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [

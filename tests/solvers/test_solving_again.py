@@ -5,6 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 import pytest
+from cases import cavity, own_hdg
 from pyop2.configuration import configuration
 from samples import assert_same_flow, both_solvers, distorted_cube, every_condition, norm
 
@@ -85,3 +86,87 @@ def test_new_numbers_compile_nothing(solver):
     compiled = run(1.0, 1.0, 6.0, 0.0, 1.0)
     never_seen = (1 + int.from_bytes(os.urandom(4)) / 2**32 for _ in range(5))
     assert compiled and run(*(6 * number for number in never_seen)) == compiled
+
+
+def with_changing_data(mesh):
+    x, y, z = fd.SpatialCoordinate(mesh)
+    data = {name: fd.Constant(1) for name in ("bump", "drag", "length", "level")}
+    data["spin"] = fd.Constant((0, 0, 0))
+    plain = every_condition(mesh)
+    problem = mf.StokesProblem(
+        mesh,
+        data["level"] * (1 + data["bump"] * y * z),
+        plain.force,
+        {**plain.boundaries, 3: mf.Slip(data["length"])},
+        drag=data["drag"] * x,
+        extra=lambda u, v: fd.dot(fd.cross(data["spin"], u), v) * fd.dx,
+    )
+    return problem, data
+
+
+@pytest.mark.parallel([1, 2])
+def test_new_coefficients_keep_the_layout_and_give_the_flow_of_a_new_solver():
+    problem, data = with_changing_data(distorted_cube(6))
+    solver = mf.StokesSolver(problem, rtol=1e-10)
+    solver.solve()
+    system = solver._system
+
+    def interpolations():
+        solvers = system.cycle.coarse, system.laplacians["darcy"].ksp
+        return [ksp.pc.getMGInterpolation(1).id for ksp in solvers]
+
+    layout = system.cycle.patches.layout
+    changes = [("bump", 4, True), ("drag", 30, True), ("length", 0.1, True), ("level", 3, True)]
+    for name, value, keeps in [*changes, ("bump", 1e4, False), ("spin", (3, 0, 1), False)]:
+        before = interpolations()
+        data[name].assign(value)
+        flow, fresh = solver.solve(), mf.solve(problem, rtol=1e-10)
+        assert_same_flow(flow, fresh, 1e-7)
+        assert flow.report.iterations <= fresh.report.iterations + 4
+        assert system.cycle.patches.layout is layout
+        assert (interpolations() == before) == keeps
+    assert "set-up" not in solver.solve().report.phases
+
+
+def test_an_own_method_follows_its_own_constants():
+    weight = fd.Constant(1)
+    solver = mf.StokesSolver(
+        cavity(distorted_cube(2)), lambda spaces, nu: own_hdg(spaces, weight * nu), rtol=1e-11
+    )
+    first = solver.solve()
+    assert "set-up" not in solver.solve().report.phases
+    weight.assign(3)
+    assert solver.solve().dissipation == pytest.approx(3 * first.dissipation)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_solve_starts_from_an_earlier_flow():
+    problem, data = with_changing_data(distorted_cube(4))
+    for settings in ({}, {"solver_parameters": {"ksp_pc_side": "right"}}, {"solver": "direct"}):
+        exact = mf.solve(problem, rtol=1e-11, **settings)
+        again = mf.solve(problem, rtol=1e-7, initial=exact, **settings)
+        assert again.report.iterations == 0 and again.report.residuals[0] < 1e-9
+        assert_same_flow(again, exact, 1e-9)
+
+    data["bump"].assign(1.001)
+    cold, warm = mf.solve(problem), mf.StokesSolver(problem).solve(initial=exact)
+    assert warm.report.iterations < 0.75 * cold.report.iterations
+    assert_same_flow(warm, cold, 1e-7)
+
+
+def test_a_poor_start_does_no_harm():
+    mesh = distorted_cube()
+    wild, problem = mf.solve(every_condition(mesh, rate=1e14)), every_condition(mesh)
+    assert_same_flow(mf.solve(problem, initial=wild), mf.solve(problem), 1e-12)
+    with pytest.raises(mf.InputError, match="initial.mesh"):
+        mf.solve(every_condition(distorted_cube()), initial=wild)
+
+
+def test_a_solve_starts_from_a_saved_flow(tmp_path):
+    def shear(mesh):
+        velocity = mf.Velocity((fd.SpatialCoordinate(mesh)[2], 0, 0))
+        return mf.StokesProblem(mesh, 1, (0, 0, 1), {(1, 2, 3, 4, 5, 6): velocity})
+
+    mf.solve(shear(distorted_cube()), rtol=1e-12).save(tmp_path / "shear.h5")
+    saved = mf.load_flow(tmp_path / "shear.h5")
+    assert mf.solve(shear(saved.mesh), initial=saved).report.iterations == 0

@@ -33,10 +33,18 @@ def flux_weight() -> float:
 
 def library(method: str, comm: MPI.Comm) -> Library:
     """The functions of loops.c for one method. Collective."""
+    return _compiled(("cell", method, "loops"), comm)
+
+
+def transfers(comm: MPI.Comm) -> Library:
+    """The functions of transfer.c. Collective."""
+    return _compiled(("cell", "transfer"), comm)
+
+
+def _compiled(names: tuple[str, ...], comm: MPI.Comm) -> Library:
     bdm, rt = normal_traces()
     macros = {"BDM_TRACE": _braces(bdm), "BDM_DOFS": _braces(np.linalg.inv(bdm)), "RT_TRACE": rt}
-    sources = [Path(__file__).with_name(f"{name}.c") for name in ("cell", method, "loops")]
-    return Library(sources, macros, comm)
+    return Library([Path(__file__).with_name(f"{name}.c") for name in names], macros, comm)
 
 
 def _braces(matrix: np.ndarray) -> str:

@@ -17,6 +17,12 @@ typedef double real __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) _Pragma("GCC unroll 9") for (int i = 0; i < (n); i++)
 
+/* Four items at a time. Lanes past the end repeat the last item, and are not stored. */
+#define BATCHES(first, count) for (int64_t first = 0; first < (count); first += LANES)
+#define LIVE_LANES(l, first, count) for (int l = 0; l < LANES && first + l < (count); l++)
+#define ITEM(l, first, count) (first + l < (count) ? first + l : (count) - 1)
+#define GATHER(l, value) ({ real lanes_; FOR(l, LANES) lanes_[l] = (value); lanes_; })
+
 static const double bdm_trace[3][3] = BDM_TRACE, bdm_dofs[3][3] = BDM_DOFS;
 static const int corner[4][3] = {{1, 2, 3}, {0, 2, 3}, {0, 1, 3}, {0, 1, 2}};
 static const real zero = {0};

@@ -1,4 +1,4 @@
-/* Loops over the cells and facets of one rank. They follow cell.c and one method's file. */
+/* Loops over the cells of one rank. They follow cell.c and one method's file. */
 
 typedef struct {
   int64_t count;
@@ -15,12 +15,6 @@ typedef struct {
 } Split;
 
 INLINE double *at(Split v, int32_t i) { return i < v.owned ? v.own[i] : v.ghost[i - v.owned]; }
-
-/* Four items at a time. Lanes past the end repeat the last item, and are not stored. */
-#define BATCHES(first, count) for (int64_t first = 0; first < (count); first += LANES)
-#define LIVE_LANES(l, first, count) for (int l = 0; l < LANES && first + l < (count); l++)
-#define ITEM(l, first, count) (first + l < (count) ? first + l : (count) - 1)
-#define GATHER(l, value) ({ real lanes_; FOR(l, LANES) lanes_[l] = (value); lanes_; })
 
 typedef struct {
   Cell cell;
@@ -94,10 +88,11 @@ void diagonal(const Cells *cells, const Split *y) {
   }
 }
 
-/* Rows of S A S. Row f gets the share of the cell sides[f] / 4, whose facet sides[f] % 4 it is:
- * a part of its diagonal block, and the blocks from `place` on for the cell's other facets. */
+/* Rows of S A S, whose symmetry makes them columns. Row f, of 1 + width blocks, gets
+ * the share of the cell sides[f] / 4, whose facet sides[f] % 4 it is: a part of its diagonal
+ * block, and the blocks from `place` on for the cell's other facets. */
 void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const int32_t *sides,
-              int64_t place, double (*rows)[6][7][6]) {
+              int64_t place, int64_t width, double (*rows)[6][1 + width][6]) {
   BATCHES(first, count) {
     int64_t side[LANES], c[LANES];
     FOR(l, LANES) side[l] = sides[ITEM(l, first, count)];
@@ -116,7 +111,7 @@ void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const
         if (side[l] < 0) continue;
         const int i = side[l] % 4;
         FOR(j, 6) rows[first + l][r][0][j] += out[i][j][l];
-        FOR(k, 3) FOR(j, 6) rows[first + l][r][place + k][j] = out[corner[i][k]][j][l];
+        FOR(k, 3) FOR(j, 6) rows[first + l][r][place + k][j] += out[corner[i][k]][j][l];
       }
     }
   }
@@ -146,55 +141,6 @@ void linear_matrices(const Cells *cells, const double (*scale)[6], double (*matr
       LIVE_LANES(l, first, cells->count) FOR(a, 4) FOR(d, 3) {
         matrix[first + l][k][a][d] = forces[a][d][l];
       }
-    }
-  }
-}
-
-typedef struct {
-  int64_t count;
-  const double (*points)[3];
-  const int32_t (*corners)[3], (*vertices)[3];
-  const double (*scale)[6];
-} Facets;
-
-/* Also gives the inverse of the scale, or zero for zero. */
-INLINE void load_facets(const Facets *facets, const int64_t f[LANES], Facet *facet, real s[6]) {
-  real x[3][3];
-  FOR(a, 3) FOR(d, 3) x[a][d] = GATHER(l, facets->points[facets->corners[f[l]][a]][d]);
-  facet_geometry(x[0], x[1], x[2], facet);
-  FOR(j, 6) {
-    s[j] = GATHER(l, facets->scale[f[l]][j]);
-    s[j] = s[j] / (s[j] * s[j] + 1e-300);
-  }
-}
-
-/* x += the embedding of the P1 field u. */
-void prolong(const Facets *facets, const double (*u)[3], double (*x)[6]) {
-  BATCHES(first, facets->count) {
-    int64_t f[LANES];
-    Facet facet;
-    real s[6], in[3][3], out[6];
-    FOR(l, LANES) f[l] = ITEM(l, first, facets->count);
-    load_facets(facets, f, &facet, s);
-    FOR(a, 3) FOR(d, 3) in[a][d] = GATHER(l, u[facets->vertices[f[l]][a]][d]);
-    embed(&facet, in, out);
-    FOR(j, 6) out[j] *= s[j];
-    LIVE_LANES(l, first, facets->count) FOR(j, 6) x[first + l][j] += out[j][l];
-  }
-}
-
-/* u += the transpose of prolong, applied to x. */
-void prolong_transpose(const Facets *facets, const double (*x)[6], double (*u)[3]) {
-  BATCHES(first, facets->count) {
-    int64_t f[LANES];
-    Facet facet;
-    real s[6], in[6], out[3][3];
-    FOR(l, LANES) f[l] = ITEM(l, first, facets->count);
-    load_facets(facets, f, &facet, s);
-    FOR(j, 6) in[j] = s[j] * GATHER(l, x[f[l]][j]);
-    embed_transpose(&facet, in, out);
-    LIVE_LANES(l, first, facets->count) FOR(a, 3) FOR(d, 3) {
-      u[facets->vertices[first + l][a]][d] += out[a][d][l];
     }
   }
 }

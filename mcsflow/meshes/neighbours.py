@@ -1,0 +1,31 @@
+"""The facets that share a cell with a facet, on whichever rank that cell is."""
+
+import numpy as np
+
+from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.nodes import Nodes
+
+
+class Neighbours:
+    """A side is a facet of a cell, and has the number 4 cell + facet. Collective.
+
+    Attributes:
+        sides: for each facet, its first and its second side among the rank's own cells, or -1.
+        columns: for each owned facet, the global numbers of the other facets of its first and
+            its second cell, or -1.
+        lent: the copied facets that have a side here. That is the second one to their owners.
+    """
+
+    def __init__(self, facets: Nodes) -> None:
+        of_sides = facets.of_cells.ravel()
+        sides = np.arange(len(of_sides), dtype=np.int32)
+        self.sides = np.full((2, facets.total), -1, np.int32)
+        self.sides[0, of_sides] = sides
+        left = sides != self.sides[0, of_sides]
+        self.sides[1, of_sides[left]] = sides[left]
+        others = facets.numbers[facets.of_cells][:, OPPOSITE].reshape(-1, 3)
+        others = np.vstack([others, np.full((1, 3), -1, others.dtype)])
+        self.columns = np.hstack(list(others[self.sides[:, : facets.owned]]))
+        self.lent = facets.owned + np.flatnonzero(self.sides[0, facets.owned :] >= 0)
+        shared, columns = facets.send(self.lent, others[self.sides[0, self.lent]])
+        self.columns[shared, 3:] = columns

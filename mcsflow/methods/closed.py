@@ -1,0 +1,77 @@
+"""The fast evaluation of the paper's two A-blocks: closed forms, and no stored entries."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods import kernels
+from mcsflow.methods.matrices import sum_cells
+from mcsflow.methods.operators import RowAdder
+from mcsflow.preconditioners.compiled import Record
+
+
+class ClosedForm:
+    """A `Summand`: a method's A-block, plus grad_div · ν (div u, div v), with a ν for each cell."""
+
+    is_symmetric = True
+
+    def __init__(
+        self, topology: Topology, method: str, nu: np.ndarray, alpha: float, grad_div: float
+    ) -> None:
+        self.topology, self.facets = topology, topology.facets
+        self.nu, self.weights = nu, (float(alpha), float(grad_div))
+        self.library = kernels.library(method, topology.comm)
+        self.h = np.cbrt(6 * topology.volumes)
+        self.cells = self._cells(slice(None))
+        self.x_copies, self.y_copies = np.empty((2, self.facets.total - self.facets.owned, 6))
+
+    def _cells(self, cells: slice) -> Record:
+        topology, h = self.topology, self.h[cells]
+        maps = (np.asarray(m[cells], np.int32) for m in (topology.corners, self.facets.of_cells))
+        return Record(len(h), topology.points, *maps, self.nu[cells], h, *self.weights)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        self.facets.exchange.fetch(x, self.x_copies)
+        self.y_copies[:] = 0
+        split = Record(len(x), x, self.x_copies), Record(len(y), y, self.y_copies)
+        self.library.call("multiply", self.cells, scale, *split)
+        self.facets.exchange.deliver(self.y_copies, y)
+
+    def diagonal(self) -> np.ndarray:
+        shares = np.zeros((self.facets.total, 6))
+        self.library.call("diagonal", self.cells, Record(len(shares), shares, shares))
+        return self.facets.summed(shares)
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        sides, lent = self.topology.neighbours.sides, self.topology.neighbours.lent
+
+        def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
+            width = values.shape[2] - 1
+            self.library.call(
+                "add_rows", self.cells, scale, len(sides), sides, place, width, values
+            )
+
+        # Where a facet's second cell is another rank's, that rank sends its share.
+        shares = np.zeros((len(lent), 6, 7, 6))
+        add_sides(sides[0, lent], 4, shares)
+        shared, shares = self.facets.send(lent, shares)
+
+        def add(chunk: slice, values: np.ndarray) -> None:
+            add_sides(sides[0, chunk], 1, values)
+            add_sides(sides[1, chunk], 4, values)
+            here = slice(*np.searchsorted(shared, [chunk.start, chunk.stop]))
+            values[shared[here] - chunk.start, :, :7] += shares[here]
+
+        return add
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        def matrices(cells: slice) -> np.ndarray:
+            result = np.empty((len(self.h[cells]), 12, 12))
+            self.library.call("linear_matrices", self._cells(cells), scale, result)
+            return result
+
+        vertices = self.topology.vertices
+        return sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices).convert("aij")

@@ -1,0 +1,76 @@
+"""PETSc matrices on facets and vertices, from cell matrices, rows or Python objects."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from mcsflow.meshes.nodes import Nodes
+from mcsflow.methods.spaces import FIELDS
+from mcsflow.preconditioners.rows import chunks
+
+
+def python_matrix(context: object, *sides: tuple[Nodes, int]) -> PETSc.Mat:
+    sizes = tuple((width * nodes.owned, width * nodes.count) for nodes, width in sides)
+    matrix = PETSc.Mat().create(sides[0][0].comm)
+    matrix.setSizes(sizes, tuple(width for _, width in sides))
+    matrix.setType("python")
+    matrix.setPythonContext(context)
+    matrix.setUp()
+    return matrix
+
+
+def sum_cells(
+    nodes: Nodes, width: int, neighbours: np.ndarray, matrices: Callable[[slice], np.ndarray]
+) -> PETSc.Mat:
+    """Sum cell matrices into a BAIJ matrix. `neighbours` bounds the blocks in each row."""
+    border = np.zeros(nodes.total, np.int64)
+    border[nodes.of_cells[(nodes.of_cells >= nodes.owned).any(axis=1)]] = 1
+    near = np.minimum(neighbours, nodes.owned)
+    far = np.minimum(neighbours, nodes.count - nodes.owned) * (nodes.summed(border) > 0)
+    size = (width * nodes.owned, width * nodes.count)
+    counts = tuple(n.astype(PETSc.IntType) if nodes.owned else 0 for n in (near, far))
+    matrix = PETSc.Mat().createBAIJ((size, size), width, nnz=counts, comm=nodes.comm)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    for cells in chunks(len(nodes.of_cells)):
+        blocks = nodes.numbers[nodes.of_cells[cells]]
+        values = matrices(cells).reshape(len(blocks), -1)
+        matrix.setValuesBlockedRCV(blocks, blocks, values, addv=True)
+    matrix.assemble()
+    return matrix
+
+
+def from_rows(
+    comm: MPI.Comm, values: np.ndarray, columns: np.ndarray, own_columns: int, blocks: tuple
+) -> PETSc.Mat:
+    """An AIJ matrix from the rank's rows, which all have the same length."""
+    count, width = values.shape
+    shape, starts = (count, comm.allreduce(own_columns)), width * np.arange(count + 1)
+    rows = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(((count, None), (own_columns, None)), blocks, csr=csr, comm=comm)
+
+
+def field_order(facets: Nodes) -> np.ndarray:
+    """For each entry of a Firedrake vector on the kinematic space, its place among ours."""
+    numbers = np.arange(6 * facets.owned).reshape(-1, 6)
+    return np.concatenate([numbers[:, field].ravel() for field in FIELDS])
+
+
+def by_facet(facets: Nodes, by_field: PETSc.Mat) -> PETSc.Mat:
+    """Firedrake's AIJ matrix on the kinematic space, with a facet's six unknowns together."""
+    places = 6 * facets.first + field_order(facets)[:, None]
+    product = by_field.ptap(
+        from_rows(facets.comm, np.ones(places.shape), places, len(places), (1, 6))
+    )
+    matrix = product.copy()  # without the product's work arrays
+    product.destroy()
+    return matrix
+
+
+def as_vector(comm: MPI.Comm, values: np.ndarray, block: int = 1) -> PETSc.Vec:
+    """A vector that shares its memory with the contiguous array `values`."""
+    return PETSc.Vec().createWithArray(values.reshape(-1), bsize=block, comm=comm)

@@ -1,0 +1,70 @@
+"""The discrete equations, for the values that a problem's data have now."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsflow.methods import friction, kernels
+from mcsflow.methods.choice import Viscous
+from mcsflow.methods.operators import ABlock
+from mcsflow.methods.spaces import NORMAL
+from mcsflow.methods.terms import Term, add_loads
+from mcsflow.problems.loads import Load
+from mcsflow.problems.materials import Materials
+from mcsflow.problems.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A x + Bᵀ p = f and B x = g, where A is the sum of the `terms`.
+
+    The terms are the true ones divided by `factor`, and so are f and p. That lets one matrix serve
+    all multiples of a viscosity.
+    """
+
+    model: Model
+    materials: Materials
+    load: Load
+    viscous: Viscous
+    others: list[Term]
+    factor: float = 1.0
+
+    @property
+    def terms(self) -> list[Term]:
+        return [self.viscous, *self.others]
+
+    def right_side(self, block: ABlock) -> tuple[np.ndarray, np.ndarray]:
+        """f and g, for the part x of the unknowns that is not fixed. `block` is A, in any scale.
+
+        The rows of f at fixed unknowns mean nothing.
+        """
+        topology, load = self.model.topology, self.load
+        f = np.zeros((topology.facets.owned, 6))
+        f[:, NORMAL] = load.force
+        f[topology.exterior] += load.traction
+        f /= self.factor
+        add_loads(self.viscous.spaces, self.others, f)
+        if not load.lifted:
+            return f, np.zeros(len(topology.volumes))
+        given = np.zeros_like(f)
+        given[topology.exterior] = load.values
+        block.scaled(None).add_product(-given, f)
+        fluxes = topology.facets.with_copies(kernels.flux_weight() * given[:, 0])
+        return f, (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
+
+
+def other_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
+    """The terms beside the viscous one, from which they take the viscosity."""
+    topology, spaces, terms = model.topology, viscous.spaces, []
+    if materials.drag is not None:
+        terms.append(friction.drag(spaces, spaces.on_cells(materials.drag)))
+    braking = (materials.slip_length > 0) & np.isfinite(materials.slip_length)
+    if topology.comm.allreduce(bool(braking.any())):
+        facets, values = topology.exterior[braking], np.zeros(topology.facets.owned)
+        values[facets] = (
+            viscous.nu[topology.facet_cell[facets]] / 2 / materials.slip_length[braking]
+        )
+        terms.append(friction.navier_slip(spaces, spaces.on_facets(values)))
+    if model.extra is not None:
+        terms.append(Term("extra", model.extra))
+    return terms

@@ -1,0 +1,28 @@
+"""Freeing PETSc's objects under MPI, where it must be done on all ranks at once.
+
+Python may drop an object on one rank first, so PETSc only notes that, and destroys such objects
+in a collective clean-up. But it loses those that are dropped during the clean-up, as everything
+in the context of a Python PC or Mat would be. So those contexts wait here until it is over.
+"""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+_waiting: list["Context"] = []
+
+
+class Context:
+    """The context of a PETSc object of type python."""
+
+    def destroy(self, owner: PETSc.Object) -> None:
+        if owner.comm.size > 1:
+            _waiting.append(self)
+
+
+def collect(comm: MPI.Comm) -> None:
+    """Destroy the PETSc objects that all ranks have dropped, and all that those hold."""
+    while True:
+        _waiting.clear()
+        PETSc.garbage_cleanup(comm)
+        if not comm.allreduce(len(_waiting)):
+            return

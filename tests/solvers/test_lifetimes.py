@@ -1,0 +1,89 @@
+"""A long sweep keeps its memory level, and Ctrl-C leaves the solver usable."""
+
+import gc
+import logging
+import signal
+
+import firedrake as fd
+import psutil
+import pytest
+from cases import cavity
+from samples import assert_same_flow, distorted_cube
+
+import mcsflow as mf
+from mcsflow.common.limits import release_memory
+from mcsflow.methods.operators import ABlock
+
+
+def growth(work, times):
+    """The bytes by which all ranks grow during `work`, once it has warmed up."""
+    sizes = []
+    for count in (10, times):
+        for _ in range(count):
+            work()
+        gc.collect()
+        release_memory(fd.COMM_WORLD)
+        sizes.append(fd.COMM_WORLD.allreduce(psutil.Process().memory_info().rss))
+    return sizes[1] - sizes[0]
+
+
+@pytest.mark.parallel(2)
+def test_a_hundred_set_ups_and_further_solves_keep_memory_level():
+    mesh, slope = fd.UnitCubeMesh(6, 6, 6), fd.Constant(0)
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4, 5, 6): mf.NoSlip()}
+    problem = mf.StokesProblem(mesh, 1 + slope * fd.SpatialCoordinate(mesh)[0], None, sides)
+    kept = mf.StokesSolver(problem, rtol=0.1)
+
+    def refill():
+        slope.assign(slope + 0.01)
+        kept.solve()
+
+    # One vector that is lost each time would come to 13 MB.
+    assert growth(lambda: mf.StokesSolver(problem, rtol=0.1).solve(), 100) < 5e6
+    assert growth(kept.solve, 100) < 5e6
+    assert growth(refill, 100) < 5e6
+
+
+@pytest.fixture
+def press_at_step_ten():
+    class Press(logging.Handler):
+        def emit(self, record):
+            if "step 10" in record.getMessage():  # which only rank 0 reports
+                log.removeHandler(self)
+                signal.raise_signal(signal.SIGINT)
+
+    log, before = (
+        logging.getLogger("mcsflow"),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    log.setLevel("INFO")
+    yield lambda: log.addHandler(Press())
+    log.setLevel("NOTSET")
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+@pytest.mark.parallel([1, 2])
+def test_ctrl_c_stops_all_ranks_and_leaves_the_solver_usable(press_at_step_ten):
+    problem = cavity(distorted_cube(4))
+    for options in (None, {"ksp_error_if_not_converged": None}):
+        solver = mf.StokesSolver(problem, solver_parameters=options)
+        press_at_step_ten()
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve()
+        assert max(solver._system.monitor.norms) <= 11
+        flow = solver.solve()
+        assert "set-up" not in flow.report.phases
+        assert_same_flow(flow, mf.solve(problem), 1e-12)
+
+
+def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
+    def press_twice(*_):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+
+    solver = mf.StokesSolver(cavity(distorted_cube()))
+    first = solver.solve()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ABlock, "mult", press_twice)  # inside PETSc
+        solver.solve()
+    assert_same_flow(solver.solve(), first, 1e-12)
