@@ -27,8 +27,9 @@ def refill(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
 
 
 def _set_up_lean(ksp: PETSc.KSP) -> None:
-    """Without the work arrays that PETSc keeps with matrix products."""
-    with default_options(None, {"mat_product_clear": True}):
+    """Without the work arrays that PETSc keeps with matrix products, unless it is told to."""
+    faster = {"matptap_via": "rap"} if ksp.comm.size == 1 else {}
+    with default_options(None, {"mat_product_clear": True, **faster}):
         try:
             ksp.setUp()
         except PETSc.Error:

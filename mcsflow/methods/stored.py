@@ -12,7 +12,7 @@ from mcsflow.common.internals import slate_cell_matrices
 from mcsflow.common.progress import notice_if_slow
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.linears import embedding_matrix
-from mcsflow.methods.matrices import as_vector, by_facet, sum_cells
+from mcsflow.methods.matrices import as_vector, by_facet, galerkin, sum_cells
 from mcsflow.methods.operators import RowAdder
 from mcsflow.methods.spaces import ALL, FIELDS, Spaces
 from mcsflow.preconditioners.rows import AssembledRows
@@ -98,10 +98,7 @@ class Stored:
     def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
         P = embedding_matrix(self.topology, scale[: len(self.x)] != 0, self.unknowns)
         is_aij = self.matrix.getType() in ("seqaij", "mpiaij")
-        product = (self.matrix if is_aij else self.matrix.convert("aij", PETSc.Mat())).ptap(P)
-        matrix = product.copy()  # without the product's work arrays
-        product.destroy()
-        return matrix
+        return galerkin(self.matrix if is_aij else self.matrix.convert("aij", PETSc.Mat()), P)
 
 
 def cell_matrices(spaces: Spaces, tensor: fd.slate.TensorBase) -> Callable[[slice], np.ndarray]:

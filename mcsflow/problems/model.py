@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.common.coefficients import Data
+from mcsflow.common.coefficients import Data, is_uniform
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.spaces import FIELDS, NORMAL
 from mcsflow.problems.conditions import Condition
@@ -52,3 +52,9 @@ class Model:
     def is_closed(self) -> bool:
         """Whether u·n is given on the whole boundary, so that the pressure lacks a level."""
         return all(part.condition.fixes_normal for part in self.parts)
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether the A-block has other coefficients than one viscosity for all cells."""
+        (_, viscosity), *others = self.viscosity
+        return bool(others or self.drag or self.extra is not None or not is_uniform(viscosity))

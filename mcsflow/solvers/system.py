@@ -9,6 +9,7 @@ from mcsflow.common.limits import release_memory
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock, divergence
 from mcsflow.preconditioners import BlockTriangular, PressureLaplacian
+from mcsflow.preconditioners.base import default_options
 from mcsflow.preconditioners.laplacian import pin_first_row
 from mcsflow.problems.model import Model
 from mcsflow.problems.motions import check_rigid_motions
@@ -54,7 +55,9 @@ class SaddleSystem:
         self.B = divergence(topology, self.pressure_scale, self.block.scale)
 
         options.suit(block.is_symmetric)
-        with options.inserted():
+        # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
+        products = default_options(None, {"mat_product_clear": not self.model.has_fields})
+        with options.inserted(), products:
             self.ksp.destroy()
             method = str(options.values["ksp_type"])
             plain = self.mild and not drifts
