@@ -10,12 +10,13 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "common.errors": ("ConvergenceError", "InputError"),
-    "meshes.load": ("load_mesh",),
+    "meshes.load": ("load_mesh", "mesh_geometry"),
     "meshes.info": ("mesh_info",),
     "meshes.tags": ("UNTAGGED",),
     "problems.conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
     "problems.problem": ("StokesProblem",),
     "solvers.solver": ("StokesSolver", "solve"),
+    "solvers.periodic_cell": ("permeability",),
     "flows.flow": ("Flow",),
     "flows.saved": ("load_flow",),
     "output.records": ("Report",),

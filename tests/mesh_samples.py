@@ -9,10 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import gmsh
+import h5py
 import netCDF4
 import numpy as np
+import pytest
+from pytest import approx
 
+from mcsflow.common.errors import InputError
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.read import read_mesh
 
 POINTS = np.array(list(itertools.product((0, 0.5, 2), (0, 1), (0, 3))), float)
 CELLS = np.array(
@@ -48,6 +53,29 @@ def volumes(data: MeshData) -> dict[int, float]:
     corners = data.points[data.cells]
     each = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
     return {tag: each[cells].sum() for tag, cells in data.volumes.items()}
+
+
+def read_quietly(path, content=None, **options):
+    """The mesh in a file, which is first written if there is `content`. It gives no warning."""
+    if content is not None:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    data, warnings = read_mesh(path, **options)
+    assert warnings == []
+    return data
+
+
+def assert_is_the_box(data):
+    assert (len(data.points), len(data.cells)) == (12, 12)
+    assert areas(data) == approx(AREAS)
+    assert volumes(data) == approx(VOLUMES)
+
+
+def assert_refused(path, cause, content=None, **options):
+    if content is not None:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    with pytest.raises(InputError, match=cause) as caught:
+        read_mesh(path, **options)
+    assert path.name in str(caught.value)
 
 
 def lines(*columns: object, separator: str = " ") -> str:
@@ -180,17 +208,115 @@ def xdmf_grids() -> str:
     )
 
 
+def dolfin_xml(inside: str = "") -> str:
+    vertices = (
+        f'<vertex index="{i}" x="{x}" y="{y}" z="{z}"/>' for i, (x, y, z) in enumerate(POINTS)
+    )
+    corners = (" ".join(f'v{j}="{v}"' for j, v in enumerate(cell[::-1])) for cell in CELLS)
+    cells = (f'<tetrahedron index="{i}" {text}/>' for i, text in enumerate(corners))
+    return (
+        '<?xml version="1.0"?>\n<dolfin><mesh celltype="tetrahedron" dim="3">\n'
+        f'<vertices size="12">{"".join(vertices)}</vertices>\n'
+        f'<cells size="12">{"".join(cells)}</cells>\n{inside}</mesh></dolfin>'
+    )
+
+
+def dolfin_collections() -> str:
+    """The tags by cell. DOLFIN's facet i lies opposite the cell's i-th lowest vertex."""
+    opposite = [[2, 3, 4], [1, 3, 4], [1, 2, 4], [1, 2, 3]]
+    facets = [
+        (cell - 1, side - 1, tag)
+        for tag, triangles in ((1, INLET), (7, FLOOR))
+        for cell, side in sides(triangles, opposite)
+    ]
+    return "".join(
+        f'<mesh_value_collection type="uint" dim="{dimension}" size="{len(rows)}">'
+        + "".join('<value cell_index="{}" local_entity="{}" value="{}"/>'.format(*r) for r in rows)
+        + "</mesh_value_collection>"
+        for dimension, rows in ((2, facets), (3, [(i, 0, t) for i, t in enumerate(CELL_TAGS)]))
+    )
+
+
+def write_dolfin_h5(
+    path: Path, groups: tuple[str, ...] = ("mesh", "boundaries", "domains")
+) -> None:
+    """As HDF5File does: a mesh function repeats the mesh, and marks the rest as not set."""
+    contents = {
+        "mesh": (CELLS, None),
+        "boundaries": (np.vstack([TRIANGLES, CUT]), [*TRIANGLE_TAGS.tolist(), 0, 2**64 - 1]),
+        "domains": (CELLS[::-1], CELL_TAGS[::-1]),
+    }
+    with h5py.File(path, "w") as file:
+        for name in groups:
+            file[f"{name}/coordinates"], file[f"{name}/topology"] = POINTS, contents[name][0]
+            if name != "mesh":
+                file[f"{name}/values"] = np.array(contents[name][1], np.uint64)
+
+
+def fluent(
+    binary: bool = False,
+    points: np.ndarray = POINTS,
+    cells: list | None = None,
+    zones: dict[str, np.ndarray] | None = None,
+) -> bytes:
+    """A Fluent mesh. Each of `cells` is a list of faces. The first half of them are "oil"."""
+    cells = cells or [list(itertools.combinations(cell, 3)) for cell in CELLS.tolist()]
+    zones = {"inlet": INLET, "floor": FLOOR} if zones is None else zones
+    zone_of = {frozenset(face): i for i, z in enumerate(zones.values()) for face in z.tolist()}
+    faces: dict[frozenset, list[int]] = {}
+    for number, cell in enumerate(cells, start=1):
+        for face in cell:
+            faces.setdefault(frozenset(face), [len(face), *(v + 1 for v in face)]).append(number)
+    groups: list[list] = [[] for _ in range(len(zones) + 2)]
+    for key, row in faces.items():
+        outer = len(row) == row[0] + 2
+        groups[zone_of.get(key, -2 if outer else -1)].append(row + [0] * outer)
+
+    def section(index: int, heading: str, rows: list, dtype: str, form: str) -> bytes:
+        if binary:
+            data = np.concatenate(rows).astype(dtype).tobytes()
+            return b"(30%d (%b)(%b)\nEnd of Binary Section 30%d)\n" % (
+                index,
+                heading.encode(),
+                data,
+                index,
+            )
+        text = "".join(" ".join(format(x, form) for x in row) + "\n" for row in rows)
+        return f"({index} ({heading})\n(\n{text}))\n".encode()
+
+    half, first = len(cells) // 2, 1
+    text = f'(0 "Grid (by hand)")\n(2 3)\n(10 (0 1 {len(points):x} 0 3))\n'.encode()
+    text += section(10, f"1 1 {len(points):x} 1 3", points.tolist(), "<f8", ".17e")
+    text += f"(12 (2 1 {half:x} 1 2))\n(12 (3 {half + 1:x} {len(cells):x} 1 2))\n".encode()
+    names = "(45 (2 fluid oil)())\n(39 (3 fluid water 1)(\n))\n"
+    for zone, (name, rows) in enumerate(zip([*zones, "rest", "inside"], groups, strict=True), 10):
+        kind = 2 if name == "inside" else 3
+        text += section(
+            13, f"{zone:x} {first:x} {first + len(rows) - 1:x} {kind} 0", rows, "<i4", "x"
+        )
+        names, first = names + f"(45 ({zone} wall {name})())\n", first + len(rows)
+    return text + names.encode()
+
+
+@contextlib.contextmanager
+def gmsh_session(**options: float) -> Iterator[None]:
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        yield
+    finally:
+        gmsh.finalize()
+
+
 @contextlib.contextmanager
 def gmsh_box(**options: float) -> Iterator[None]:
     """The box as Gmsh's current model, meshed, with `options` from its Mesh category.
 
     Surfaces: 1 inlet, 2 outlet, 3 both of them, 5 the cut. Volumes: 1, 2, and 9 for both.
     """
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        for name, value in {"MeshSizeMin": 1, **options}.items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
+    with gmsh_session(**{"MeshSizeMin": 1, **options}):
         occ = gmsh.model.occ
         occ.fragment([(3, occ.addBox(0, 0, 0, 0.5, 1, 3))], [(3, occ.addBox(0.5, 0, 0, 1.5, 1, 3))])
         occ.synchronize()
@@ -212,8 +338,6 @@ def gmsh_box(**options: float) -> Iterator[None]:
             gmsh.model.addPhysicalGroup(dimension, entities, tag, name)
         gmsh.model.mesh.generate(3)
         yield
-    finally:
-        gmsh.finalize()
 
 
 def write_with_gmsh(path: Path, partitions: int = 0, **options: float) -> Path:

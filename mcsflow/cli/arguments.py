@@ -57,7 +57,8 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser.add_argument("--version", action="version", version=f"mcsflow {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, add_arguments, purpose, epilog in (
-        ("info", _add_mesh, "List a mesh's size, quality, boundaries and volumes.", None),
+        ("mesh", _add_mesh, "Fill a CAD or STL geometry with tetrahedra, by Gmsh.", None),
+        ("info", _add_info, "List a mesh's size, quality, boundaries and volumes.", None),
         ("solve", _add_solve, "Compute a flow, and print each boundary's flux and force.", _SOLVE),
         ("paper", _add_paper, "Compute the paper's error tables and convergence plot.", _PETSC),
     ):
@@ -71,7 +72,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     for name in solver_parameters:
         if name in arguments:
             command.error(f"-{name} needs two dashes: --{name.replace('_', '-')}")
-        if arguments.command == "info":
+        if arguments.command in ("info", "mesh"):
             command.error(f"-{name} is no option of this command")
     if getattr(arguments, "force", None):
         try:
@@ -82,21 +83,67 @@ def parse(argv: Sequence[str]) -> Namespace:
     return arguments
 
 
-def _add_mesh(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "mesh", metavar="MESH", help="a Gmsh, Netgen, XDMF, VTK, Medit, Exodus or Abaqus file"
-    )
-    parser.add_argument(
+def _add_source(parser: ArgumentParser) -> None:
+    parser.add_argument("mesh", metavar="MESH", help="a mesh file, or a SimVascular folder")
+    group = parser.add_argument_group("mesh")
+    group.add_argument(
         "--scale",
         type=values.number,
         default=1.0,
         help="factor on the coordinates, such as 1e-3 for millimetres",
     )
+    for flag, metavar, meaning in (
+        ("--boundaries", "FILE", "other files with the tags of the mesh's facets"),
+        ("--volume", "VOLUME", "keep only the volumes with these names or tags"),
+    ):
+        group.add_argument(
+            flag, nargs="+", action="extend", default=[], metavar=metavar, help=meaning
+        )
+    group.add_argument(
+        "--split",
+        type=values.number,
+        metavar="ANGLE",
+        help="tag the untagged boundary, cut at creases over this many degrees, such as 40",
+    )
+    group.add_argument(
+        "--periodic", action="store_true", help="join the sides that the file identifies"
+    )
+
+
+def _add_info(parser: ArgumentParser) -> None:
+    _add_source(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a .png, .pdf or .svg picture of the boundaries, coloured and labelled",
+    )
+
+
+def _add_mesh(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "geometry", metavar="GEOMETRY", help="a STEP, IGES, BREP or STL file of the fluid's space"
+    )
+    parser.add_argument(
+        "--size",
+        type=values.number,
+        required=True,
+        help="the length of the cells' edges; they are shorter on curved faces",
+    )
+    parser.add_argument(
+        "--split",
+        type=values.number,
+        metavar="ANGLE",
+        help="the faces of an STL file meet at creases over this many degrees (default: 40)",
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the .msh file")
 
 
 def _add_solve(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s MESH CONDITION... [option...] [PETSc option...]"
-    _add_mesh(parser)
+    _add_source(parser)
     parser.add_argument(
         "-o",
         "--output",

@@ -1,6 +1,5 @@
 """`mcsflow solve`."""
 
-import os
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,13 +8,13 @@ from typing import Any
 from mpi4py import MPI
 
 from mcsflow.cli import values
+from mcsflow.cli.inputs import check_not_input, chosen_mesh
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import writable
 from mcsflow.common.parallel import on_root
 from mcsflow.common.progress import log
 from mcsflow.flows.flow import Flow
 from mcsflow.meshes.labels import names_of
-from mcsflow.meshes.load import load_mesh
 from mcsflow.output import figures, flowfile, paraview
 from mcsflow.problems.conditions import (
     Condition,
@@ -46,10 +45,10 @@ _WRITERS: dict[str, Callable[[Flow, Path], object]] = {
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
     outputs = comm.bcast(
-        on_root(comm, lambda: [_checked(path, arguments.mesh) for path in arguments.output])
+        on_root(comm, lambda: [_checked(path, arguments) for path in arguments.output])
     )
     log.info("reading %s", arguments.mesh)
-    mesh = load_mesh(arguments.mesh, scale=arguments.scale, comm=comm)
+    mesh = chosen_mesh(arguments, comm)
     names = names_of(mesh)
     arguments.slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
     conditions = [
@@ -74,25 +73,13 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
             print(flow, flush=True)
 
 
-def _checked(path: str, mesh: str) -> Path:
+def _checked(path: str, arguments: Namespace) -> Path:
     """An output's path, if it can be written and holds no part of the mesh."""
     target = writable(path, _WRITERS)
+    check_not_input(target, arguments)
     if target.suffix.lower() in paraview.ENDINGS:
-        writable(paraview.data_file(target))
-    if _holds_data_of(target, Path(mesh)):
-        raise InputError(f"{target} holds the data of the mesh {mesh}: choose another name.")
+        check_not_input(writable(paraview.data_file(target)), arguments)
     return target
-
-
-def _holds_data_of(target: Path, mesh: Path) -> bool:
-    """Whether `mesh` is an XDMF file whose arrays are in `target`, as pipe.xdmf's in pipe.h5."""
-    return (
-        mesh.suffix.lower() in (".xdmf", ".xmf")
-        and os.path.isfile(mesh)
-        and os.access(mesh, os.R_OK)
-        and mesh.with_name(target.name).resolve() == target.resolve()
-        and os.fsencode(f"{target.name}:") in mesh.read_bytes()
-    )
 
 
 def _write(flow: Flow, outputs: list[Path]) -> None:

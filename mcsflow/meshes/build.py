@@ -25,9 +25,12 @@ def build_mesh(
         data = MeshData(np.empty((0, 3)), np.empty((0, 4), int))
     if comm.bcast(data is None) or data is None:
         raise InputError("build_mesh needs the mesh data on rank 0.")
-    plex = PETSc.DMPlex().createFromCellList(
-        3, np.asarray(data.cells, PETSc.IntType), np.asarray(data.points, PETSc.RealType), comm=comm
-    )
+    points = np.empty((data.vertices.max(initial=-1) + 1, 3), PETSc.RealType)
+    points[data.vertices] = data.points
+    cells = data.vertices[data.cells].astype(PETSc.IntType)
+    plex = PETSc.DMPlex().createFromCellList(3, cells, points, comm=comm)
+    if comm.bcast(len(data.pairs)):
+        _place_corners(plex, data.points[data.cells])
     plex.setName(f"{mesh_options.get('name', firedrake.DEFAULT_MESH_NAME)}_topology")
     plex.createLabel(FACET_LABEL)
     plex.createLabel(CELL_LABEL)
@@ -39,9 +42,27 @@ def build_mesh(
     return mesh
 
 
+def _place_corners(plex: PETSc.DMPlex, corners: np.ndarray) -> None:
+    """Give each cell its own coordinates, since a periodic mesh's vertices have several."""
+    section = PETSc.Section().create(plex.comm)
+    section.setNumFields(1)
+    section.setFieldComponents(0, 3)
+    section.setChart(0, len(corners))
+    for cell in range(len(corners)):
+        section.setDof(cell, 12)
+        section.setFieldDof(cell, 0, 12)
+    section.setUp()
+    values = PETSc.Vec().createSeq(corners.size, bsize=3, comm=PETSc.COMM_SELF)
+    values.array[:] = corners.ravel()
+    plex.setCellCoordinateDM(plex.getCoordinateDM().clone())
+    plex.setCellCoordinateSection(3, section)
+    plex.setCellCoordinatesLocal(values)
+
+
 def _label(plex: PETSc.DMPlex, data: MeshData) -> None:
     for tag, triples in data.surfaces.items():
-        _set_stratum(plex.getLabel(FACET_LABEL), tag, _facet_points(plex, tag, triples))
+        facets = _facet_points(plex, tag, data.vertices[triples])
+        _set_stratum(plex.getLabel(FACET_LABEL), tag, facets)
     for tag, cells in data.volumes.items():
         _set_stratum(plex.getLabel(CELL_LABEL), tag, cells)
 
@@ -56,7 +77,7 @@ def _facet_points(plex: PETSc.DMPlex, tag: int, triples: np.ndarray) -> np.ndarr
     """The plex's number for each facet: the one that joins two of its edges."""
     first_vertex, _ = plex.getDepthStratum(0)
     facets = np.empty(len(triples), PETSc.IntType)
-    for i, (a, b, c) in enumerate((np.asarray(triples) + first_vertex).tolist()):
+    for i, (a, b, c) in enumerate((triples + first_vertex).tolist()):
         edges = [*plex.getJoin((a, b)), *plex.getJoin((a, c))]
         joined = plex.getJoin(edges) if len(edges) == 2 else []
         if len(joined) != 1:

@@ -1,7 +1,7 @@
 """From what a file holds to the tetrahedra, facets and names that matter."""
 
 import unicodedata
-from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
@@ -9,76 +9,105 @@ from mcsflow.common.errors import InputError
 from mcsflow.meshes.checks import check_cells, check_size, locate
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import are_facets, distinct, row_keys
-from mcsflow.meshes.formats.raw import DIMENSION, NO_TAG, SURFACE, VOLUME, RawMesh
+from mcsflow.meshes.files import ending
+from mcsflow.meshes.formats.raw import (
+    CORNERS,
+    DIMENSION,
+    FACES,
+    NO_TAG,
+    SURFACE,
+    VOLUME,
+    RawMesh,
+    tags_alone,
+)
 from mcsflow.meshes.formats.source import damaged
 from mcsflow.meshes.tags import Names
+from mcsflow.meshes.tetrahedra import split, vertex_order
 
 MAX_TAG = 2**31 - 1
 
+_PLURALS = {"pyramid": "pyramids", "wedge": "prisms", "hexahedron": "hexahedra"}
 
-def clean(raw: RawMesh) -> MeshData:
-    """Check the tetrahedra, and keep only them and their tagged facets. Adds to `raw.warnings`."""
-    _check_shapes(raw)
-    if any(block.nodes.shape[1] > 4 for block in raw.of_shape("tetrahedron")):
-        raw.warnings.append(
-            "Tetrahedra of second or higher order are straightened: only their corners are kept."
-        )
-    cells, volumes = _cells(raw)
-    surfaces = _surfaces(raw, cells)
-
-    used = np.zeros(len(raw.points), bool)
-    used[cells] = True
-    renumber = np.cumsum(used) - 1
-    points, cells = raw.points[used], renumber[cells]
-    check_cells(points, cells)
-    surfaces = {tag: renumber[triples] for tag, triples in surfaces.items()}
-    names = Names(_names(raw, SURFACE, surfaces), _names(raw, VOLUME, volumes))
-    return MeshData(points, cells, surfaces, volumes, names)
+Tagged = tuple[np.ndarray, np.ndarray]
+"""Elements as rows of `RawMesh.points`, and a tag for each."""
 
 
-def _check_shapes(raw: RawMesh) -> None:
-    counts: Counter[str] = Counter()
-    for block in raw.blocks:
-        counts[block.shape] += len(block.nodes)
-    others = [shape for shape in counts if DIMENSION[shape] == VOLUME and shape != "tetrahedron"]
-    if others:
-        found = " and ".join(f"{shape} ({counts[shape]:,})" for shape in others)
-        mixed = "It mixes tetrahedra with" if counts["tetrahedron"] else "It has"
+def check_shapes(raw: RawMesh, path: Path) -> None:
+    """Refuse a file without cells that can be used."""
+    if raw.of_shape("polyhedron"):
         raise InputError(
-            f"{mixed} cells of type {found}, and mcsflow needs tetrahedra only. Mesh it again "
-            "without recombination or prism layers, or split the cells into tetrahedra."
+            "It has polyhedral cells. Export the mesh before it is converted to polyhedra."
         )
-    if not counts["tetrahedron"]:
-        surface = any(DIMENSION[shape] == SURFACE for shape in counts)
+    if not any(block.shape in FACES for block in raw.blocks):
+        faces = [block for block in raw.blocks if DIMENSION[block.shape] == SURFACE]
+        is_2d = len(raw.points) and not raw.points[:, 2:].any() and ending(path) != ".vtp"
+        from_mesher = ending(path).startswith((".msh", ".vol"))
+        if any((block.tags >= 0).any() for block in faces) and not (is_2d or from_mesher):
+            raise tags_alone(str(path))
         raise InputError(
-            f"It has no tetrahedra{': it is a 2D or surface mesh' if surface else ''}. Mesh the "
+            f"It has no tetrahedra{': it is a 2D or surface mesh' if faces else ''}. Mesh the "
             "volume in 3D. In Gmsh, if there are physical groups, one must hold the volume."
         )
     if raw.points.ndim != 2 or raw.points.shape[1] != 3:
         raise damaged("Its nodes do not have three coordinates")
 
 
-def _rows(raw: RawMesh, numbers: np.ndarray) -> np.ndarray:
-    """The row of `raw.points` for each node number, or -1 if there is no such node."""
-    if len(raw.numbers) == 0:
-        raise damaged("It has no nodes")
-    order = np.argsort(raw.numbers, kind="stable")
-    ascending = raw.numbers[order]
-    repeated = ascending[1:][np.diff(ascending) == 0]
-    if len(repeated):
-        raise damaged(f"Node {repeated[0]} is defined twice")
-    gapless = ascending[-1] - ascending[0] == len(order) - 1
-    places = numbers - ascending[0] if gapless else np.searchsorted(ascending, numbers)
-    places = places.clip(0, len(order) - 1)
-    return np.where(ascending[places] == numbers, order[places], -1)
+def clean(raw: RawMesh, periodic: bool = False) -> MeshData:
+    """Make tetrahedra of the cells, check them, and keep only them and their tagged facets.
+
+    Adds to `raw.warnings`.
+    """
+    if any(b.nodes.shape[1] > CORNERS[b.shape] for b in raw.blocks if b.shape in FACES):
+        raw.warnings.append(
+            "Cells of second or higher order are straightened: only their corners are kept."
+        )
+    # An element counts once for each of its tags, but a mesh may well have several on each.
+    check_size(sum(len(block.nodes) for block in raw.blocks) // 8)
+    pairs = raw.rows(raw.periodic()) if periodic and raw.periodic else np.empty((0, 2), np.int64)
+    pairs = pairs[(pairs >= 0).all(axis=1)]
+    elements = {shape: _elements(raw, shape) for shape in CORNERS if raw.of_shape(shape)}
+    _split(raw, elements, pairs)
+    cells, volumes = _cells(raw, *elements["tetrahedron"])
+    surfaces = _surfaces(raw, elements, cells)
+    names = Names(_names(raw, SURFACE, surfaces), _names(raw, VOLUME, volumes))
+    data = MeshData(raw.points, cells, surfaces, volumes, names, pairs)
+    data = data.restricted(np.arange(len(cells)))
+    check_cells(data.points, data.cells)
+    return data
 
 
-def _cells(raw: RawMesh) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+def _elements(raw: RawMesh, shape: str) -> Tagged:
+    """All cells of a shape, or its tagged faces."""
+    numbers, tags = raw.corners(shape), raw.tags(shape)
+    if shape not in FACES:
+        numbers, tags = numbers[tags != NO_TAG], tags[tags != NO_TAG]
+    rows = raw.rows(numbers)
+    if (rows < 0).any():
+        kind = "cell" if shape in FACES else f"tagged {shape}"
+        raise damaged(f"A {kind} refers to node {numbers[rows < 0][0]}, which does not exist")
+    return rows, tags
+
+
+def _split(raw: RawMesh, elements: dict[str, Tagged], pairs: np.ndarray) -> None:
+    """Replace other cells by tetrahedra, and their faces by triangles."""
+    others = {shape: elements[shape][0] for shape in _PLURALS if shape in elements}
+    if not others:
+        return
+    found = (f"{len(distinct(nodes)[0]):,} {_PLURALS[shape]}" for shape, nodes in others.items())
+    raw.warnings.append(f"Its {' and '.join(found)} are split into tetrahedra.")
+    rank = vertex_order(raw.points, others, pairs)
+    for shape in [*others, *({"quadrilateral"} & elements.keys())]:
+        nodes, tags = elements.pop(shape)
+        pieces, origins = split(shape, nodes, rank)
+        simplex = "tetrahedron" if shape in FACES else "triangle"
+        known, known_tags = elements.get(simplex, (pieces[:0], tags[:0]))
+        elements[simplex] = np.vstack([known, pieces]), np.hstack([known_tags, tags[origins]])
+
+
+def _cells(
+    raw: RawMesh, listed: np.ndarray, tags: np.ndarray
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """Each tetrahedron once, in the order of the file, and the cells of each tag."""
-    numbers, tags = raw.corners("tetrahedron", 4), raw.tags("tetrahedron")
-    listed = _rows(raw, numbers)
-    if (listed < 0).any():
-        raise damaged(f"A cell refers to node {numbers[listed < 0][0]}, which does not exist")
     first, cell = distinct(listed)
     check_size(len(first))
     if len(first) < len(listed):
@@ -91,14 +120,14 @@ def _cells(raw: RawMesh) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     return listed[first], _by_tag(cell, tags)
 
 
-def _surfaces(raw: RawMesh, cells: np.ndarray) -> dict[int, np.ndarray]:
+def _surfaces(
+    raw: RawMesh, elements: dict[str, Tagged], cells: np.ndarray
+) -> dict[int, np.ndarray]:
     """The triangles of each tag that are facets of `cells`."""
-    triples, tags = _rows(raw, raw.corners("triangle", 3)), raw.tags("triangle")
-    triples, tags = triples[tags != NO_TAG], tags[tags != NO_TAG]
-    if (triples < 0).any():
-        raise damaged("A tagged triangle refers to a node that does not exist")
+    none = np.empty((0, 3), np.int64), np.empty(0, np.int64)
+    triples, tags = elements.get("triangle", none)
     fits = are_facets(triples, cells)
-    stray = np.concatenate([tags[~fits], raw.tags("quadrilateral"), raw.tags("polygon")])
+    stray = np.hstack([tags[~fits], elements.get("quadrilateral", none)[1], raw.tags("polygon")])
     if len(stray := stray[stray != NO_TAG]):
         raw.warnings.append(
             f"Surface elements that are no facet of a tetrahedron are left out: {len(stray):,}, "

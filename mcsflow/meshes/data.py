@@ -1,9 +1,11 @@
 """A tetrahedral mesh as plain arrays, between a file or a generator and Firedrake."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from mcsflow.meshes.facets import are_facets, components
 from mcsflow.meshes.tags import Names
 
 
@@ -17,6 +19,7 @@ class MeshData:
         surfaces: for each tag, the (k, 3) vertices of its boundary or interior facets.
         volumes: for each tag, the indices of its cells.
         names: the names of the tags that have one.
+        pairs: (p, 2) points that are one vertex of a periodic mesh.
     """
 
     points: np.ndarray
@@ -24,3 +27,40 @@ class MeshData:
     surfaces: dict[int, np.ndarray] = field(default_factory=dict)
     volumes: dict[int, np.ndarray] = field(default_factory=dict)
     names: Names = field(default_factory=Names)
+    pairs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """The vertex of each point. Only on a periodic mesh do points share one."""
+        return components(self.pairs, len(self.points))
+
+    def restricted(self, chosen: np.ndarray) -> "MeshData":
+        """Some of the cells, with only the points, tags and names that concern them."""
+        cells = self.cells[chosen]
+        point, cell = _renumbering(cells, len(self.points)), _renumbering(chosen, len(self.cells))
+        surfaces = self.surfaces
+        if len(cells) < len(self.cells):
+            every = np.concatenate([np.empty((0, 3), np.int64), *surfaces.values()])
+            ends = np.cumsum([len(group) for group in surfaces.values()], dtype=int)
+            kept = zip(surfaces.items(), np.split(are_facets(every, cells), ends), strict=False)
+            surfaces = {tag: group[fits] for (tag, group), fits in kept if fits.any()}
+        volumes = {tag: cell[group][cell[group] >= 0] for tag, group in self.volumes.items()}
+        volumes = {tag: group for tag, group in volumes.items() if len(group)}
+        return MeshData(
+            self.points[point >= 0],
+            point[cells],
+            {tag: point[group] for tag, group in surfaces.items()},
+            volumes,
+            Names(
+                {name: tag for name, tag in self.names.boundaries.items() if tag in surfaces},
+                {name: tag for name, tag in self.names.volumes.items() if tag in volumes},
+            ),
+            point[self.pairs][(point[self.pairs] >= 0).all(axis=1)],
+        )
+
+
+def _renumbering(kept: np.ndarray, size: int) -> np.ndarray:
+    """The new number of each of `size` things, or -1 for those that are not kept."""
+    used = np.zeros(size, bool)
+    used[kept] = True
+    return np.where(used, np.cumsum(used) - 1, -1)

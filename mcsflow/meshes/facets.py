@@ -1,6 +1,8 @@
 """Finding equal rows of vertex numbers, and the facets of tetrahedra, in NumPy."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 OPPOSITE = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 """The corners of the facet opposite each corner of a tetrahedron."""
@@ -36,15 +38,25 @@ def all_facets(cells: np.ndarray) -> np.ndarray:
     return np.sort(cells, axis=1)[:, OPPOSITE].reshape(-1, 3)
 
 
-def boundary_facets(cells: np.ndarray) -> np.ndarray:
-    """The facets that belong to one cell only. A cell may be listed more than once."""
-    facets = all_facets(cells[distinct(cells)[0]])
-    _, first, count = np.unique(row_keys(facets), return_index=True, return_counts=True)
-    return facets[first[count == 1]]
+def single(simplices: np.ndarray) -> np.ndarray:
+    """Where the simplices are that occur once. Of all cells' facets, these are the boundary."""
+    keys = row_keys(np.sort(simplices, axis=1))
+    _, first, count = np.unique(keys, return_index=True, return_counts=True)
+    return first[count == 1]
+
+
+def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether each simplex is one of `others`, in any vertex order."""
+    keys = row_keys(np.sort(np.concatenate([simplices, others]), axis=1))
+    return np.isin(keys[: len(simplices)], keys[len(simplices) :])
 
 
 def are_facets(triples: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Whether each triple of vertices is a facet of one of `cells`."""
-    touching = cells[np.isin(cells, triples).sum(axis=1) >= 3]
-    keys = row_keys(np.concatenate([np.sort(triples, axis=1), all_facets(touching)]))
-    return np.isin(keys[: len(triples)], keys[len(triples) :])
+    return among(triples, all_facets(cells[np.isin(cells, triples).sum(axis=1) >= 3]))
+
+
+def components(links: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` things, the number of its group, if each row of `links` joins two."""
+    graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]

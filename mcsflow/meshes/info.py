@@ -2,18 +2,18 @@
 
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
-from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.internals import CELL, closures, owned_facets
-from mcsflow.common.parallel import largest, smallest, total
+from mcsflow.common.internals import CELL, closures
+from mcsflow.common.parallel import largest, on_root, smallest, total
 from mcsflow.meshes.checks import EDGES
+from mcsflow.meshes.creases import area_vectors
 from mcsflow.meshes.facets import OPPOSITE
-from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag, names_of
-from mcsflow.meshes.tags import UNTAGGED
+from mcsflow.meshes.labels import CELL_LABEL, by_tag, names_of
+from mcsflow.meshes.surfaces import Surface, cell_corners, surfaces_of
+from mcsflow.meshes.tags import HOW_TO_TAG, UNTAGGED
 
-Parts = dict[int | str, np.ndarray]
-"""For each tag, the area or volume of each of its facets or cells that this rank owns."""
+Rows = dict[int | str, tuple[str, ...]]
 
 
 def mesh_info(mesh: MeshGeometry) -> str:
@@ -21,23 +21,30 @@ def mesh_info(mesh: MeshGeometry) -> str:
     if mesh.ufl_cell().cellname != "tetrahedron":
         raise InputError(f"The mesh has cells of type {mesh.ufl_cell().cellname}, not tetrahedra.")
     comm, names = mesh.comm, names_of(mesh)
-    nodes = mesh.coordinates.cell_node_map().values_with_halo[:, :4]
-    corners = mesh.coordinates.dat.data_ro_with_halos[nodes]
     cells = closures(mesh)[:, CELL]
-    owned = corners[: len(cells)]
-    volumes = np.abs(np.linalg.det(owned[:, 1:] - owned[:, :1])) / 6
+    corners = cell_corners(mesh)[: len(cells)]
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
+    overview = _overview(mesh, corners, volumes)
+    boundaries, surfaces = surfaces_of(mesh), surfaces_of(mesh, interior=True)
+    regions: Rows = {
+        tag: (f"{total(comm, len(own)):,}", f"{total(comm, volumes[own].sum()):.6g}")
+        for tag, own in by_tag(mesh, CELL_LABEL, cells).items()
+    }
 
-    boundaries = _facet_parts(mesh, corners, interior=False)
-    surfaces = _facet_parts(mesh, corners, interior=True)
-    surfaces.pop(UNTAGGED, None)
-    regions = _parts(mesh, CELL_LABEL, cells, volumes)
-    sections = [
-        _overview(mesh, owned, volumes),
-        _table(comm, ("Boundary", "Name", "Facets", "Area"), boundaries, names.boundaries),
-        _table(comm, ("Interior surface", "Name", "Facets", "Area"), surfaces, names.boundaries),
-        _table(comm, ("Volume", "Name", "Cells", "Size"), regions, names.volumes),
-    ]
-    return "\n\n".join(filter(None, sections))
+    def text() -> str:
+        outer: Rows = {tag: (*_size(part), *_shape(part)) for tag, part in boundaries.items()}
+        inner: Rows = {tag: _size(part) for tag, part in surfaces.items()}
+        shape = ("Centre", "Mean normal", "Out of plane")
+        sections = [
+            overview,
+            _table(("Boundary", "Name", "Facets", "Area", *shape), outer, names.boundaries),
+            HOW_TO_TAG if list(outer) == [UNTAGGED] else "",
+            _table(("Interior surface", "Name", "Facets", "Area"), inner, names.boundaries),
+            _table(("Volume", "Name", "Cells", "Size"), regions, names.volumes),
+        ]
+        return "\n\n".join(filter(None, sections))
+
+    return comm.bcast(on_root(comm, text))
 
 
 def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> str:
@@ -46,10 +53,14 @@ def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> s
     squares = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=1) for i, j in EDGES])
     # The mean ratio: 1 for a regular tetrahedron, 0 for a flat one.
     quality = 12 * (3 * volumes) ** (2 / 3) / squares.sum(axis=0)
+    longest = np.sqrt(squares.max(axis=0))
+    areas = [np.linalg.norm(area_vectors(corners[:, facet]), axis=1) for facet in OPPOSITE]
+    aspect = longest * np.max(areas, axis=0) / (3 * volumes)
 
     def spread(values: np.ndarray) -> str:
         mean = total(comm, values.sum()) / n_cells
-        return f"{smallest(comm, values):.3g} to {largest(comm, values):.3g}, mean {mean:.3g}"
+        low, high = smallest(comm, values), largest(comm, values)
+        return "{:g} to {:g}, mean {:g}".format(*(float(f"{x:.3g}") for x in (low, high, mean)))
 
     box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in corners.T)
     lines = {
@@ -57,33 +68,30 @@ def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> s
         "Vertices": f"{FunctionSpace(mesh, 'CG', 1).dim():,}",
         "Bounding box": box,
         "Total volume": f"{total(comm, volumes.sum()):.6g}",
-        "Cell size": f"{spread(np.sqrt(squares.max(axis=0)))} (longest edge)",
+        "Cell size": f"{spread(longest)} (longest edge)",
         "Quality": f"{spread(quality)} (1 is regular, 0 is flat)",
+        "Aspect ratio": f"{spread(aspect)} (longest edge over least height)",
     }
     return "\n".join(f"{label:<14}{text}" for label, text in lines.items())
 
 
-def _facet_parts(mesh: MeshGeometry, corners: np.ndarray, interior: bool) -> Parts:
-    points, cells, sides = owned_facets(mesh, interior)
-    a, b, c = corners[cells[:, None], OPPOSITE[sides]].transpose(1, 0, 2)
-    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
-    return _parts(mesh, FACET_LABEL, points, areas)
+def _size(surface: Surface) -> tuple[str, ...]:
+    return f"{len(surface.areas):,}", f"{surface.areas.sum():.6g}"
 
 
-def _parts(mesh: MeshGeometry, label: str, points: np.ndarray, measures: np.ndarray) -> Parts:
-    """Split the `measures` of DMPlex `points` by tag. All ranks get the same keys."""
-    return {tag: measures[places] for tag, places in by_tag(mesh, label, points).items()}
+def _shape(surface: Surface) -> tuple[str, ...]:
+    """The centre, to a thousandth of the radius; the mean normal; and the flatness."""
+    centre = surface.centre.round(3 - int(np.floor(np.log10(surface.radius)))) + 0.0
+    normal = surface.normal.round(2) + 0.0
+    vectors = (f"({', '.join(f'{x:g}' for x in vector)})" for vector in (centre, normal))
+    return *vectors, f"{surface.deviation:.1%}"
 
 
-def _table(comm: MPI.Comm, heading: tuple[str, ...], parts: Parts, names: dict[str, int]) -> str:
-    """A row for each part that is not empty, or no text at all."""
-    rows = [heading]
-    for tag, measures in parts.items():
-        if count := total(comm, len(measures)):
-            name = ", ".join(name for name in names if names[name] == tag)
-            rows.append((str(tag), name, f"{count:,}", f"{total(comm, measures.sum()):.6g}"))
-    if len(rows) == 1:
-        return ""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("<<>>", widths, strict=True))
-    return "\n".join(layout.format(*row) for row in rows)
+def _table(heading: tuple[str, ...], rows: Rows, names: dict[str, int]) -> str:
+    """Each row after its tag and its names, or no text at all."""
+    lines = [heading]
+    for tag, row in rows.items():
+        lines.append((str(tag), ", ".join(name for name in names if names[name] == tag), *row))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    layout = "  ".join(f"{{:{side}{n}}}" for side, n in zip("<<>><<>", widths, strict=False))
+    return "\n".join(layout.format(*line) for line in lines) if rows else ""

@@ -1,32 +1,87 @@
-"""Loading a user's mesh file."""
+"""Loading a user's mesh file, or meshing a geometry."""
 
-import os
+import tempfile
 import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from firedrake import COMM_WORLD, MeshGeometry
 from mpi4py import MPI
 
+from mcsflow.common.files import FilePath
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.geometry import CREASE, write_mesh
 from mcsflow.meshes.read import read_mesh
 
 
 def load_mesh(
-    path: str | os.PathLike, *, scale: float = 1.0, comm: MPI.Comm = COMM_WORLD
+    path: FilePath,
+    *,
+    scale: float = 1.0,
+    boundaries: FilePath | Sequence[FilePath] | None = None,
+    volume: int | str | Sequence[int | str] | None = None,
+    split: float | None = None,
+    periodic: bool = False,
+    comm: MPI.Comm = COMM_WORLD,
 ) -> MeshGeometry:
-    """Read a tetrahedral mesh with the tags and names of its boundaries and volumes.
+    """Read a mesh with the tags and names of its boundaries and volumes.
 
-    Collective. Rank 0 reads the file; errors and warnings reach every rank.
+    Collective. Rank 0 reads the file; errors and warnings reach every rank. Pyramids, prisms and
+    hexahedra are split into tetrahedra.
 
     Args:
-        path: a Gmsh, Netgen, XDMF, VTK, Medit, Exodus or Abaqus file, known by its ending.
+        path: a Gmsh, Netgen, XDMF, VTK, Medit, Exodus, Abaqus, Salome, DOLFIN or Fluent file, or
+            a SimVascular folder.
         scale: the factor on all coordinates, such as 1e-3 for a mesh drawn in millimetres.
+        boundaries: another file, or several, with the tags of this mesh's facets.
+        volume: the tag or name of the volume to keep, or several. Interfaces become boundaries.
+        split: an angle in degrees. The untagged boundary is cut at creases that are sharper, and
+            each patch gets a new tag, from the smallest to the largest.
+        periodic: whether to join the sides that a Gmsh or Netgen file identifies.
         comm: the ranks that share the mesh.
 
     Raises:
-        InputError: if the file cannot be read, or holds no sound mesh of tetrahedra.
+        InputError: if the file cannot be read, or holds no sound mesh.
     """
-    data, messages = on_root(comm, lambda: read_mesh(path, scale)) or (None, [])
+    return _built(
+        comm,
+        lambda: read_mesh(
+            path, scale, boundaries=boundaries, volume=volume, split=split, periodic=periodic
+        ),
+    )
+
+
+def mesh_geometry(
+    path: FilePath,
+    size: float,
+    *,
+    scale: float = 1.0,
+    split: float = CREASE,
+    comm: MPI.Comm = COMM_WORLD,
+) -> MeshGeometry:
+    """Fill a geometry with tetrahedra, with a tag for each face. Collective; needs Gmsh.
+
+    Args:
+        path: a STEP, IGES, BREP or STL file of the space that the fluid fills.
+        size: the length of the cells' edges, before scaling. They are shorter on curved faces.
+        scale: the factor on all coordinates.
+        split: an STL file has no faces, and is cut at creases over this angle, in degrees.
+        comm: the ranks that share the mesh.
+    """
+
+    def meshed() -> tuple[MeshData, list[str]]:
+        with tempfile.TemporaryDirectory() as folder:
+            target = Path(folder, "mesh.msh")
+            write_mesh(path, size, split, target)
+            return read_mesh(target, scale)
+
+    return _built(comm, meshed)
+
+
+def _built(comm: MPI.Comm, read: Callable[[], tuple[MeshData, list[str]]]) -> MeshGeometry:
+    data, messages = on_root(comm, read) or (None, [])
     for message in comm.bcast(messages):
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return build_mesh(data, comm)

@@ -1,91 +1,110 @@
-"""From a file of any supported format to clean arrays, on one rank and without Firedrake."""
+"""From files of any supported format to clean arrays, on one rank and without Firedrake."""
 
 import dataclasses
 import math
 import os
-from collections.abc import Callable
-from importlib import import_module
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes.clean import clean
+from mcsflow.common.files import FilePath, as_path
+from mcsflow.meshes import companions
+from mcsflow.meshes.clean import check_shapes, clean
+from mcsflow.meshes.creases import split_at_creases
 from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.files import explaining, leading, read_file
 from mcsflow.meshes.formats.raw import RawMesh
-from mcsflow.meshes.formats.source import damaged
-
-ENDINGS = {
-    "gmsh": (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh"),
-    "netgen": (".vol",),
-    "xdmf": (".xdmf", ".xmf"),
-    "vtk": (".vtu", ".vtk"),
-    "medit": (".mesh", ".meshb"),
-    "exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
-    "abaqus": (".inp",),
-}
-"""The file endings of each format. The module `formats.<format>` has its reader."""
+from mcsflow.meshes.periodic import check_periodic
+from mcsflow.meshes.tags import UNTAGGED, resolve
 
 EXTENTS = (1e-30, 1e30)
 """The sizes of domain for which powers of the cell size stay well inside floating point."""
 
+MANY_PATCHES = 100
 
-def read_mesh(path: str | os.PathLike, scale: float = 1.0) -> tuple[MeshData, list[str]]:
-    """The cleaned mesh in a file, and the warnings that the user should see."""
+
+def read_mesh(
+    path: FilePath,
+    scale: float = 1.0,
+    *,
+    boundaries: FilePath | Sequence[FilePath] | None = None,
+    volume: object = None,
+    split: float | None = None,
+    periodic: bool = False,
+) -> tuple[MeshData, list[str]]:
+    """The mesh that `load_mesh` describes, and the warnings that the user should see."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_mesh needs the path of a file, not a {type(path).__name__}.")
-    if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
-        raise InputError(
-            f"scale must be a positive, finite number, not {scale!r}. "
-            "For a mesh in millimetres and a flow in metres, use 1e-3."
-        )
-    try:
-        raw, data = _read(Path(path).expanduser())
+    check_positive("scale", scale, "For a mesh in millimetres and a flow in metres, use 1e-3.")
+    if split is not None:
+        check_angle(split)
+    if not isinstance(periodic, bool | np.bool_):
+        raise InputError(f"periodic is {periodic!r}: give True or False.")
+    others: Any = [] if boundaries is None else boundaries
+    others = others if isinstance(others, list | tuple) else [others]
+
+    with leading(f"Cannot load the mesh {os.fspath(path)}."):
+        source, raw = _gather(as_path(path), [as_path(other) for other in others])
+        with explaining(source):
+            data = clean(raw, periodic)
+        if not data.surfaces and split is None and (advice := companions.advice(source)):
+            raw.warnings.append(advice)
+        if volume is not None:
+            data = _only(data, volume)
+        if periodic:
+            check_periodic(data)
         data = _scaled(data, float(scale))
-    except InputError as error:
-        raise InputError(f"Cannot load the mesh {os.fspath(path)}. {error}") from error.__cause__
+        if split is not None:
+            data = _split(data, float(split), raw.warnings)
     return data, [f"{os.fspath(path)}: {warning}" for warning in dict.fromkeys(raw.warnings)]
 
 
-def _read(path: Path) -> tuple[RawMesh, MeshData]:
+def check_positive(name: str, value: object, advice: str, below: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        kind = "positive, finite number" if below == math.inf else f"number between 0 and {below}"
+        raise InputError(f"{name} must be a {kind}, not {value!r}. {advice}")
+
+
+def check_angle(split: object) -> None:
+    check_positive("split", split, "It is an angle in degrees, such as 40.", below=180)
+
+
+def _gather(path: Path, others: list[Path]) -> tuple[Path, RawMesh]:
+    """The file with the cells, and its contents with the tags of all the other files."""
     if os.path.isdir(path):
-        raise InputError("It is a directory. Give the path of a mesh file.")
-    if not os.path.isfile(path):
-        raise InputError(f"There is no such file. Relative paths start at {Path.cwd()}.")
-    if path.stat().st_size == 0:
-        raise InputError("The file is empty. Copy or export it again.")
-    reader = _reader(path)
-    try:
-        raw = reader(path)
-        return raw, clean(raw)
-    except InputError:
-        raise
-    except MemoryError as error:
-        raise InputError("It does not fit in memory. Use a coarser mesh.") from error
-    except (PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{error.strerror}: {error.filename}. Make it readable.") from error
-    except Exception as error:  # XML, HDF5, netCDF, zlib and meshio each fail in their own ways.
-        detail = ": ".join(filter(None, (type(error).__name__, str(error)[:200].rstrip("."))))
-        raise damaged(f"It is not a valid {_ending(path)} file ({detail})") from error
+        path, faces = companions.in_folder(path)
+        others = faces + others
+    raw = read_file(path)
+    check_shapes(raw, path)
+    for other in others:
+        with leading(f"Cannot take tags from {other}."), explaining(other):
+            companions.take_tags(raw, read_file(other, raw))
+    return path, raw
 
 
-def _ending(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def _only(data: MeshData, volume: object) -> MeshData:
+    groups: dict[int | str, np.ndarray] = dict(data.volumes.items())
+    bare = np.ones(len(data.cells), bool)
+    for cells in groups.values():
+        bare[cells] = False
+    if bare.any():
+        groups[UNTAGGED] = np.flatnonzero(bare)
+    tags = resolve(volume, groups, data.names.volumes, "volume")
+    return data.restricted(np.unique(np.concatenate([groups[tag] for tag in tags])))
 
 
-def _reader(path: Path) -> Callable[[Path], RawMesh]:
-    """The reader for a file's ending, imported late since some bring large libraries."""
-    for name, endings in ENDINGS.items():
-        if _ending(path) in endings:
-            return getattr(import_module(f"mcsflow.meshes.formats.{name}"), f"read_{name}")
-    if _ending(path) in (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"):
-        raise InputError(f"It is a geometry, not a volume mesh. Mesh it: gmsh -3 {path.name}")
-    known = ", ".join(ending for endings in ENDINGS.values() for ending in endings)
-    raise InputError(
-        f"The ending {_ending(path)!r} is none of {known}. Rename the file, "
-        "or convert it with Gmsh or `meshio convert`."
-    )
+def _split(data: MeshData, angle: float, warnings: list[str]) -> MeshData:
+    tagged = split_at_creases(data, angle)
+    count = len(tagged.surfaces) - len(data.surfaces)
+    if count == 0:
+        warnings.append("All its boundary is tagged already, so there is nothing to split.")
+    elif count > MANY_PATCHES:
+        warnings.append(f"Creases over {angle:g}° make {count:,} boundaries. Try a larger angle.")
+    return tagged
 
 
 def _scaled(data: MeshData, scale: float) -> MeshData:

@@ -11,6 +11,8 @@ from mcsflow.common.errors import InputError
 UNTAGGED = "untagged"
 """The key of the boundary facets that carry no tag."""
 
+HOW_TO_TAG = "To tag its smooth patches, load it with split=40, or --split 40."
+
 
 @dataclass(frozen=True)
 class Names:
@@ -106,5 +108,7 @@ def _cause(
 def _choices(present: Collection[int | str], names: dict[str, int], kind: str) -> str:
     if len(present) == 0:
         return f"It has no {kind} tags: mark them in the mesh generator."
+    if kind == "boundary" and set(present) == {UNTAGGED}:
+        return f"All its boundary is {UNTAGGED!r}. {HOW_TO_TAG}"
     ordered = sorted(present, key=lambda tag: (isinstance(tag, str), tag))
     return f"Choose from: {', '.join(describe(tag, names) for tag in ordered)}."

@@ -1,4 +1,4 @@
-"""The fully developed flow through a plane inlet of any shape."""
+"""The fully developed flow through a nearly plane inlet of any shape."""
 
 import firedrake as fd
 import numpy as np
@@ -10,12 +10,13 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.internals import closures
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.labels import FACET_LABEL
+from mcsflow.meshes.surfaces import Surface
 from mcsflow.methods import kernels
 from mcsflow.problems.conditions import Slip, Traction
 from mcsflow.problems.materials import Materials
 from mcsflow.problems.model import Model, Part
 
-PLANE = 1e-4  # how far an inlet may leave its plane, over its width
+PLANE = 0.1  # how far an inlet may leave its plane, over its radius
 EDGES = [[1, 2], [0, 2], [0, 1]]
 
 
@@ -82,16 +83,8 @@ class _CrossSection:
         area_vectors: np.ndarray,
         sliding: np.ndarray,
     ) -> None:
-        self.areas = np.linalg.norm(area_vectors, axis=1)
-        offsets = (corners - corners.mean(axis=(0, 1))) / np.sqrt(self.areas.sum())
-        frame = np.linalg.eigh(np.einsum("fad,fae->de", offsets, offsets))[1]
-        height, flat = offsets @ frame[:, 0], offsets @ frame[:, 1:]
-        sides = np.sign(area_vectors @ frame[:, 0])
-        if abs(height).max() > PLANE * abs(flat).max() or sides.min() != sides.max():
-            raise InputError(
-                f"Inflow needs a plane inlet, and {label} is not plane: give each plane part its "
-                "own Inflow, or use Velocity."
-            )
+        surface = Surface(corners, area_vectors)
+        self.areas, flat = surface.areas, _flattened(label, surface)
         # Vertices at the two ends of a period stay apart, with a free rim between them.
         keys = np.column_stack([triangles.ravel(), flat.reshape(-1, 2).round(9)])
         _, first, cells = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -136,6 +129,22 @@ class _CrossSection:
         values = np.empty_like(moments)
         values[self.order[:, None], self.corner] = 12 * moments - 3 * moments.sum(axis=1)[:, None]
         return values / self.areas[:, None]
+
+
+def _flattened(label: str, surface: Surface) -> np.ndarray:
+    """The corners in the plane that fits best, in units that give the inlet the area one."""
+    cure = "give each plane part its own Inflow, or use Velocity."
+    if surface.deviation > PLANE:
+        raise InputError(
+            f"Inflow needs a plane inlet, and {label} is not plane. It leaves its plane by "
+            f"{surface.deviation:.1%} of its radius, and {PLANE:.0%} is allowed: {cure}"
+        )
+    if (surface.vectors @ surface.normal <= 0).any():
+        raise InputError(
+            f"Inflow needs a plane inlet, and {label} is not plane. Its facets face different "
+            f"ways: {cure}"
+        )
+    return surface.in_plane[..., 1:] / np.sqrt(np.pi)
 
 
 def _rim(triangles: np.ndarray, sliding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,14 +2,17 @@
 
 import gc
 import json
+import re
 import shlex
 import subprocess
 import sys
 
 import firedrake as fd
+import gmsh
 import mesh_samples
 import meshio
 import pytest
+import sphere_array
 from pytest import approx
 
 import mcsflow as mf
@@ -59,6 +62,45 @@ def test_info_lists_the_scaled_boundaries(run):
     assert status == 0 and f"1 {INLET} 2 0.03" in " ".join(out.split())
 
 
+def test_a_cad_file_becomes_a_flow_by_following_the_advice(run, tmp_path):
+    with mesh_samples.gmsh_session():
+        gmsh.model.occ.addBox(0, 0, 0, 2, 1, 3)
+        gmsh.model.occ.synchronize()
+        gmsh.write("part.brep")
+    command = re.search(r"mcsflow (mesh .*\.msh)", run("info part.brep")[2])[1]
+    status, out, _ = run(command.replace(" S ", " 1 "))
+    assert status == 0 and "3 (2, 0.5, 1.5) (1, 0, 0) 0.0%" in " ".join(out.split())
+    status, out, _ = run("solve part.msh --pressure 1=6 2=0 --slip 3,4,5,6 --drag 5")
+    assert status == 0 and numbers(out, 2)[1] == approx(6 / 2 / 5 * 3)
+
+
+def test_an_untagged_mesh_gets_tags_by_following_the_advice(run, tmp_path):
+    meshio.write_points_cells("bare.vtu", mesh_samples.POINTS, [("tetra", mesh_samples.CELLS)])
+    assert "--split 40" in run("info bare.vtu")[1]
+    assert "--split 40" in run("solve bare.vtu --inflow 1=1")[2]
+    status, out, _ = run("solve bare.vtu --split 40 --inflow 3=1 --pressure 4=0 --no-slip 1,2,5,6")
+    assert status == 0 and numbers(out, 4)[:2] == [3, 1]
+    assert run("info bare.vtu --split 40 -o tags.png")[0] == 0
+    assert (tmp_path / "tags.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_solve_takes_other_files_tags_and_one_volume_and_spares_those_files(run, tmp_path):
+    for name in ("mesh", "boundaries", "domains"):
+        mesh_samples.write_dolfin_h5(tmp_path / f"{name}.h5", (name,))
+    line = "solve mesh.h5 --boundaries boundaries.h5 domains.h5 --volume 1 --inflow 1=2"
+    status, out, _ = run(f"{line} --no-slip 7 --traction untagged")
+    assert status == 0 and numbers(out, 7)[0] == 0.5 and numbers(out, "untagged")[1] == 2
+    for name in ("mesh.h5", "domains.h5"):
+        assert "holds the data of the mesh" in run(f"{line} -o {name}")[2]
+
+
+def test_the_sphere_in_a_periodic_cell_carries_the_force_on_the_fluid(run, tmp_path):
+    sphere_array.write_cell(tmp_path / "cell.msh", 0.3, 0.3)
+    volume = float(re.search(r"volume +(\S+)", run("info cell.msh --periodic")[1])[1])
+    status, out, _ = run("solve cell.msh --periodic --force 0,0,1 --no-slip sphere")
+    assert status == 0 and numbers(out, 1)[3:] == approx([0, 0, volume], abs=1e-5)
+
+
 def test_solve_prints_the_fluxes_shows_progress_and_writes_all_outputs(run, tmp_path):
     status, out, err = run(f"{DUCT} --viscosity 1e-3 -o a/flow.pvd -o flow.h5 -o flow.png")
     assert status == 0
@@ -104,6 +146,11 @@ def test_each_volume_takes_its_own_viscosity(run):
     ("line", "message"),
     [
         ("info absent.msh", "absent.msh"),
+        ("info box.msh -o tags.txt", "must end in .png"),
+        ("info box.msh --volume oil,gas", "no volume 'gas'"),
+        ("mesh box.msh --size 1 -o part.msh", "a mesh already"),
+        ("mesh part.step --size 0 -o part.msh", "size must be"),
+        ("mesh part.step --size 1 -o part.vtu", "must end in .msh"),
         ("solve", "MESH"),
         ("solve box.msh --no-slip 1", "no condition for boundary 2"),
         (f"{DUCT} --slip lid", "no boundary 'lid'"),

@@ -53,13 +53,14 @@ def test_building_refuses_a_triangle_that_is_no_facet():
 
 def test_info_gives_the_size_and_quality_of_a_cube_of_six_cells():
     # Each cell has volume 1/6 and squared edges 1, 1, 1, 2, 2, 3: 12 (1/2)^(2/3) / 10 = 0.756.
-    assert rows(fd.UnitCubeMesh(1, 1, 1))[:6] == [
+    assert rows(fd.UnitCubeMesh(1, 1, 1))[:7] == [
         "Cells 6",
         "Vertices 8",
         "Bounding box [0, 1] x [0, 1] x [0, 1]",
         "Total volume 1",
         "Cell size 1.73 to 1.73, mean 1.73 (longest edge)",
         "Quality 0.756 to 0.756, mean 0.756 (1 is regular, 0 is flat)",
+        "Aspect ratio 2.45 to 2.45, mean 2.45 (longest edge over least height)",  # √3 over 1/√2
     ]
 
 
@@ -75,11 +76,11 @@ def test_all_ranks_get_the_same_mesh_warnings_and_errors(tmp_path):
     assert comm.allreduce(mesh.cell_set.size) == 12
     text = rows(mesh)
     assert text[:2] == ["Cells 12", "Vertices 12"]
-    assert text[7:] == [
-        "Boundary Name Facets Area",
-        "1 entrée d'eau 2 3",
-        "7 4 2",
-        "untagged 14 17",
+    assert text[11].startswith("untagged 14 17 (1.176, 0.5, 1.676) (0.18, 0, 0.12)")
+    assert text[8:11] + text[12:] == [
+        "Boundary Name Facets Area Centre Mean normal Out of plane",
+        "1 entrée d'eau 2 3 (0, 0.5, 1.5) (-1, 0, 0) 0.0%",
+        "7 4 2 (1, 0.5, 0) (0, 0, -1) 0.0%",
         "",
         "Interior surface Name Facets Area",
         "5 2 3",

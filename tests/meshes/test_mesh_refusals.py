@@ -4,19 +4,12 @@ import mesh_samples as samples
 import meshio
 import numpy as np
 import pytest
-from mesh_samples import CELL_TAGS, CELLS, POINTS, TRIANGLE_TAGS, TRIANGLES, gmsh22
+from mesh_samples import CELL_TAGS, CELLS, POINTS, TRIANGLE_TAGS, TRIANGLES, assert_refused, gmsh22
 
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.checks import check_size
-from mcsflow.meshes.read import ENDINGS, read_mesh
-
-
-def assert_refused(path, cause, content=None):
-    if content is not None:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    with pytest.raises(InputError, match=cause) as caught:
-        read_mesh(path)
-    assert path.name in str(caught.value)
+from mcsflow.meshes.files import ENDINGS
+from mcsflow.meshes.read import read_mesh
 
 
 def moved(vertex, position):
@@ -30,6 +23,7 @@ def test_paths_that_lead_to_no_mesh_are_refused(tmp_path):
     assert_refused(tmp_path, "directory")
     assert_refused(tmp_path / "empty.msh", "is empty", "")
     assert_refused(tmp_path / "box.txt", r"none of \.msh", gmsh22())
+    assert_refused(tmp_path / "box.STEP", "mcsflow mesh .* --size S", "ISO-10303-21;")
     assert_refused(tmp_path / "box.geo", "gmsh -3", "Box(1) = {0, 0, 0, 1, 1, 1};")
 
 
@@ -43,6 +37,8 @@ def test_other_content_is_refused_without_printing(tmp_path, capfd, ending):
 def write_sample(path):
     if path.suffix in (".msh2", ".msh4"):
         samples.write_with_gmsh(path, Binary=path.stem == "binary")
+    elif path.suffix == ".xml":
+        path.write_text(samples.dolfin_xml())
     elif path.suffix == ".vol":
         path.write_text(samples.netgen().partition("\n\nTextOut")[0])
     elif path.suffix == ".exo":
@@ -55,7 +51,7 @@ def write_sample(path):
 @pytest.mark.parametrize(
     "name",
     ["text.msh2", "binary.msh2", "text.msh4", "binary.msh4", "classic.exo", "hdf.exo"]
-    + ["box.vol", "box.mesh", "box.meshb", "box.vtu", "box.xdmf"],
+    + ["box.vol", "box.meshb", "box.vtu", "box.xdmf", "box.med", "box.xml"],
 )
 def test_a_file_cut_off_anywhere_is_refused(tmp_path, name):
     path = tmp_path / name
@@ -94,7 +90,7 @@ BAD_GMSH = {
         np.vstack([POINTS, [1, 0.5, 1]]), np.vstack([CELLS, [4, 5, 7, 12]]), cell_tags=1
     ),
     "tangled": gmsh22(moved(7, [-1, 1, 3])),
-    "mixes tetrahedra with cells of type wedge": gmsh22(extra=("6 0 1 2 3 5 6 7",)),
+    "Gmsh type 140": gmsh22(extra=("140 0 1 2 3 5",)),
     "beyond 32 bits": gmsh22(cell_tags=2**40),
 }
 
@@ -112,13 +108,11 @@ def test_flat_cells_are_refused_and_thin_ones_are_not_at_any_size(tmp_path, unit
     assert len(read_mesh(path)[0].cells) == 12
 
 
-@pytest.mark.parametrize("ending", [".vtu", ".xdmf", ".mesh", ".inp", ".exo", ".vol"])
-def test_surface_and_hexahedral_meshes_are_refused(tmp_path, ending):
+@pytest.mark.parametrize("ending", [".vtu", ".xdmf", ".inp", ".vol"])
+def test_surface_meshes_are_refused(tmp_path, ending):
     path = tmp_path / f"mesh{ending}"
     meshio.Mesh(POINTS, [("triangle", TRIANGLES)]).write(path)
     assert_refused(path, "2D or surface")
-    meshio.Mesh(POINTS, [("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]])]).write(path)
-    assert_refused(path, "hexahedron")
 
 
 def test_files_that_a_mesh_points_to_must_be_there(tmp_path):

@@ -6,16 +6,23 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from mcsflow.meshes.contained import contained
 from mcsflow.meshes.formats.markers import add_node_sets
-from mcsflow.meshes.formats.raw import DIMENSION, SURFACE, RawMesh, shape_called
+from mcsflow.meshes.formats.raw import DIMENSION, FACE_SHAPES, FACES, SURFACE, RawMesh, shape_called
 from mcsflow.meshes.formats.source import check_stored, damaged, decode, read_bytes
 
-_SIDES = np.array([[0, 1, 3], [1, 2, 3], [0, 2, 3], [0, 1, 2]])
+# Exodus counts the sides of a cell before its bottom and its top.
+_SIDES = {shape: faces[2:] + faces[:2] for shape, faces in FACES.items()}
+_SIDES |= {shape: FACES[shape][1:] + FACES[shape][:1] for shape in ("tetrahedron", "pyramid")}
 _PADDING = 2**20
 
 
 def read_exodus(path: Path) -> RawMesh:
     content = read_bytes(path)
+    return contained(lambda: _checked(content), len(content))
+
+
+def _checked(content: bytes) -> RawMesh:
     classic = content.startswith(b"CDF")
     # netCDF reads past the end of a classic file without complaint. Only if the file is whole
     # do its arrays end the same way whatever follows it.
@@ -60,7 +67,7 @@ def _read(file: netCDF4.Dataset) -> RawMesh:
         shape = shape_called(connect.elem_type)
         if shape == "quadrilateral" and connect.shape[1] in (3, 6):  # A three-cornered SHELL.
             shape = "triangle"
-        if shape == "triangle":
+        if DIMENSION[shape] == SURFACE:
             tag = max(taken) + 1 if tag in taken else tag
             taken.add(tag)
         raw.add(shape, connect[:], tag)
@@ -96,17 +103,18 @@ def _side_set(
     for block, start in zip(blocks, starts, strict=False):
         inside = (start <= elements) & (elements < start + len(block.nodes))
         nodes, side = block.nodes[elements[inside] - start], sides[inside]
-        if block.shape == "tetrahedron":
-            raw.add("triangle", np.take_along_axis(nodes, _SIDES[side - 1], axis=1), tag)
-        elif block.shape == "triangle":
-            raw.add("triangle", nodes[side <= 2], tag)  # Its other sides are edges.
+        if block.shape in _SIDES:
+            for number in np.unique(side):
+                face = _SIDES[block.shape][number - 1]
+                raw.add(FACE_SHAPES[len(face)], nodes[side == number][:, face], tag)
+        elif DIMENSION[block.shape] == SURFACE:
+            raw.add(block.shape, nodes[side <= 2], tag)  # Its other sides are edges.
 
 
 def _node_sets(raw: RawMesh, file: netCDF4.Dataset, taken: set[int]) -> None:
-    sets, names = {}, {}
+    sets = {}
     for index, tag, name in _groups(file, "ns", "node_ns"):
         tag = max(taken) + 1 if tag in taken else tag
         taken.add(tag)
-        sets[tag], names[tag] = file[f"node_ns{index}"][:], name
-    if sets:
-        raw.names.update({(SURFACE, tag): names[tag] for tag in add_node_sets(raw, sets)})
+        sets[tag, name] = file[f"node_ns{index}"][:]
+    add_node_sets(raw, sets)

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mcsflow.common.errors import InputError
+from mcsflow.meshes.formats.fluent import read_fluent
 from mcsflow.meshes.formats.raw import NO_TAG, RawMesh, zero_as_none
 from mcsflow.meshes.formats.source import Numbers, damaged, decode, plain_text, read_bytes
 
@@ -31,6 +33,8 @@ Groups = dict[tuple[int, int], set[int]]
 
 def read_gmsh(path: Path) -> RawMesh:
     content = read_bytes(path)
+    if re.match(rb"\s*\(\d", content):  # Fluent uses the same ending.
+        return read_fluent(content)
     header = _FORMAT.search(content)
     if header is None and b"$MeshFormat" in content:
         raise damaged("$MeshFormat gives no version, file type and data size")
@@ -46,6 +50,8 @@ def read_gmsh(path: Path) -> RawMesh:
         seen.add(name)
         if name == "PhysicalNames":
             raw.names.update(_names(body))
+        elif name == "Periodic":
+            raw.periodic = partial(_periodic, body, version, byte_order, size)
         elif name in ("Nodes", "ParametricNodes", "Elements", "Entities", "PartitionedEntities"):
             if version < 4:
                 _read_version2(raw, name, body, byte_order)
@@ -77,6 +83,21 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
             raise damaged(f"$PhysicalNames has the line {decode(line[:60])!r}")
         names[int(entry[1]), int(entry[2])] = decode(entry[3])
     return names
+
+
+def _periodic(body: bytes, version: float, byte_order: str | None, size: str) -> np.ndarray:
+    """The pairs of nodes, from a list of entities with their masters and the maps between them."""
+    if version < 4.1:  # These give a map as an optional line of text.
+        body = re.sub(rb"Affine[^\n]*", b"", body)
+    numbers = Numbers(body, "$Periodic", byte_order if version >= 4.1 else None)
+    pairs = [np.empty((0, 2), np.int64)]
+    for _ in range(numbers.integer(size)):
+        numbers.take(3)
+        if version >= 4.1:
+            numbers.take(numbers.integer(size), "f8")
+        pairs += numbers.table(numbers.integer(size), (size, 2))
+    numbers.finish()
+    return np.concatenate(pairs)
 
 
 def _element(code: int) -> tuple[str, int]:

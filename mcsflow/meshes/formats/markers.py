@@ -4,42 +4,74 @@ import re
 
 import numpy as np
 
-from mcsflow.meshes.facets import boundary_facets
-from mcsflow.meshes.formats.raw import DIMENSION, NO_TAG, VOLUME, RawMesh, zero_as_none
+from mcsflow.meshes.facets import distinct, single
+from mcsflow.meshes.formats.raw import (
+    CORNERS,
+    DIMENSION,
+    FACE_SHAPES,
+    FACES,
+    NO_TAG,
+    SURFACE,
+    VOLUME,
+    RawMesh,
+    zero_as_none,
+)
 
 _LIKELY = re.compile("physical|tag|mark|:ref|:index|entityid|material|region|boundar|domain", re.I)
 _NEVER = re.compile("geometrical|dim_tags|ghost|original|global|partition|process|rank", re.I)
 
 
-def marker_tags(shape: str, values: np.ndarray) -> np.ndarray:
-    """Tags from markers. 0 is no tag, except on cells where other cells have other values."""
+def marker_tags(raw: RawMesh, shape: str, values: np.ndarray) -> np.ndarray:
+    """The tags from markers, with a warning if some groups get none."""
+    tags = _tags(shape, values)
+    if (tags < NO_TAG).any() and shape in CORNERS:
+        lost = np.unique(tags[tags < 0] if (values == NO_TAG).any() else tags[tags < NO_TAG])
+        raw.warnings.append(
+            f"The {shape} markers {', '.join(map(str, lost[::-1][:20]))} are negative, so they "
+            "give no tags. Make them positive or, if they come from Salome, load its .med file."
+        )
+    return tags
+
+
+def _tags(shape: str, values: np.ndarray) -> np.ndarray:
+    """0 is no tag, except on cells where other cells have other values."""
     if values.dtype.kind == "u":  # FEniCS marks "no value" with the largest unsigned integer.
         values = np.where(values == np.iinfo(values.dtype).max, NO_TAG, values.astype(np.int64))
     tags = values.astype(np.int64)
     return tags if DIMENSION[shape] == VOLUME and (tags > 0).any() else zero_as_none(tags)
 
 
-def add_marked(
-    raw: RawMesh, shape: str, nodes: np.ndarray, cell_data: dict[str, np.ndarray]
-) -> None:
-    """Add elements, tagged by the array in `cell_data` that looks most like a marker."""
+def best_marker(
+    raw: RawMesh, shape: str, arrays: dict[str, np.ndarray]
+) -> tuple[str, np.ndarray] | None:
+    """The name and the tags of the array that looks most like a marker, if any does."""
     markers = {
-        name: marker_tags(shape, values.ravel())
-        for name, values in cell_data.items()
-        if values.size == len(nodes) and _is_integral(values) and not _NEVER.search(name)
+        name: _tags(shape, values)
+        for name, values in arrays.items()
+        if _is_integral(values) and not _NEVER.search(name)
     }
     useful = [name for name, tags in markers.items() if (tags >= 0).any()]
     best = (
         [name for name in useful if _LIKELY.search(name)]
-        or [name for name in useful if cell_data[name].dtype.kind != "f"]
+        or [name for name in useful if arrays[name].dtype.kind != "f"]
         or useful
+        or [name for name in markers if _LIKELY.search(name) or arrays[name].dtype.kind != "f"]
     )
-    if len(best) > 1 and shape in ("triangle", "tetrahedron"):
+    if useful and len(best) > 1 and shape in CORNERS:
         raw.warnings.append(
             f"Each of the arrays {', '.join(map(repr, best))} could hold the {shape} tags. "
             f"{best[0]!r} is used; to use another, leave the rest out of the file."
         )
-    raw.add(shape, nodes, markers[best[0]] if best else NO_TAG)
+    return (best[0], marker_tags(raw, shape, arrays[best[0]].ravel())) if best else None
+
+
+def add_marked(
+    raw: RawMesh, shape: str, nodes: np.ndarray, cell_data: dict[str, np.ndarray]
+) -> None:
+    """Add elements, tagged by the array in `cell_data` that looks most like a marker."""
+    scalars = {name: values for name, values in cell_data.items() if values.size == len(nodes)}
+    best = best_marker(raw, shape, scalars)
+    raw.add(shape, nodes, best[1] if best else NO_TAG)
 
 
 def _is_integral(values: np.ndarray) -> bool:
@@ -48,23 +80,26 @@ def _is_integral(values: np.ndarray) -> bool:
     return values.dtype.kind in "iu"
 
 
-def outer_facets(raw: RawMesh) -> np.ndarray:
-    """The node numbers of the facets on the boundary of the tetrahedra read so far."""
-    return boundary_facets(raw.corners("tetrahedron", 4))
+def outer_faces(raw: RawMesh) -> dict[str, np.ndarray]:
+    """The triangles and the quadrilaterals on the boundary of the cells read so far."""
+    faces = {width: [np.empty((0, width), np.int64)] for width in FACE_SHAPES}
+    for shape in FACES:
+        cells = raw.corners(shape)
+        cells = cells[distinct(cells)[0]]
+        for face in FACES[shape]:
+            faces[len(face)].append(cells[:, face])
+    every = {FACE_SHAPES[width]: np.concatenate(parts) for width, parts in faces.items()}
+    return {shape: nodes[single(nodes)] for shape, nodes in every.items()}
 
 
-def add_node_sets(raw: RawMesh, node_sets: dict[int, np.ndarray]) -> list[int]:
-    """Tag the boundary facets whose corners all lie in a set. Returns the tags that got any."""
-    facets = outer_facets(raw)
-    used = []
-    for tag, nodes in node_sets.items():
-        inside = np.isin(facets, nodes).all(axis=1)
-        if inside.any():
-            raw.add("triangle", facets[inside], tag)
-            used.append(tag)
-    if used:
-        raw.warnings.append(
-            "Boundaries are taken from node sets, which can also catch a facet of the "
-            "neighbouring boundary in a corner. Check their areas with `mcsflow info`."
-        )
-    return used
+def add_node_sets(raw: RawMesh, node_sets: dict[tuple[int, str], np.ndarray]) -> None:
+    """Tag the outer faces whose corners all lie in a set. Each set has a tag and a name."""
+    for shape, faces in outer_faces(raw).items() if node_sets else ():
+        for (tag, name), nodes in node_sets.items():
+            if (inside := np.isin(faces, nodes).all(axis=1)).any():
+                raw.add(shape, faces[inside], tag)
+                raw.names[SURFACE, tag] = name
+                raw.warnings.append(
+                    "Boundaries are taken from node sets, which can also catch a facet of the "
+                    "neighbouring boundary in a corner. Check their areas with `mcsflow info`."
+                )

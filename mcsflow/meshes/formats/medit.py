@@ -69,9 +69,13 @@ def read_medit(path: Path) -> RawMesh:
         else:
             shape, width = _ELEMENTS[keyword]
             nodes, marks = numbers.table(numbers.integer(integer), (integer, width), (integer, 1))
-            raw.add(shape, nodes, marker_tags(shape, marks[:, 0]))
+            raw.add(shape, nodes, marker_tags(raw, shape, marks[:, 0]))
         numbers.finish()
-    raise damaged("There is no 'End'")
+    if byte_order or not body.strip():
+        raise damaged("There is no 'End'")
+    if not content.rstrip(b" \t\x1a").endswith((b"\n", b"\r")):
+        raw.warnings.append("It stops within a line, without 'End'. Check that it is not cut off.")
+    return raw
 
 
 def _text_sections(content: bytes) -> Iterator[tuple[str, bytes]]:

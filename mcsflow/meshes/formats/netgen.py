@@ -1,7 +1,10 @@
 """Netgen's .vol format, with boundary condition numbers, `bcnames` and `materials`."""
 
 import re
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.formats.raw import SURFACE, VOLUME, RawMesh, zero_as_none
@@ -24,6 +27,7 @@ _VOLUME_SHAPES = {
 }
 # How many numbers for each node follow a surface element, to place it on the geometry.
 _PARAMETERS = {"surfaceelements": 0, "surfaceelementsgi": 1, "surfaceelementsuv": 2}
+_PERIODIC = 2  # among the types of identification
 
 
 def read_netgen(path: Path) -> RawMesh:
@@ -34,7 +38,9 @@ def read_netgen(path: Path) -> RawMesh:
     if not end:
         raise damaged("There is no 'endmesh'")
     raw = RawMesh()
-    for keyword, body in zip(map(bytes.decode, parts[1::2]), parts[2::2], strict=True):
+    sections = list(zip(map(bytes.decode, parts[1::2]), parts[2::2], strict=True))
+    raw.periodic = partial(_periodic, {k: body for k, body in sections if k.startswith("ident")})
+    for keyword, body in sections:
         where = f"The section {keyword!r}"
         if keyword == "points":
             numbers = Numbers(body, where)
@@ -50,6 +56,15 @@ def read_netgen(path: Path) -> RawMesh:
             for tag, name in re.findall(rb"^[ \t]*(\d+)[ \t]+(\S.*)", body, re.MULTILINE):
                 raw.names[dimension, int(tag)] = decode(name)
     return raw
+
+
+def _periodic(sections: dict[str, bytes]) -> np.ndarray:
+    """The identified pairs of nodes, without those that only span a layer of prisms."""
+    numbers = Numbers(sections.get("identifications", b"0"), "The section 'identifications'")
+    pairs, number = numbers.table(numbers.integer(), ("i4", 2), ("i4", 1))
+    types = Numbers(sections.get("identificationtypes", b"0"), "The section 'identificationtypes'")
+    periodic = 1 + np.flatnonzero(np.equal(types.take(types.integer()), _PERIODIC))
+    return pairs[np.isin(number[:, 0], periodic)]
 
 
 def _elements(

@@ -2,14 +2,17 @@
 
 import codecs
 import gzip
+import io
 import re
 import warnings
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.memory import available_memory
 
 _WIDE_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,6 +22,8 @@ _WIDE_ENCODINGS = (
 )
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
 _DEFLATE_LIMIT = 1032
+_MEMORY_PER_BYTE = 8  # what parsing needs, at the least
+_EXPANSION, _SMALL = 200, 2**24  # Zipping shrinks a mesh 20 times at most.
 
 
 def damaged(cause: str) -> InputError:
@@ -28,13 +33,41 @@ def damaged(cause: str) -> InputError:
 
 def read_bytes(path: Path) -> bytes:
     """The contents of a file: unzipped, and in UTF-8 if it starts with a byte-order mark."""
+    stored = path.stat().st_size
+    check_expansion(stored)
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
+        with gzip.open(io.BytesIO(content)) as zipped:
+            pieces = []
+            while piece := zipped.read(_SMALL):
+                pieces.append(piece)
+                check_expansion(zipped.tell(), stored)
+        content = b"".join(pieces)
     for mark, encoding in _WIDE_ENCODINGS:
         if content.startswith(mark):
             return content.decode(encoding).encode()
     return content.removeprefix(codecs.BOM_UTF8)
+
+
+def check_expansion(size: int, stored: int | None = None) -> None:
+    """Refuse contents of `size` bytes that do not fit in memory, or to `stored` bytes of files."""
+    if size <= _SMALL:
+        return
+    if stored is not None and size > _SMALL + _EXPANSION * stored:
+        raise damaged(f"Its {stored:,} bytes expand to over {size:,}, which no mesh does")
+    if size * _MEMORY_PER_BYTE > (available := available_memory()):
+        raise InputError(
+            f"Reading its {size:,} bytes, unzipped and with all that it includes, needs more than "
+            f"the {available / 1e9:.1f} GB that are free. Use a coarser mesh or a larger machine."
+        )
+
+
+def parse_xml(path: Path) -> ElementTree.Element:
+    content = read_bytes(path)
+    try:
+        return ElementTree.fromstring(content.decode().lstrip())
+    except UnicodeDecodeError:  # Then its declaration names the encoding.
+        return ElementTree.fromstring(content)
 
 
 def plain_text(content: bytes) -> bytes:

@@ -1,69 +1,146 @@
-"""VTK's unstructured grids, .vtu and legacy .vtk, read by meshio."""
+"""VTK's unstructured grids and surfaces, in XML or in the legacy format, read by VTK itself."""
 
-import contextlib
-import io
 import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkSMPTools, vtkStringOutputWindow
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkIOLegacy import vtkDataSetReader
+from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
 from mcsflow.common.errors import InputError
+from mcsflow.meshes.contained import contained
 from mcsflow.meshes.formats.markers import add_marked
-from mcsflow.meshes.formats.raw import RawMesh, shape_called
-from mcsflow.meshes.formats.source import check_stored, plain_text, read_bytes
+from mcsflow.meshes.formats.raw import CORNERS, SURFACE, RawMesh
+from mcsflow.meshes.formats.source import check_stored, damaged, plain_text, read_bytes
+
+# VTK's cell types, linear and of higher order.
+_TYPES = {
+    "line": (0, 1, 2, 3, 4, 21, 35, 68, 75),
+    "triangle": (5, 22, 34, 69, 76),
+    "quadrilateral": (8, 9, 23, 28, 30, 70, 77),
+    "polygon": (6, 7, 36),
+    "tetrahedron": (10, 24, 71, 78),
+    "hexahedron": (11, 12, 25, 29, 33, 72, 79),
+    "wedge": (13, 26, 31, 32, 73, 80),
+    "pyramid": (14, 27, 37),
+    "polyhedron": (15, 16, 41, 42),
+}
+_SHAPES = {code: shape for shape, codes in _TYPES.items() for code in codes}
+_LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # of pixels and voxels
+_READERS = {b"UnstructuredGrid": vtkXMLUnstructuredGridReader, b"PolyData": vtkXMLPolyDataReader}
 
 
 def read_vtk(path: Path) -> RawMesh:
     content = read_bytes(path)
-    legacy = content.lstrip().startswith(b"# vtk")
-    content = _prepare_legacy(content) if legacy else _prepare_xml(content)
-    claimed = re.findall(rb"(?:\nCELL_TYPES +|NumberOfCells\s*=\s*[\"']\s*)(\d+)", content)
-    mesh = _through_meshio(content, legacy)
-    # meshio passes over cells of types that it does not know, and over all pieces but one.
-    found, expected = sum(len(block) for block in mesh.cells), sum(map(int, claimed))
-    if found != expected:
-        raise InputError(
-            f"It claims {expected:,} elements, of which {found:,} can be read. Export it again "
-            "as one piece with tetrahedra and triangles only."
-        )
-
-    raw = RawMesh()
-    raw.set_points(mesh.points, first=0)
-    for kind in dict.fromkeys(block.type for block in mesh.cells):
-        own = [i for i, block in enumerate(mesh.cells) if block.type == kind]
-        shape = shape_called(kind.removeprefix("VTK_LAGRANGE_"))
-        if shape in ("polygon", "polyhedron"):  # Their nodes make no table, and are not needed.
-            raw.add(shape, np.zeros((sum(len(mesh.cells[i]) for i in own), 1)))
-            continue
-        data = {
-            name: np.concatenate([parts[i] for i in own]) for name, parts in mesh.cell_data.items()
-        }
-        add_marked(raw, shape, np.concatenate([mesh.cells[i].data for i in own]), data)
+    if content.lstrip().startswith(b"# vtk"):
+        reader, content = _legacy_reader(content)
+    else:
+        reader = _xml_reader(content)
+    raw = _read(reader, content)
+    if path.name.lower().removesuffix(".gz").endswith(".vtp"):
+        _name_surface(raw, Path(path.name.removesuffix(".gz")).stem)
     return raw
 
 
-def _prepare_legacy(content: bytes) -> bytes:
+def _read(reader: Any, content: bytes) -> RawMesh:
+    """Run a reader in a process of its own: VTK can crash or hang on a damaged file."""
+
+    def work() -> RawMesh:
+        messages = vtkStringOutputWindow()
+        vtkOutputWindow.SetInstance(messages)
+        vtkSMPTools.SetBackend("Sequential")
+        reader.Update()
+        text = messages.GetOutput()
+        text = text.decode(errors="replace") if isinstance(text, bytes) else text
+        if complaint := re.search(r"line \d+\n(?:\w+ \(\w+\): )?(.*)", text):
+            cause = complaint[1].replace(str(copy), "it").strip(" .!")
+            raise damaged(f"VTK reports {cause[:200]!r}")
+        return _convert(reader.GetOutputDataObject(0))
+
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "mesh")
+        copy.write_bytes(content)
+        reader.SetFileName(str(copy))
+        return contained(work, len(content))
+
+
+def _elements(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each kind of element in an unstructured grid: its shape, its nodes and its rows."""
+    if grid.GetNumberOfCells() == 0:
+        return
+    codes = vtk_to_numpy(grid.GetCellTypes()).astype(np.int64)
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    widths = np.diff(offsets)
+    for first in np.sort(np.unique(256 * widths + codes, return_index=True)[1]):
+        code, width = int(codes[first]), int(widths[first])
+        if code not in _SHAPES:
+            raise InputError(f"It has elements of VTK type {code}. Mesh it with tetrahedra.")
+        shape = _SHAPES[code]
+        if shape == "polygon" and width in (3, 4) and code == 7:
+            shape = "triangle" if width == 3 else "quadrilateral"
+        if not CORNERS.get(shape, 0) <= width <= len(nodes):
+            raise damaged(f"A {shape} has {width} nodes")
+        rows = np.flatnonzero((codes == code) & (widths == width))
+        yield shape, nodes[offsets[rows, None] + _LATTICE_ORDER.get(code, np.arange(width))], rows
+
+
+def _legacy_reader(content: bytes) -> tuple[Any, bytes]:
     for keyword, count in re.findall(rb"\n(POINTS|CELLS|CELL_TYPES) +(\d+)", content):
         check_stored(int(count), len(content), keyword.decode(), compressed=False)
     if re.search(rb"[\r\n]\s*ASCII\s", content[:1000]):
-        content = plain_text(content).lstrip()
-    if not content.startswith(b"# vtk DataFile Version 5"):
-        content = content.replace(b" vtktypeint64\n", b" long\n")  # meshio's name for the type
-    return content
+        content = plain_text(content).lstrip() + b"\n"
+    reader = vtkDataSetReader()
+    reader.ReadAllScalarsOn()
+    reader.ReadAllFieldsOn()
+    return reader, content
 
 
-def _prepare_xml(content: bytes) -> bytes:
-    if b"vtkLZ4DataCompressor" in content[:1000]:
-        raise InputError("It is compressed with LZ4. Export it with zlib or without compression.")
-    # meshio refuses version 2, which differs from 1 in nothing that concerns tetrahedra.
-    return re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", content, count=1)
+def _xml_reader(content: bytes) -> Any:
+    kind = re.search(rb"<VTKFile[^>]{0,500}?\stype\s*=\s*[\"'](\w+)", content)
+    if kind is None or b"</VTKFile>" not in content[-1000:]:
+        raise damaged("It does not start and end as a VTK file does")
+    if kind[1] not in _READERS or content.partition(b"<AppendedData")[0].count(b"<Piece") > 1:
+        raise InputError(
+            f"It is a VTK {kind[1].decode()} of a kind that is not read. Export it as an "
+            "unstructured grid in one piece."
+        )
+    return _READERS[kind[1]]()
 
 
-def _through_meshio(content: bytes, legacy: bool) -> meshio.Mesh:
-    """Call the format's own reader, quietly: `meshio.read` ends the process if it fails."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        copy = Path(folder, "mesh")
-        copy.write_bytes(content)
-        return (meshio.vtk if legacy else meshio.vtu).read(str(copy))
+def _convert(grid: Any) -> RawMesh:
+    raw = RawMesh()
+    if grid is None or grid.GetNumberOfPoints() == 0:
+        raise damaged("It has no points")
+    is_surface = grid.IsA("vtkPolyData")
+    if not grid.IsA("vtkUnstructuredGrid"):
+        unstructured = vtkAppendFilter()
+        unstructured.AddInputData(grid)
+        unstructured.Update()
+        grid = unstructured.GetOutput()
+    raw.set_points(vtk_to_numpy(grid.GetPoints().GetData()), first=0)
+    data = grid.GetCellData()
+    arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    values = {a.GetName() or "": vtk_to_numpy(a) for a in arrays if not a.IsA("vtkBitArray")}
+    if is_surface and "ModelFaceID" in values:  # SimVascular's faces also carry their region.
+        values = {"ModelFaceID": values["ModelFaceID"]}
+    for shape, nodes, rows in _elements(grid):
+        add_marked(raw, shape, nodes, {name: column[rows] for name, column in values.items()})
+    return raw
+
+
+def _name_surface(raw: RawMesh, name: str) -> None:
+    """A surface with one marker, or with none, is one boundary."""
+    tags = np.unique(np.concatenate([raw.tags("triangle"), raw.tags("quadrilateral")]))
+    if len(tags) == 1:
+        tag = max(int(tags[0]), 1)
+        blocks, raw.blocks = raw.blocks, []
+        for block in blocks:
+            raw.add(block.shape, block.nodes, tag)
+        raw.names[SURFACE, tag] = name

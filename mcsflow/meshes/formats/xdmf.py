@@ -6,18 +6,17 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
 from mcsflow.common.errors import InputError
+from mcsflow.meshes.formats.hdf5 import array, from_hdf5
 from mcsflow.meshes.formats.markers import add_marked
-from mcsflow.meshes.formats.raw import DIMENSION, SURFACE, RawMesh, shape_called
+from mcsflow.meshes.formats.raw import CORNERS, DIMENSION, SURFACE, RawMesh, shape_called
 from mcsflow.meshes.formats.source import (
     Numbers,
-    check_stored,
     damaged,
     parse_numbers,
-    read_bytes,
+    parse_xml,
     whole,
 )
 
@@ -36,13 +35,14 @@ _MIXED = {
     36: ("triangle", 6),
     37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("wedge", 15),
+    48: ("hexahedron", 20),
 }
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    # Beside its HDF5 file, `path` may be in any encoding that its XML declaration names.
-    content = path.read_bytes() if path.suffix.lower() != ".gz" else read_bytes(path)
-    document = _Document(ElementTree.fromstring(content), path.parent)
+    document = _Document(parse_xml(path), path.parent)
     raw = RawMesh()
     seen: list[np.ndarray] = []
     for grid in _grids(document.root):
@@ -56,7 +56,10 @@ def read_xdmf(path: Path) -> RawMesh:
             if attribute.get("Center") == "Cell"
         }
         for shape, nodes, rows in _elements(topology, document.array(topology)):
+            nodes = nodes - int(topology.get("BaseOffset", 0))
             if renumber is not None and DIMENSION[shape] >= SURFACE:
+                if nodes.min() < 0:
+                    raise damaged("An element has a negative node number")
                 nodes = renumber[nodes]
             own = {name: values[rows] for name, values in markers.items()}
             add_marked(raw, shape, nodes, own)
@@ -74,7 +77,10 @@ class _Document:
     def child(self, parent: Element, tag: str) -> Element | None:
         """The first child called `tag`, or the element to which it refers."""
         child = parent.find(tag)
-        if child is None or "Reference" not in child.attrib:
+        return None if child is None else self._followed(child)
+
+    def _followed(self, child: Element) -> Element:
+        if "Reference" not in child.attrib:
             return child
         target = child.text or "" if child.get("Reference") == "XML" else child.attrib["Reference"]
         found = self.root.find("." + target.strip().removeprefix("/Xdmf"))
@@ -92,27 +98,37 @@ class _Document:
         item = self.child(parent, "DataItem")
         if item is None:
             raise InputError(f"Its <{parent.tag}> has no data. Export an unstructured grid.")
-        shape = [int(length) for length in item.get("Dimensions", "").split()]
-        text, storage = (item.text or "").strip(), item.get("Format", "XML")
-        if storage == "XML":
-            values = parse_numbers(text.encode(), f"<{parent.tag}>")
+        return self._values(item, f"<{parent.tag}>")
+
+    def _values(self, item: Element, where: str) -> np.ndarray:
+        item = self._followed(item)
+        kind, storage = (
+            item.get("ItemType") or item.get("Type", "Uniform"),
+            item.get("Format", "XML"),
+        )
+        text = (item.text or "").strip()
+        if kind.lower() == "hyperslab":
+            selection, source = (self._values(part, where) for part in item.findall("DataItem"))
+            ranges = whole(selection, where).reshape(3, -1).T.tolist()
+            values = source[tuple(slice(i, i + step * n, step) for i, step, n in ranges)]
+        elif len(item):
+            raise InputError(f"Its {where} is a DataItem of type {kind}. Export plain arrays.")
+        elif storage == "XML":
+            values = parse_numbers(text.encode(), where)
         elif storage == "HDF":
             values = self._dataset(*text.rsplit(":", 1))
         else:
             raise InputError(f"Its data is stored as {storage}. Export it as HDF or XML.")
+        shape = [int(length) for length in item.get("Dimensions", "").split()]
         if shape and values.size != (claimed := math.prod(shape)):
-            raise damaged(f"<{parent.tag}> claims {claimed:,} values and holds {values.size:,}")
+            raise damaged(f"{where} claims {claimed:,} values and holds {values.size:,}")
         return values.reshape(shape or values.shape)
 
     def _dataset(self, file_name: str, name: str) -> np.ndarray:
         path = self.folder / file_name
         if not path.is_file():
             raise InputError(f"Its data file {path} is missing. Copy it along with the XDMF file.")
-        with h5py.File(path, "r") as file:
-            dataset = file[name]
-            stored = dataset.id.get_storage_size()
-            check_stored(dataset.nbytes, stored, repr(name), compressed=bool(dataset.compression))
-            return dataset[()]
+        return from_hdf5(path, lambda file: array(file[name]))
 
 
 def _grids(parent: Element) -> Iterator[Element]:
@@ -149,7 +165,11 @@ def _elements(
     """For each kind of element: its shape, its nodes, and its rows in the grid's cell data."""
     kind = topology.get("TopologyType") or topology.get("Type") or ""
     values = whole(values, "<Topology>")
+    if "Order" in topology.attrib:
+        raise InputError("Its <Topology> has an Order. Export it with nodes in the usual order.")
     if kind.lower() != "mixed":
+        if values.ndim == 1 and not topology.get("NumberOfElements"):
+            values = values.reshape(-1, _width(topology, kind))
         count = topology.get("NumberOfElements") or len(values)
         if values.ndim == 2 and len(values) != int(count):
             raise damaged(f"<Topology> claims {count} elements and holds {len(values)}")
@@ -172,6 +192,12 @@ def _elements(
     for (shape, _), parts in runs.items():
         all_nodes, all_rows = zip(*parts, strict=True)
         yield shape, np.concatenate(all_nodes), np.concatenate(all_rows)
+
+
+def _width(topology: Element, kind: str) -> int:
+    """The nodes of an element, which a type such as "Tetrahedron_10" has in its name."""
+    given = topology.get("NodesPerElement") or kind.partition("_")[2]
+    return int(given or CORNERS.get(shape_called(kind), 1))
 
 
 def _names(grid: Element) -> Iterator[tuple[tuple[int, int], str]]:

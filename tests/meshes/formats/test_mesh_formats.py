@@ -3,29 +3,30 @@
 import gzip
 import unicodedata
 
+import h5py
 import mesh_samples as samples
 import meshio
 import numpy as np
 import pytest
-from mesh_samples import AREAS, CELL_TAGS, CELLS, POINTS, TRIANGLE_TAGS, TRIANGLES, VOLUMES
+import reading
+from mesh_samples import (
+    CELL_TAGS,
+    CELLS,
+    POINTS,
+    TRIANGLE_TAGS,
+    TRIANGLES,
+    VOLUMES,
+    assert_is_the_box,
+    assert_refused,
+    read_quietly,
+)
 from pytest import approx
+from vtkmodules.vtkCommonCore import vtkStringArray
+from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
 from mcsflow.meshes.read import read_mesh
 from mcsflow.meshes.tags import Names
-
-
-def read_quietly(path, content=None):
-    if content is not None:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    data, warnings = read_mesh(path)
-    assert warnings == []
-    return data
-
-
-def assert_is_the_box(data):
-    assert (len(data.points), len(data.cells)) == (12, 12)
-    assert samples.areas(data) == approx(AREAS)
-    assert samples.volumes(data) == approx(VOLUMES)
 
 
 def assert_is_gmshs_box(data):
@@ -211,21 +212,110 @@ def test_node_sets_mark_boundaries_where_nothing_else_does(tmp_path, ending):
     assert "node sets" in warnings[0]
 
 
-def test_abaqus_surfaces_and_element_sets_become_tags(tmp_path):
-    data = read_quietly(tmp_path / "box.inp", samples.abaqus())
+@pytest.mark.parametrize("kind", ["legacy", "xml", "lz4"])
+def test_what_vtk_itself_writes_is_read_with_its_metadata_and_strings(tmp_path, kind):
+    marked_box(tags=[TRIANGLE_TAGS, CELL_TAGS]).write(tmp_path / "plain.vtu")
+    reader = vtkXMLUnstructuredGridReader(file_name=str(tmp_path / "plain.vtu"))
+    reader.Update()
+    grid, title = reader.GetOutput(), vtkStringArray(name="Title")
+    title.InsertNextValue("a box")
+    grid.GetFieldData().AddArray(title)
+    grid.GetPoints().GetData().GetRange(-1)  # which VTK then stores as METADATA
+    path = tmp_path / ("box.vtk" if kind == "legacy" else "box.vtu")
+    writer = vtkUnstructuredGridWriter() if kind == "legacy" else vtkXMLUnstructuredGridWriter()
+    if kind == "legacy":
+        writer.SetFileTypeToBinary()
+    elif kind == "lz4":
+        writer.SetCompressorTypeToLZ4()
+    writer.SetFileName(str(path))
+    writer.SetInputData(grid)
+    writer.Write()
+    assert_is_the_box(read_quietly(path))
+
+
+def test_negative_markers_are_named_in_a_warning_and_its_cure_works(tmp_path):
+    box = marked_box(cell_tags=[-5 - TRIANGLE_TAGS, 0 * CELL_TAGS])
+    box.cell_tags = {-6: ["inlet"], -12: ["floor"]}
+    box.write(tmp_path / "box.vtu")
+    box.write(tmp_path / "box.med")
+    (warning,) = read_mesh(tmp_path / "box.vtu")[1]
+    assert "-6, -12" in warning and ".med" in warning
+    data = read_quietly(tmp_path / "box.med")
     assert samples.areas(data) == approx({1: 3, 2: 2})
+    assert data.names == Names({"inlet": 1, "floor": 2})
+
+
+def test_a_med_family_may_be_in_several_groups(tmp_path):
+    data = read_quietly(samples.write_with_gmsh(tmp_path / "box.med", SaveAll=1))
+    areas, volumes = samples.areas(data), samples.volumes(data)
+    assert {name: areas[tag] for name, tag in data.names.boundaries.items()} == approx(
+        {"inlet": 3, "outlet": 3, "ends": 6, "cut": 3}
+    )
+    assert {name: volumes[tag] for name, tag in data.names.volumes.items()} == approx(
+        {"oil": 1.5, "water": 4.5, "fluid": 6}
+    )
+
+
+def test_medit_needs_no_end_but_must_not_stop_within_a_section(tmp_path):
+    path = tmp_path / "box.mesh"
+    marked_box(**{"medit:ref": [TRIANGLE_TAGS, CELL_TAGS]}).write(path)
+    text = path.read_text().partition("\nEnd")[0]
+    assert_is_the_box(read_quietly(path, text))
+    path.write_text(text.rstrip())
+    assert "cut off" in read_mesh(path)[1][0]
+    for cut in (text[:-9], text.partition("hedra")[0], text.partition("\nTri")[0][:-30]):
+        assert_refused(path, "cut off", cut)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_fluent_is_known_by_its_content_and_keeps_every_digit(tmp_path, binary):
+    data = read_quietly(tmp_path / "box.msh", samples.fluent(binary, POINTS + 1e-11))
+    assert np.array_equal(data.points, POINTS + 1e-11)
+    assert samples.areas(data) == approx({1: 3, 2: 2, 3: 17})
     assert samples.volumes(data) == approx(VOLUMES)
-    assert data.names == Names({"Inlet": 1, "Floor": 2}, {"light oil": 1, "Water": 2})
+    assert data.names == Names({"inlet": 1, "floor": 2, "rest": 3}, {"oil": 1, "water": 2})
 
 
-def test_an_included_abaqus_instance_is_shifted_and_then_turned(tmp_path):
-    (tmp_path / "part.inp").write_text(samples.abaqus("1., 0., 0.\n0,0,0, 0,0,2, 90.\n"))
-    data = read_quietly(tmp_path / "job.inp", "*INCLUDE, INPUT=part.inp\n")
-    x, y, z = POINTS.T
-    assert data.points == approx(np.column_stack([-y, x + 1, z]))
+def test_dolfins_mesh_functions_and_collections_become_tags(tmp_path):
+    samples.write_dolfin_h5(tmp_path / "box.h5")
+    assert_is_the_box(read_quietly(tmp_path / "box.h5"))
+    text = samples.dolfin_xml(f"<domains>{samples.dolfin_collections()}</domains>")
+    assert_is_the_box(read_quietly(tmp_path / "box.xml.gz", gzip.compress(text.encode())))
 
 
-def test_gmshs_abaqus_export_keeps_the_physical_names(tmp_path):
-    data = read_quietly(samples.write_with_gmsh(tmp_path / "box.inp", SaveGroupsOfNodes=1))
-    assert samples.areas(data)[data.names.boundaries["ends"]] == approx(6)
-    assert samples.volumes(data)[data.names.volumes["water"]] == approx(4.5)
+def xdmf_of(topology):
+    points = f'<DataItem Dimensions="12 3">{samples.lines(POINTS)}</DataItem>'
+    return f"<Xdmf><Domain><Grid><Geometry>{points}</Geometry>{topology}</Grid></Domain></Xdmf>"
+
+
+@pytest.mark.parametrize(
+    "attributes, item",
+    [
+        ('BaseOffset="1"', f'<DataItem Dimensions="12 4">{samples.lines(CELLS + 1)}</DataItem>'),
+        ("", f'<DataItem Dimensions="48">{samples.lines(CELLS)}</DataItem>'),
+        (
+            'NumberOfElements="12"',
+            '<DataItem ItemType="HyperSlab" Dimensions="12 4">'
+            '<DataItem Dimensions="3 2">0 1  2 1  12 4</DataItem>'
+            '<DataItem Dimensions="24 6" Format="HDF">data.h5:/wide</DataItem></DataItem>',
+        ),
+    ],
+    ids=["offset", "flat", "hyperslab"],
+)
+def test_xdmf_cells_may_be_offset_flat_or_part_of_an_array(tmp_path, attributes, item):
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        file["wide"] = np.kron(np.pad(CELLS, ((0, 0), (1, 1))), [[1], [0]])
+    text = xdmf_of(f'<Topology TopologyType="Tetrahedron" {attributes}>{item}</Topology>')
+    data = read_quietly(tmp_path / "box.xdmf", text)
+    assert np.array_equal(data.points[data.cells], POINTS[CELLS])
+
+
+def test_what_xdmf_computes_is_refused_by_name(tmp_path):
+    item = '<DataItem ItemType="Function" Function="$0 - 1"><DataItem>1 2 3 4</DataItem></DataItem>'
+    text = xdmf_of(f'<Topology TopologyType="Tetrahedron">{item}</Topology>')
+    assert_refused(tmp_path / "box.xdmf", "of type Function", text)
+
+
+def test_the_benchmark_of_reading_runs(tmp_path):
+    rows = reading.main(["--quick", "--formats", "meshb", "--out", str(tmp_path)])
+    assert [row["cells"] for row in rows] == [6 * 6**3, 6 * 13**3]

@@ -1,0 +1,78 @@
+"""Calling a compiled library in a process of its own, which may crash without harm to ours."""
+
+import faulthandler
+import os
+import pickle
+import resource
+import signal
+import warnings
+from collections.abc import Callable
+from typing import IO, NoReturn, TypeVar
+
+import psutil
+
+from mcsflow.common.memory import available_memory
+
+T = TypeVar("T")
+
+_FATAL = ("SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGSEGV", "SIGXCPU")
+
+
+def contained(work: Callable[[], T], size: int | None = None) -> T:
+    """The result of `work`, or its exception. What it prints is discarded.
+
+    Args:
+        work: runs in a fork, so it must not use MPI, and what it changes is lost.
+        size: the bytes that it has to read, which limit its time and its memory.
+
+    Raises:
+        ChildProcessError: if it crashes or runs out of time.
+    """
+    reading, writing = os.pipe()
+    with open(reading, "rb") as answer, open(writing, "wb") as reply:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # The child needs no MPI thread.
+            child = os.fork()
+        if child == 0:
+            _serve(work, size, reply)
+        try:
+            reply.close()
+            result, failure = pickle.load(answer)
+        except (EOFError, pickle.UnpicklingError):
+            result, failure = None, ChildProcessError("the library crashed or ran out of time")
+        finally:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+    if failure:
+        raise failure
+    return result
+
+
+def _serve(work: Callable[[], object], size: int | None, reply: IO[bytes]) -> NoReturn:
+    try:
+        faulthandler.disable()
+        for name in _FATAL:  # The handlers of MPI and PETSc would end the whole job.
+            signal.signal(getattr(signal, name), signal.SIG_DFL)
+        for stream in (1, 2):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        _limit(resource.RLIMIT_CORE, 0)
+        memory = available_memory()
+        if size is not None:
+            _limit(resource.RLIMIT_CPU, 5 + size // 500_000)
+            memory = min(memory, 2**28 + 200 * size)
+        used = psutil.Process().memory_info()
+        _limit(resource.RLIMIT_DATA, getattr(used, "data", used.vms) + memory)
+        try:
+            outcome: tuple = work(), None
+        except Exception as error:
+            outcome = None, error
+        pickle.dump(outcome, reply, pickle.HIGHEST_PROTOCOL)
+        reply.flush()
+    finally:
+        os._exit(0)
+
+
+def _limit(kind: int, value: int) -> None:
+    soft, hard = resource.getrlimit(kind)
+    if soft == resource.RLIM_INFINITY or value < soft:
+        resource.setrlimit(kind, (value, hard))
