@@ -85,6 +85,9 @@ def draw(rows: list[Row]) -> Figure:
         ax.loglog(column(line, "cells"), errors, "o-", label=f"solid fraction {fraction}")
     ax.axhline(2, color="k", linestyle=":", label="2%")
     ax.set(xlabel="cells", ylabel="error of the drag (%)", title="Simple cubic array of spheres")
+    for axis, ticks in ((ax.xaxis, (1000, 3000, 10000, 30000)), (ax.yaxis, (0.5, 1, 2, 5))):
+        axis.set_ticks(ticks, [f"{tick:,}" for tick in ticks])
+        axis.set_ticks([], minor=True)
     ax.legend()
     return figure
 

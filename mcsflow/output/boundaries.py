@@ -105,7 +105,8 @@ def _draw(
             box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": colours[i], "lw": 1.5}
             line = {"arrowstyle": "-", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
             start, end = tuple(spot), tuple(taken[-1])
-            ax.annotate(labels[i], start, end, ha="center", bbox=box, arrowprops=line)
+            side = "left" if end[0] > start[0] else "right"
+            ax.annotate(labels[i], start, end, ha=side, bbox=box, arrowprops=line)
             ax.plot(*spot, "k.", markersize=4)
 
 
@@ -125,7 +126,7 @@ def _visible_spot(corners: np.ndarray, own: np.ndarray) -> np.ndarray | None:
 def _free_place(spot: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Where a label goes: beside its spot, outwards if other labels leave room there."""
     angles = np.arctan2(spot[1], spot[0]) + np.radians([0, 45, -45, 90, -90, 135, -135, 180])
-    places = spot + 0.14 * np.column_stack([np.cos(angles), np.sin(angles)])
+    places = spot + 0.11 * np.column_stack([np.cos(angles), np.sin(angles)])
     room = (abs(places[:, None] - taken) / [0.3, 0.1]).max(axis=2).min(axis=1)
     return places[room.clip(max=1).argmax()]
 
