@@ -110,16 +110,13 @@ def _add_source(parser: ArgumentParser) -> None:
     )
 
 
+def _add_outputs(parser: ArgumentParser, kinds: str) -> None:
+    parser.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=kinds)
+
+
 def _add_info(parser: ArgumentParser) -> None:
     _add_source(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="a .png, .pdf or .svg picture of the boundaries, coloured and labelled",
-    )
+    _add_outputs(parser, "a .png, .pdf or .svg picture of the boundaries, coloured and labelled")
 
 
 def _add_mesh(parser: ArgumentParser) -> None:
@@ -144,13 +141,8 @@ def _add_mesh(parser: ArgumentParser) -> None:
 def _add_solve(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s MESH CONDITION... [option...] [PETSc option...]"
     _add_source(parser)
-    parser.add_argument(
-        "-o",
-        "--output",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=".pvd for ParaView, .h5 for load_flow, or a .png, .pdf or .svg picture; repeatable",
+    _add_outputs(
+        parser, ".pvd for ParaView, .h5 for load_flow, or a .png, .pdf or .svg picture; repeatable"
     )
 
     fluid = parser.add_argument_group("fluid")

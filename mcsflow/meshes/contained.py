@@ -15,7 +15,7 @@ from mcsflow.common.memory import available_memory
 
 T = TypeVar("T")
 
-_FATAL = ("SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGSEGV", "SIGXCPU")
+_FATAL = ("SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGINT", "SIGSEGV", "SIGXCPU")
 
 
 def contained(work: Callable[[], T], size: int | None = None) -> T:

@@ -1,7 +1,5 @@
 """Meshing CAD files and STL surfaces."""
 
-import sys
-
 import firedrake as fd
 import gmsh
 import mesh_samples as samples
@@ -93,6 +91,7 @@ def test_open_and_damaged_geometries_are_refused(tmp_path, ending):
 
 def test_without_gmsh_the_message_says_how_to_get_it(tmp_path, monkeypatch):
     path = write_shape(tmp_path / "duct.brep", duct)
-    monkeypatch.setitem(sys.modules, "gmsh", None)
+    (tmp_path / "gmsh.py").write_text("raise ModuleNotFoundError('No module named gmsh')")
+    monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(mf.InputError, match="pip install gmsh"):
         mf.mesh_geometry(path, 1)

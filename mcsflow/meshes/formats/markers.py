@@ -23,14 +23,13 @@ _NEVER = re.compile("geometrical|dim_tags|ghost|original|global|partition|proces
 
 def marker_tags(raw: RawMesh, shape: str, values: np.ndarray) -> np.ndarray:
     """The tags from markers, with a warning if some groups get none."""
-    tags = _tags(shape, values)
-    if (tags < NO_TAG).any() and shape in CORNERS:
-        lost = np.unique(tags[tags < 0] if (values == NO_TAG).any() else tags[tags < NO_TAG])
+    lost = np.unique(values[values < 0]).astype(int)
+    if lost.min(initial=0) < NO_TAG and shape in CORNERS:
         raw.warnings.append(
             f"The {shape} markers {', '.join(map(str, lost[::-1][:20]))} are negative, so they "
             "give no tags. Make them positive or, if they come from Salome, load its .med file."
         )
-    return tags
+    return _tags(shape, values)
 
 
 def _tags(shape: str, values: np.ndarray) -> np.ndarray:
