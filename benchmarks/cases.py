@@ -7,9 +7,15 @@ from pathlib import Path
 import firedrake as fd
 import gmsh
 import numpy as np
+from scipy.optimize import brentq
+from scipy.spatial import Delaunay
+from scipy.spatial.transform import Rotation
 from ufl.core.expr import Expr
 
 import mcsflow as mf
+from mcsflow.meshes.build import build_mesh
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE
 
 WALLS = (3, 4, 5, 6)  # of a BoxMesh, round its x axis
 
@@ -110,9 +116,9 @@ def particle(size: float) -> mf.StokesProblem:
     return mf.StokesProblem(shell_mesh(0.1, size / 10, size), 1.0, None, boundaries)
 
 
-def duct(across: int, length: int, stretch: int = 1) -> mf.StokesProblem:
+def duct(across: int, length: float, stretch: float = 1) -> mf.StokesProblem:
     """A duct of side 1 under a unit pressure gradient. Its cells are `stretch` times too long."""
-    mesh = fd.BoxMesh(across * length // stretch, across, across, length, 1, 1)
+    mesh = fd.BoxMesh(round(across * length / stretch), across, across, length, 1, 1)
     boundaries = {1: mf.Pressure(length), 2: mf.Pressure(0.0), WALLS: mf.NoSlip()}
     return mf.StokesProblem(mesh, 1.0, None, boundaries)
 
@@ -177,3 +183,130 @@ def own_hdg(spaces: mf.parts.Spaces, nu: fd.Function) -> fd.slate.TensorBase:
     edge = nu * (fd.dot(eps_u * n, k) + fd.dot(j, eps_v * n) + 6 / h * fd.dot(j, k) + h * twist)
     inside = nu * fd.inner(eps_u, eps_v) * fd.dx(degree=0)
     return fd.Tensor(inside + edge("+") * fd.dS(degree=1) + edge * fd.ds(degree=1))
+
+
+SQUARE_DUCT = 0.0351442537  # the rate over G a⁴ / viscosity
+
+
+def slit(aspect: float, layers: int = 6) -> tuple[mf.StokesProblem, float]:
+    """Flow between plates, on boxes `aspect` times as long as high: the problem, and its flux."""
+    gap = layers / 6 / aspect
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    return mf.StokesProblem(fd.BoxMesh(6, 6, layers, 1, 1, gap), boundaries=sides), gap**3 / 12
+
+
+def long_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """A square duct of 6 x 6 x 6 boxes that are `aspect` times as long as wide, and its flux."""
+    return duct(6, aspect, aspect), SQUARE_DUCT
+
+
+def wall_layers(aspect: float, cells: int = 10) -> tuple[mf.StokesProblem, float]:
+    """A duct whose boxes get thinner towards its walls, down to 1 / `aspect` of their length."""
+
+    def graded(s: np.ndarray, rate: float) -> np.ndarray:
+        return (1 + np.tanh(rate * (2 * s - 1)) / np.tanh(rate)) / 2
+
+    rate = (
+        brentq(lambda rate: graded(1 / cells, rate) - 1 / cells / aspect, 1e-9, 20)
+        if aspect > 1
+        else 1e-9
+    )
+    mesh = fd.BoxMesh(4, cells, cells, 4 / cells, 1, 1)
+    mesh.coordinates.dat.data[:, 1:] = graded(mesh.coordinates.dat.data_ro[:, 1:], rate)
+    sides = {1: mf.Pressure(4 / cells), 2: mf.Pressure(0), WALLS: mf.NoSlip()}
+    return mf.StokesProblem(mesh, boundaries=sides), SQUARE_DUCT
+
+
+def extruded(points: np.ndarray, heights: np.ndarray) -> fd.MeshGeometry:
+    """Prisms over the Delaunay triangles of some points, each cut in three.
+
+    The tags are 5 for the bottom, 6 for the top, 1 to 4 for the sides of the bounding box, and 7
+    for any others.
+    """
+    triangles, count = np.sort(Delaunay(points).simplices, axis=1), len(points)
+    prisms = np.hstack([triangles, triangles + count])[
+        :, [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
+    ]
+    cells = np.vstack([prisms.reshape(-1, 4) + count * i for i in range(len(heights) - 1)])
+    x = np.column_stack([np.tile(points, (len(heights), 1)), np.repeat(heights, count)])
+    facets, counts = np.unique(
+        np.sort(cells[:, OPPOSITE].reshape(-1, 3)), axis=0, return_counts=True
+    )
+    facets = facets[counts == 1]
+    tags = np.full(len(facets), 7)
+    for tag, end in enumerate(np.column_stack([x.min(axis=0), x.max(axis=0)]).ravel(), 1):
+        tags[(x[facets, (tag - 1) // 2] == end).all(axis=1)] = tag
+    return build_mesh(MeshData(x, cells, {int(t): facets[tags == t] for t in np.unique(tags)}))
+
+
+def irregular_square(cells: int) -> np.ndarray:
+    """The points of a shaken grid on the unit square."""
+    grid = np.mgrid[: cells + 1, : cells + 1].reshape(2, -1).T
+    shift = np.random.default_rng(7).uniform(-0.3, 0.3, grid.shape)
+    return (grid + shift * (grid % cells > 0)) / cells
+
+
+def irregular_slit(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """`slit`, extruded across its gap from irregular triangles, and tilted."""
+    mesh = tilted(extruded(irregular_square(5), np.linspace(0, 1.2 / aspect, 7)))
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    return mf.StokesProblem(mesh, boundaries=sides), (1.2 / aspect) ** 3 / 12
+
+
+def irregular_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """A duct of sides 2 and 1, extruded along its axis from irregular triangles, and tilted."""
+    mesh = tilted(extruded(irregular_square(7) * [2, 1], np.arange(4) * aspect / 7))
+    sides = {5: mf.Pressure(3 * aspect / 7), 6: mf.Pressure(0), (1, 2, 3, 4): mf.NoSlip()}
+    odd = np.arange(1, 200, 2)
+    flux = (1 - 96 / np.pi**5 * (np.tanh(odd * np.pi) / odd**5).sum()) / 6
+    return mf.StokesProblem(mesh, boundaries=sides), flux
+
+
+def round_pipe(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """A pipe of radius 1 with 8 cells across, and the flux of a circle with the same area."""
+    rings = [
+        k / 4 * np.exp(2j * np.pi * (np.arange(6 * k) + 0.3 * k) / (6 * k)) for k in range(1, 5)
+    ]
+    points = np.concatenate([[0], *rings])
+    mesh = extruded(np.column_stack([points.real, points.imag]), np.arange(4) * aspect / 4)
+    sides = {5: mf.Pressure(3 * aspect / 4), 6: mf.Pressure(0), 7: mf.NoSlip()}
+    return mf.StokesProblem(mesh, boundaries=sides), (12 * np.sin(np.pi / 12)) ** 2 / (8 * np.pi)
+
+
+def tilted(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    mesh.coordinates.dat.data[:] = Rotation.from_rotvec((0.3, -0.7, 0.5)).apply(
+        mesh.coordinates.dat.data
+    )
+    return mesh
+
+
+def paper_flow(level: int) -> tuple[mf.StokesProblem, Expr]:
+    mesh = mf.paper.mesh(level)
+    return mf.paper.problem(mesh), mf.paper.exact(mesh)[0]
+
+
+def pipe_flow(size: float) -> tuple[mf.StokesProblem, Expr]:
+    """`pipe`, with Poiseuille's velocity."""
+    problem = pipe(size)
+    _, y, z = fd.SpatialCoordinate(problem.mesh)
+    return problem, fd.as_vector([8 / np.pi * (1 - 4 * (y * y + z * z)), 0, 0])
+
+
+def ball_flow(size: float, k: float = 0.5) -> tuple[mf.StokesProblem, Expr]:
+    """A ball of radius k that moves along x in the unit sphere, with its velocity."""
+    mesh = shell_mesh(k, size, 1.5 * size)
+    powers = np.array([-3, -1, 0, 2])  # u = curl(g(r) e × x) / 2, with g a sum of these
+    conditions = [k**powers, powers * k ** (1.0 * powers), np.ones(4), powers]
+    x = fd.SpatialCoordinate(mesh)
+    weights = np.linalg.solve(conditions, [1, 0, 0, 0])
+    g = sum(fd.Constant(w) * fd.sqrt(x**2) ** int(p) for w, p in zip(weights, powers, strict=True))
+    boundaries = {"ball": mf.Velocity((1, 0, 0)), "sphere": mf.NoSlip()}
+    velocity = fd.curl(g * fd.as_vector([0, -x[2], x[1]])) / 2
+    return mf.StokesProblem(mesh, boundaries=boundaries), velocity
+
+
+def energy_error(flow: mf.Flow, velocity: Expr) -> float:
+    """The relative error of the strain rate."""
+    strains = [fd.sym(fd.grad(u)) for u in (velocity - flow.velocity, velocity)]
+    error, size = (fd.assemble(flow.viscosity * e**2 * fd.dx(degree=4)) for e in strains)
+    return (error / size) ** 0.5

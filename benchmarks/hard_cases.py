@@ -1,10 +1,9 @@
-"""Steps of the default solver away from the cube: curved, graded, long, stretched, two-fluid."""
+"""Steps of the default solver away from the cube: curved, graded, long, two-fluid."""
 
 import argparse
 from collections.abc import Callable, Iterator
 
 import cases
-import firedrake as fd
 import numpy as np
 import study
 from matplotlib.figure import Figure
@@ -24,8 +23,6 @@ CASES: dict[str, Callable[[int], mf.StokesProblem]] = {
     "inclusions, contrast 1e6": lambda n: cases.inclusions(12 * n, 1e6),
     "inclusions, contrast 1e-4": lambda n: cases.inclusions(12 * n, 1e-4),
     "inclusions, contrast 1e-6": lambda n: cases.inclusions(12 * n, 1e-6),
-    "cells 10 times too long": lambda n: cases.duct(10 * n, 10, stretch=10),
-    "cells 10 times too flat": lambda n: cases.cavity(fd.BoxMesh(*[10 * n] * 3, 1, 1, 0.1)),
 }
 
 

@@ -32,9 +32,14 @@ def solve(
     errors: bool = True,
     **mesh_options: int,
 ) -> Row:
-    """The paper's example, timed from the loaded mesh to the solution."""
+    """The paper's example, timed from the loaded mesh to the solution.
+
+    The method "own" is HDG, given as a user's function.
+    """
     from mcsflow.paper.rows import peak_bytes
 
+    if method == "own":
+        from cases import own_hdg as method
     mesh = make_mesh(level, **mesh_options)
     COMM.barrier()
     start = time.perf_counter()
@@ -74,6 +79,30 @@ def small_job() -> Row:
     return {"seconds": seconds, "again": again.seconds, "set_up_again": "set-up" in again.phases}
 
 
+def refill(level: int) -> Row:
+    """The seconds of a first set-up, of one for a new viscosity field, and of the error estimate."""
+    from mcsflow.flows.estimate import error_indicator
+    from mcsflow.problems.problem import model_of
+
+    for mesh in (make_mesh(0), make_mesh(level)):  # The first loads the kernels.
+        example, x = mf.paper.problem(mesh), fd.SpatialCoordinate(mesh)
+        viscosity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(1 + x[0])
+        problem = mf.StokesProblem(mesh, viscosity, example.force, example.boundaries)
+        solver = mf.StokesSolver(problem)
+        first = solver.solve().report
+        viscosity.interpolate(1 + 3 * x[1] * x[2])
+        flow = solver.solve()
+    fields = flow.velocity, flow.pressure, flow.viscosity
+    topology = model_of(problem).topology
+    return {
+        "first": first.phases["set-up"],
+        "again": flow.report.phases["set-up"],
+        "steps": [first.iterations, flow.report.iterations],
+        "seconds": first.seconds,
+        "estimate": _best(lambda: error_indicator(topology, *fields, flow.dissipation), 1),
+    }
+
+
 def write_mesh(level: int, path: str) -> Row:
     """A paper mesh as Gmsh 2.2 text, for the peer."""
     from mcsflow.paper.meshes import mesh_data
@@ -94,9 +123,12 @@ def kernels(level: int) -> Row:
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
     solver.solve()
     system = solver._system
-    smoother = system.cycle.patches
+    smoother = system.saddle.cycle.patches
     sweep, patches = smoother.sweep, range(len(smoother.layout.patches))
-    free, assembled = system.block.as_matrix(), system.block.assemble().convert("baij")
+    free, assembled = (
+        system.saddle.block.as_matrix(),
+        system.saddle.block.assemble().convert("baij"),
+    )
     x, y = free.createVecs()
     x.setRandom()
     vector, cells = 8 * x.local_size, len(system.model.topology.volumes)

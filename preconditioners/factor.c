@@ -9,6 +9,8 @@
  * sweep is a linear map to round-off and needs no flexible Krylov method.
  */
 #include <math.h>
+#include <petscsys.h>
+#include <petscblaslapack.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -38,7 +40,20 @@ typedef struct {
   Member *members;
   int64_t *inverse_start;
   Block *inverses;
+  double limit; /* on the entries of an inverse, which magnify the rounding of all others */
 } Smoother;
+
+enum { SINGULAR, TOO_LARGE, SOUND }; /* an inverse, from the worst to the best */
+
+/* As `invert`. It needs room for a second matrix after the first. */
+static int invert_by_lapack(PetscBLASInt n, double *a) {
+  PetscBLASInt swapped[n], room = n * n, failure;
+  (void)PetscFPTrapPush(PETSC_FP_TRAP_OFF); /* This also links PETSc, and with it LAPACK. */
+  LAPACKgetrf_(&n, &n, a, &n, swapped, &failure);
+  if (!failure) LAPACKgetri_(&n, a, &n, swapped, a + room, &room, &failure);
+  (void)PetscFPTrapPop();
+  return !failure;
+}
 
 /* Gauss-Jordan in place, with row pivoting. Returns 0 for a singular matrix. */
 INLINE int invert(const int n, double a[restrict n][n]) {
@@ -70,21 +85,28 @@ INLINE int invert(const int n, double a[restrict n][n]) {
   return 1;
 }
 
+INLINE int judge(const Smoother *s, int64_t count, const double *inverse) {
+  double largest = 0;
+  FOR(i, count) largest = fmax(largest, fabs(inverse[i]));
+  return largest < s->limit ? SOUND : TOO_LARGE;
+}
+
 /* Keep `count` block rows of the matrix from `first` on. Row i has the place slot[i].
- * This and invert_cores return 0 if they meet a singular matrix. */
+ * This and invert_cores stop at the first inverse that is not SOUND. */
 int store_rows(const Smoother *s, int64_t first, int64_t count, const int32_t *slot,
                const double (*values)[SIZE][SIZE + SIZE * WIDTH]) {
   for (int64_t i = first; i < first + count; i++) {
     double diagonal[SIZE][SIZE], scaled[SIZE][SIZE * WIDTH] = {0};
     EACH_ENTRY(r, c) diagonal[r][c] = values[i - first][r][c];
-    if (!invert(SIZE, diagonal)) return 0;
+    if (!invert(SIZE, diagonal)) return SINGULAR;
+    if (judge(s, SIZE * SIZE, *diagonal) != SOUND) return TOO_LARGE;
     FOR(r, SIZE) FOR(k, SIZE) FOR(c, SIZE * WIDTH) {
       scaled[r][c] += diagonal[r][k] * values[i - first][k][SIZE + c];
     }
     EACH_ENTRY(r, c) ENTRY(s->inverse_diagonal[i], r, c) = diagonal[r][c];
     FOR(b, WIDTH) EACH_ENTRY(r, c) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][SIZE * b + c];
   }
-  return 1;
+  return SOUND;
 }
 
 /* Split each patch into loose members and core. `place` is -1 for every column, on return too. */
@@ -154,15 +176,16 @@ INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const
       }
     }
   }
-  if (!invert(SIZE * core, schur)) return 0;
+  const int n = SIZE * core;
+  if (!(n > 40 ? invert_by_lapack(n, *schur) : invert(n, schur))) return SINGULAR;
   Block *inverse = s->inverses + s->inverse_start[p];
   FOR(i, core) FOR(j, core) EACH_ENTRY(r, c) {
     ENTRY(inverse[i * core + j], r, c) = schur[SIZE * i + r][SIZE * j + c];
   }
-  return 1;
+  return judge(s, n * n, *schur);
 }
 
-/* `work` has room for the largest core's matrix. */
+/* `work` has room for two of the largest core's matrices. */
 int invert_cores(const Smoother *s, int32_t *place, void *work) {
   for (int64_t p = 0; p < s->patches; p++) {
     const Member *members = s->members + s->start[p];
@@ -170,11 +193,11 @@ int invert_cores(const Smoother *s, int32_t *place, void *work) {
     if (!core) continue;
     FOR(m, n) place[members[m].row] = m;
     /* The usual sizes get code of their own. */
-    const int regular = core == 2   ? invert_core(s, p, place, 2, work)
+    const int verdict = core == 2   ? invert_core(s, p, place, 2, work)
                         : core == 3 ? invert_core(s, p, place, 3, work)
                                     : invert_core(s, p, place, core, work);
-    if (!regular) return 0;
+    if (verdict != SOUND) return verdict;
     FOR(m, n) place[members[m].row] = -1;
   }
-  return 1;
+  return SOUND;
 }

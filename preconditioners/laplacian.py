@@ -6,16 +6,14 @@ from petsc4py import PETSc
 from . import multigrid
 from .base import event
 
-_DEFAULTS = {
-    "ksp_type": "cg",
-    "ksp_norm_type": "unpreconditioned",
-    "ksp_max_it": 500,
+MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
 }
+_DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500, **MULTIGRID}
 ROUND_OFF = 2e-16
 
 
@@ -25,7 +23,9 @@ class PressureLaplacian:
     `constant` is the constant pressure. `singular` says that Bᵀ maps it to zero.
 
     Options, under `prefix`: those of a PETSc KSP. The default is CG with GAMG, and
-    `threshold` as pc_gamg_threshold. Each call sets the tolerance that it needs.
+    `threshold` as pc_gamg_threshold. Each call sets the tolerance that it needs. Options can make
+    PETSc call anything converged, so it also sets `excess`: its true residual, over that tolerance
+    or over what rounding allows.
     """
 
     def __init__(
@@ -96,8 +96,15 @@ class PressureLaplacian:
         self.ksp.setTolerances(rtol=rtol, atol=max(atol, np.finfo(float).tiny))
         with event("LaplaceSolve"):
             self.ksp.solve(self.work, p)
+        self.excess = self._excess(p, max(rtol * self.work.norm(), atol))
         self.remove_constant(p)
         return p
+
+    def _excess(self, p: PETSc.Vec, wanted: float) -> float:
+        matrix = self.ksp.getOperators()[0]
+        attainable = ROUND_OFF * matrix.norm(PETSc.NormType.INFINITY) * p.norm()
+        residual = (matrix @ p - self.work).norm()
+        return residual and residual / max(wanted, attainable)
 
 
 def _product_with_transpose(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:

@@ -21,7 +21,7 @@ class PetscSweep:
         self.order = _index_set(np.arange(len(layout.patches)))
         self.pc = PETSc.PC()
 
-    def fill(self, rows: BlockRows) -> None:
+    def fill(self, rows: BlockRows) -> bool:
         """Take A, and invert it on the patches. Collective."""
         layout = self.layout
         whole = assemble(rows, layout.size, layout.comm)
@@ -46,6 +46,7 @@ class PetscSweep:
                 self._set_up(
                     self.matrix, np.split(layout.patches.members, layout.patches.start[1:-1])
                 )
+        return True
 
     def _set_up(self, matrix: PETSc.Mat, patches: list[np.ndarray]) -> None:
         row, side = np.nonzero(self.layout.columns >= 0)

@@ -1,9 +1,19 @@
 """The block preconditioner of a saddle point."""
 
+from typing import Protocol
+
 from petsc4py import PETSc
 
 from .base import Preconditioner, event, nested_pc, view_nested
-from .laplacian import PressureLaplacian
+
+
+class LongWaves(Protocol):
+    """A solver for a Laplacian L of the pressure, such as a PressureLaplacian."""
+
+    ksp: PETSc.KSP
+
+    def cycle(self, b: PETSc.Vec, p: PETSc.Vec) -> None:
+        """p ≈ L⁻¹ b."""
 
 
 class BlockTriangular(Preconditioner):
@@ -19,13 +29,13 @@ class BlockTriangular(Preconditioner):
 
     velocity_*     those of `velocity`, or of a PETSc PC
     schur_mass     default: the argument `mass`
-    schur_darcy    default: 0.3. With 0, the Laplacian is not used.
+    schur_darcy    default: the argument `darcy`. With 0, the Laplacian is not used.
     """
 
     def __init__(
-        self, velocity: Preconditioner | None, laplacian: PressureLaplacian, mass: float
+        self, velocity: Preconditioner | None, laplacian: LongWaves, mass: float, darcy: float = 0.3
     ) -> None:
-        self.context, self.laplacian, self.mass = velocity, laplacian, mass
+        self.context, self.laplacian, self.mass, self.darcy = velocity, laplacian, mass, darcy
         self.inverse_mass: PETSc.Vec | None = None
 
     def create(self, pc: PETSc.PC) -> None:
@@ -34,7 +44,7 @@ class BlockTriangular(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         options = PETSc.Options(pc.getOptionsPrefix())
         self.mass = options.getReal("schur_mass", self.mass)
-        self.darcy = options.getReal("schur_darcy", 0.3)
+        self.darcy = options.getReal("schur_darcy", self.darcy)
         matrix = pc.getOperators()[1]
         self.fields = matrix.getNestISs()[0]
         A, self.B = (matrix.getNestSubMatrix(row, 0) for row in range(2))

@@ -1,7 +1,7 @@
 """Patch relaxation as a PETSc preconditioner."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -30,7 +30,7 @@ class PatchSmoother(Preconditioner):
 
     Options, with the default first:
 
-    patches      edge | facet | vertex           passed to `labels`
+    patches      one of `kinds`                  passed to `labels`
     composition  multiplicative | additive
     backend      compiled | pcpatch              pcpatch also takes PETSc's pc_patch_* options
     precision    auto | single | double          of the compiled back end's stored entries;
@@ -38,8 +38,12 @@ class PatchSmoother(Preconditioner):
     damping      0.25                            factor on an additive sweep
     """
 
-    def __init__(self, labels: Callable[[str], np.ndarray]) -> None:
-        self.labels = labels
+    def __init__(
+        self,
+        labels: Callable[[str], np.ndarray],
+        kinds: Sequence[str] = ("edge", "facet", "vertex"),
+    ) -> None:
+        self.labels, self.kinds = labels, kinds
 
     def create(self, pc: PETSc.PC) -> None:
         self.pattern: bytes | None = None  # a digest of the columns for which the layout is made
@@ -61,7 +65,7 @@ class PatchSmoother(Preconditioner):
             self._fill(rows)
 
     def _read_options(self, pc: PETSc.PC) -> None:
-        self.kind = choice(pc, "patches", ("edge", "facet", "vertex"))
+        self.kind = choice(pc, "patches", self.kinds)
         self.composition = choice(pc, "composition", ("multiplicative", "additive"))
         self.backend = choice(pc, "backend", ("compiled", "pcpatch"))
         self.wanted = choice(pc, "precision", ("auto", "single", "double"))
@@ -81,13 +85,11 @@ class PatchSmoother(Preconditioner):
             self.precision = "double"
         else:
             self.precision = "double" if self.wanted == "double" else "single"
-            self.sweep = CompiledSweep(self.layout, self.additive, self.precision == "single")
+            limit = {"limit": SINGLE_PRECISION_GROWTH} if self.wanted == "auto" else {}
+            self.sweep = CompiledSweep(self.layout, self.additive, self.wanted != "double", **limit)
 
     def _fill(self, rows: BlockRows) -> None:
-        self.sweep.fill(rows)
-        if not isinstance(self.sweep, CompiledSweep) or self.wanted != "auto":
-            return
-        if self.sweep.single and not self.sweep.growth < SINGLE_PRECISION_GROWTH:
+        if not self.sweep.fill(rows):
             del self.sweep
             self.sweep = CompiledSweep(self.layout, self.additive, single=False)
             self.precision = "double"

@@ -7,12 +7,17 @@ from .compiled import Record
 from .layout import Layout
 from .rows import BlockRows, chunks
 
+_SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
+
 
 class CompiledSweep:
-    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A."""
+    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
 
-    def __init__(self, layout: Layout, additive: bool, single: bool) -> None:
-        self.layout, self.additive, self.single = layout, additive, single
+    `limit` bounds the entries of the inverses, by which a sweep magnifies rounding errors.
+    """
+
+    def __init__(self, layout: Layout, additive: bool, single: bool, limit: float = 1e300) -> None:
+        self.layout, self.additive = layout, additive
         self.library = layout.compiled(single)
         patches = layout.patches
         block = np.dtype((np.float32 if single else np.float64, layout.size**2))
@@ -25,10 +30,10 @@ class CompiledSweep:
         members["row"] = patches.members
         fields = [layout.stored, len(patches), layout.columns, self.blocks, self.inverse_diagonal]
         fields += [patches.start, self.core_size, members]
-        self.library.call("split_patches", Record(*fields, None, None), self._no_places())
+        self.library.call("split_patches", Record(*fields, None, None, limit), self._no_places())
         inverse_start = np.append(0, np.cumsum(self.core_size.astype(np.int64) ** 2))
         self.inverses = np.empty(inverse_start[-1], block)
-        self.record = Record(*fields, inverse_start, self.inverses)
+        self.record = Record(*fields, inverse_start, self.inverses, limit)
 
         self.bytes = sum(a.nbytes for a in (layout.columns, self.blocks, members, self.inverses))
         self.b = np.zeros((layout.stored, layout.size))
@@ -37,25 +42,24 @@ class CompiledSweep:
     def _no_places(self) -> np.ndarray:
         return np.full(len(self.layout.rows), -1, np.int32)
 
-    def fill(self, rows: BlockRows) -> None:
-        """Take A, and invert it on the patches. Collective."""
-        layout, regular = self.layout, 1
+    def fill(self, rows: BlockRows) -> bool:
+        """Take A, and invert it on the patches. False if an entry passes the limit. Collective."""
+        layout, verdict = self.layout, _SOUND
         for chunk in chunks(layout.owned):
             span = (chunk.start, chunk.stop - chunk.start)
-            regular &= self.library.call(
+            verdict = self.library.call(
                 "store_rows", self.record, *span, layout.slots, rows.values(chunk)
             )
-        layout.stored_copies.fetch(self.blocks, self.blocks)
-        work = np.empty((layout.size * int(self.core_size.max(initial=0))) ** 2)
-        regular &= self.library.call("invert_cores", self.record, self._no_places(), work)
-        if not layout.comm.allreduce(regular, MPI.MIN):
+            if verdict != _SOUND:
+                break
+        if (verdict := layout.comm.allreduce(verdict, MPI.MIN)) == _SOUND:
+            layout.stored_copies.fetch(self.blocks, self.blocks)
+            work = np.empty(2 * (layout.size * int(self.core_size.max(initial=0))) ** 2)
+            verdict = self.library.call("invert_cores", self.record, self._no_places(), work)
+            verdict = layout.comm.allreduce(verdict, MPI.MIN)
+        if verdict == _SINGULAR:
             raise np.linalg.LinAlgError("The matrix is singular on a patch.")
-
-    @property
-    def growth(self) -> float:
-        """How much a sweep magnifies the rounding of its entries. Collective."""
-        size = max(map(_size, (self.inverse_diagonal, self.inverses)))
-        return self.layout.comm.allreduce(size, MPI.MAX)
+        return verdict == _SOUND
 
     def set_right_side(self, b: np.ndarray) -> None:
         """Take b from the rank's own rows."""
@@ -69,7 +73,3 @@ class CompiledSweep:
         else:
             steps = (patches.start, patches.stop, patches.step)
             self.library.call("multiplicative", self.record, *steps, self.b, x)
-
-
-def _size(entries: np.ndarray) -> float:
-    return float(max(entries.max(initial=0), -entries.min(initial=0)))

@@ -6,8 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from mcsflow.common.errors import InputError
@@ -39,7 +40,7 @@ def number(value: Data, what: str) -> float:
     """The present value of a number, a Constant or an expression of Constants."""
     scalar = expression(value, (), what)
     try:
-        result = float(scalar) if is_uniform(scalar) else None
+        result = _value(scalar) if is_uniform(scalar) else None
     except (ArithmeticError, TypeError, ValueError):
         result = np.nan
     if result is None:
@@ -62,9 +63,42 @@ def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:
 
 def is_uniform(scalar: Expr) -> bool:
     """Whether the expression is the same everywhere, by its very form."""
-    if isinstance(scalar, fd.Function):
-        return scalar.ufl_element().family() == "Real"
-    return not extract_domains(scalar)
+    return not any(
+        extract_domains(terminal) and not _is_real(terminal)
+        for terminal in traverse_unique_terminals(scalar)
+    )
+
+
+def _is_real(terminal: Expr) -> bool:
+    return isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
+
+
+def _value(scalar: Expr) -> float:
+    """Of a uniform expression."""
+    values = {
+        f: ufl.as_tensor(f.dat.data_ro.reshape(f.ufl_shape).tolist()) if f.ufl_shape else float(f)
+        for f in extract_coefficients(scalar)
+    }
+    return float(ufl.replace(scalar, values) if values else scalar)
+
+
+def rule_for(data: Expr, degree: int) -> dict[str, Any]:
+    """The arguments of a measure for `data`: `degree`, or the rule at whose points it is stored."""
+    rules = {(e.degree(), e.quadrature_scheme()) for e in _quadrature_elements(data)}
+    if len(rules) > 1:
+        raise InputError("Data on two different quadrature rules meet: store them on the same one.")
+    return (
+        dict(zip(("degree", "scheme"), rules.pop(), strict=True)) if rules else {"degree": degree}
+    )
+
+
+def is_on_quadrature_points(data: Expr) -> bool:
+    return bool(_quadrature_elements(data))
+
+
+def _quadrature_elements(data: Expr) -> list[Any]:
+    elements = (f.ufl_element() for f in extract_coefficients(data))
+    return [(e.sub_elements or [e])[0] for e in elements if e.family() == "Quadrature"]
 
 
 def gradient(vector: Expr) -> Expr:

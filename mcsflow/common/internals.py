@@ -1,5 +1,6 @@
 """Every use of a Firedrake name that is not promised to stay. Its test guards it."""
 
+import pydoc
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.dmhooks import get_function_space
 from firedrake.mg.utils import get_level
+from firedrake.preconditioners.base import PCSNESBase
 from firedrake.slate.slac import compile_expression
 from petsc4py import PETSc
 from pyop2 import op2
@@ -38,11 +40,6 @@ def owned_facets(mesh: fd.MeshGeometry, interior: bool) -> tuple[np.ndarray, ...
     return facets.facets[:owned], facets.facet_cell[:owned, 0], sides
 
 
-def levels(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
-    """All meshes of the hierarchy that holds `mesh`, or none."""
-    return list(get_level(mesh)[0] or ())
-
-
 def refinements(mesh: fd.MeshGeometry) -> list[tuple[Any, Any, np.ndarray, np.ndarray]]:
     """The steps from a hierarchy's coarsest mesh up to `mesh`, if each is known to halve edges.
 
@@ -63,6 +60,12 @@ def space_of(pc: PETSc.PC) -> Any:
     """The function space of a preconditioner in one of Firedrake's solvers, or else None."""
     dm = pc.getDM()
     return get_function_space(dm) if dm and dm.getAttr("__fs_info__") else None
+
+
+def is_firedrakes_pc(path: str) -> bool:
+    """Whether the Python preconditioner of this name expects to be in a solver of Firedrake's."""
+    found = pydoc.locate(path)
+    return isinstance(found, type) and issubclass(found, PCSNESBase)
 
 
 def ingredients(form: Any) -> Iterator[str | np.ndarray]:

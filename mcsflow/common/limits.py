@@ -1,4 +1,4 @@
-"""What fits: memory, and PETSc's indices."""
+"""What fits: memory, and PETSc's indices and scalars."""
 
 import ctypes
 
@@ -13,11 +13,22 @@ from mcsflow.preconditioners.lifetimes import collect
 
 BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
 FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
+STRETCHED_BYTES = 50_000  # what the vertex patches add for each cell in them, at the least
 UNKNOWNS_PER_CELL = 14
 
 
-def check_size(comm: MPI.Comm, cells: int, direct: bool) -> None:
-    """Refuse a solve that cannot fit, with `cells` on this rank. Collective."""
+def check_scalars(kind: type) -> None:
+    """Refuse a PETSc whose scalars are not those of the C kernels."""
+    if np.dtype(kind) != np.float64:
+        name = np.dtype(kind).name.replace("float32", "single-precision")
+        raise InputError(
+            f"This PETSc has {name} scalars, and mcsflow needs real ones in double precision: use "
+            "Firedrake's default build."
+        )
+
+
+def check_size(comm: MPI.Comm, cells: int, direct: bool, stretched: int = 0) -> None:
+    """Refuse a solve that cannot fit. This rank has `cells`, some `stretched`. Collective."""
     everywhere = comm.allreduce(cells)
     most = np.iinfo(PETSc.IntType).max // UNKNOWNS_PER_CELL
     if everywhere > most:
@@ -26,9 +37,10 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool) -> None:
             "coarser mesh."
         )
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    here = machine.allreduce(cells)
+    here, stretched = machine.allreduce(cells), machine.allreduce(stretched)
     machine.Free()
     need = here * (BYTES_PER_CELL + direct * FACTOR_BYTES * everywhere ** (1 / 3))
+    need += (not direct) * stretched * STRETCHED_BYTES
     release_memory(comm)
     free = available_memory()
     cure = "solver='multigrid', " if direct else ""

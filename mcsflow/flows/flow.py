@@ -13,11 +13,12 @@ from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
 from mcsflow.flows.totals import touching
+from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import interpolant
-from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY
+from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY, on_mesh
 from mcsflow.output import paraview, probes, storage, summary
 from mcsflow.output.records import Piece, Report, Results
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity")
+FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,11 @@ class Flow:
 
     `viscosity` is the one used, constant on each cell. `dissipation` is the power a(u, u) of the
     viscosity and all other terms, which equals the work of all forces. The boundary integrals need
-    no communication.
+    no communication. `error_estimate` is the estimated relative error in the energy norm, and the
+    root of the sum of the squares of the cells' `error_indicator`.
+
+    If the mesh is moved, the Functions move with it, as all of Firedrake's do. The methods of a
+    flow go on answering for the mesh as it was.
     """
 
     velocity: fd.Function
@@ -42,10 +47,13 @@ class Flow:
     vorticity: fd.Function
     viscosity: fd.Function
     dissipation: float
+    error_indicator: fd.Function
+    error_estimate: float
     report: Report
     _pieces: tuple[Piece, ...]
     _interior_tags: tuple[int, ...]
-    _recover_stress: Callable[[], fd.Function]
+    _points: np.ndarray
+    _recover_stress: Callable[[fd.MeshGeometry], fd.Function]
     _facet_velocity: fd.Function | None = None
 
     @property
@@ -55,7 +63,7 @@ class Flow:
     @cached_property
     def stress(self) -> fd.Function:
         """The viscous stress, without the pressure. Its first use computes it, collectively."""
-        stress = self._recover_stress()
+        stress = on_mesh(self._recover_stress(mesh_as_solved(self)), self.mesh)
         stress.rename("stress")
         return stress
 
@@ -96,18 +104,21 @@ class Flow:
         """A field's value at a point, or its values at an array of points. Collective.
 
         All ranks give the same points and get all values. Where cells meet, the value is the mean
-        of theirs. `field` is "velocity", "pressure", "vorticity", "stress" or "viscosity".
+        of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity" or
+        "error_indicator".
         """
-        return probes.values_at(self._field(field), points)
+        return probes.values_at(*self._fields(field).values(), points)
 
     def write(self, path: FilePath) -> None:
         """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective."""
-        paraview.write(self._fields(), path)
+        paraview.write(self._fields(*FIELDS), self.error_estimate, path)
 
     def save(self, path: FilePath) -> None:
         """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective."""
-        results = Results(self.report, self.dissipation, self._pieces, self._interior_tags)
-        storage.save(self._fields(), results, path)
+        results = Results(
+            self.report, self.dissipation, self._pieces, self._interior_tags, self.error_estimate
+        )
+        storage.save(self._fields(*FIELDS), results, path)
 
     def plot(
         self,
@@ -132,18 +143,20 @@ class Flow:
         """
         from mcsflow.output import plots  # which loads matplotlib
 
+        fields = self._fields(field, "velocity")
         return plots.plot(
-            self._field(field), field, self.velocity, normal, through, streamlines, path, ax
+            fields[field], field, fields["velocity"], normal, through, streamlines, path, ax
         )
 
-    def _field(self, name: str) -> fd.Function:
-        if not isinstance(name, str) or name not in FIELDS:
-            found = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
-            raise InputError(f"The field is {found}: use one of {', '.join(map(repr, FIELDS))}.")
-        return getattr(self, name)
-
-    def _fields(self) -> dict[str, fd.Function]:
-        return {name: getattr(self, name) for name in FIELDS}
+    def _fields(self, *names: str) -> dict[str, fd.Function]:
+        for name in names:
+            if not isinstance(name, str) or name not in FIELDS:
+                found = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
+                raise InputError(
+                    f"The field is {found}: use one of {', '.join(map(repr, FIELDS))}."
+                )
+        mesh = mesh_as_solved(self)
+        return {name: on_mesh(getattr(self, name), mesh) for name in names}
 
     def _summary(self) -> summary.Summary:
         totals = {
@@ -151,13 +164,18 @@ class Flow:
             for tag in self.boundaries
         }
         names = names_of(self.mesh).boundaries
-        return summary.Summary(self.report, self.dissipation, totals, names)
+        return summary.Summary(self.report, self.dissipation, self.error_estimate, totals, names)
 
     def __repr__(self) -> str:
         return self._summary().as_text()
 
     def _repr_html_(self) -> str:
         return self._summary().as_html()
+
+
+def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
+    """The flow's mesh or, if that has been moved since, a copy of it as it was. Collective."""
+    return as_it_was(flow.mesh, flow._points)
 
 
 def unknowns_of(flow: Flow, topology: Topology) -> np.ndarray:

@@ -5,7 +5,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, curl, expression, gradient
-from mcsflow.flows.flow import Flow
+from mcsflow.common.errors import InputError
+from mcsflow.flows.flow import Flow, mesh_as_solved
 
 
 def error_norms(
@@ -16,6 +17,8 @@ def error_norms(
     The keys are strain, velocity, vorticity and divergence; pressure, if an exact one is given;
     and stress for MCS, against 2 ε(u) times the viscosity of each cell.
     """
+    if mesh_as_solved(flow) is not flow.mesh:
+        raise InputError("The mesh has moved since the solve: take the errors before moving it.")
     u = expression(velocity, (3,), "The exact velocity", flow.mesh)
     gaps = {
         "strain": ufl.sym(gradient(u) - ufl.grad(flow.velocity)),

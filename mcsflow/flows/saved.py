@@ -7,7 +7,9 @@ from mpi4py import MPI
 
 from mcsflow.common.files import FilePath
 from mcsflow.common.progress import notice_if_slow
+from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow
+from mcsflow.meshes.topology import Topology
 from mcsflow.methods.spaces import Spaces
 from mcsflow.output import cellwise, storage
 
@@ -31,14 +33,26 @@ def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
     stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, 0, (3, 3))
     with notice_if_slow(comm, "Compiling the kernel of the stress"):
         stress = restored("stress", stresses)
+    fields = {
+        "velocity": restored("velocity", spaces.velocity),
+        "pressure": restored("pressure", spaces.pressure),
+        "viscosity": restored("viscosity", spaces.pressure),
+    }
+    if (estimate := results.error_estimate) is None:
+        indicator, estimate = error_indicator(
+            Topology(mesh), dissipation=results.dissipation, **fields
+        )
+    else:
+        indicator = restored("error_indicator", spaces.pressure)
     return Flow(
-        velocity=restored("velocity", spaces.velocity),
-        pressure=restored("pressure", spaces.pressure),
+        **fields,
         vorticity=restored("vorticity", spaces.vorticity),
-        viscosity=restored("viscosity", spaces.pressure),
         dissipation=results.dissipation,
+        error_indicator=indicator,
+        error_estimate=estimate,
         report=results.report,
         _pieces=results.pieces,
         _interior_tags=results.interior_tags,
-        _recover_stress=lambda: stress,
+        _points=mesh.coordinates.dat.data_ro_with_halos.copy(),
+        _recover_stress=lambda _: stress,
     )

@@ -26,6 +26,8 @@ def boundary_pieces(
     Force and torque are that residual, tested with the interpolants of the rigid motions.
     The residual has lost what terms on the boundary pass on to it: `friction` puts that back.
     """
+    if not topology.boundaries:
+        return ()
     facets = topology.exterior
     areas = np.linalg.norm(topology.area_vectors(facets), axis=1)
     forces = -FacetFields(topology, facets).corner_forces(residual)

@@ -1,29 +1,39 @@
 """The tags of a distributed mesh and their names, as its DMPlex holds them."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from mcsflow.common.internals import levels, plex_of
+from mcsflow.common.internals import plex_of
 from mcsflow.meshes.tags import UNTAGGED, Names
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
 
-_ATTRIBUTE = "mcsflow_names"
+_NAME = "mcsflow-name"
 
 
 def attach_names(mesh: Any, names: Names) -> None:
-    """Give `names` to `mesh`, and so to its refinements and to moved copies of it."""
-    plex_of(mesh).setAttr(_ATTRIBUTE, names)
+    """Give `names` to `mesh`, and so to every mesh that Firedrake makes of it.
+
+    Each is spelled out as the name of an empty label, because labels are what DMPlex hands on.
+    """
+    for kind, tags in asdict(names).items():
+        for name, tag in tags.items():
+            plex_of(mesh).createLabel(
+                f"{_NAME} {kind} {tag} {name.encode(errors='surrogatepass').hex()}"
+            )
 
 
 def names_of(mesh: Any) -> Names:
     """The names of a mesh's tags. A plain Firedrake mesh has none."""
-    for relative in (mesh, *levels(mesh)):
-        if (names := plex_of(relative).getAttr(_ATTRIBUTE)) is not None:
-            return names
-    return Names()
+    plex, names = plex_of(mesh), Names()
+    for i in range(plex.getNumLabels()):
+        match plex.getLabelName(i).split(" "):
+            case [first, kind, tag, name] if first == _NAME:
+                getattr(names, kind)[bytes.fromhex(name).decode(errors="surrogatepass")] = int(tag)
+    return names
 
 
 def all_tags(mesh: Any, label: str) -> list[int]:

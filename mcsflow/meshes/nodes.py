@@ -4,6 +4,7 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from mcsflow.common.internals import numbering
 from mcsflow.preconditioners.exchange import Exchange, owners_of
@@ -53,6 +54,16 @@ class Nodes:
         self.exchange.deliver(values[self.owned :].astype(float), own)
         return own.astype(values.dtype, copy=False)
 
+    def extremes(self, of_cells: np.ndarray, op: MPI.Op) -> np.ndarray:
+        """The MIN or MAX on each owned node, of what the cells on any rank have for their nodes."""
+        extreme, start = (np.minimum, np.inf) if op == MPI.MIN else (np.maximum, -np.inf)
+        values = np.full(self.total, start)
+        extreme.at(
+            values, self.of_cells.ravel(), np.broadcast_to(of_cells, self.of_cells.shape).ravel()
+        )
+        self.exchange.deliver(values[self.owned :], values[: self.owned], op)
+        return values[: self.owned]
+
     def send(self, copies: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
         """Send each array's rows to the owners of some copied nodes.
 
@@ -66,9 +77,9 @@ class Nodes:
         order = np.argsort(received[0])
         return [rows[order] for rows in received]
 
-    def volumes(self, cell_volumes: np.ndarray) -> np.ndarray:
-        """The volume of the cells, on any rank, that hold each owned node."""
-        shares = np.bincount(self.of_cells.ravel(), cell_volumes.repeat(4), self.total)
+    def sums(self, of_cells: np.ndarray) -> np.ndarray:
+        """The sum of a value over the cells, on any rank, that hold each owned node."""
+        shares = np.bincount(self.of_cells.ravel(), of_cells.repeat(4), self.total)
         return self.summed(shares.astype(float))
 
     @property

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.common.internals import CELL, FACETS, closures
+from mcsflow.meshes import coordinates, stretching
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
@@ -23,8 +24,10 @@ class Topology:
         self.comm = mesh.comm
         self.facets = Nodes(fd.FunctionSpace(mesh, "HDiv Trace", 0))
         self.vertices = Nodes(fd.FunctionSpace(mesh, "CG", 1))
-        self.points = mesh.coordinates.dat.data_ro_with_halos.copy()
-        self.corners = mesh.coordinates.cell_node_map().values
+        self.entries = mesh.coordinates.dat.data_ro_with_halos.copy()
+        x = coordinates.at_corners(mesh)
+        self.points = self.entries if x is mesh.coordinates else x.dat.data_ro_with_halos
+        self.corners = x.cell_node_map().values
         self.cell_count = self.comm.allreduce(len(self.corners))
 
         x = self.points[self.corners]
@@ -40,9 +43,7 @@ class Topology:
         self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
 
     def has_moved(self) -> bool:
-        """Whether the mesh's coordinates have changed since. Collective."""
-        now = self.mesh.coordinates.dat.data_ro_with_halos
-        return bool(self.comm.allreduce(not np.array_equal(now, self.points)))
+        return coordinates.has_moved(self.mesh, self.entries)
 
     @cached_property
     def has_overlap(self) -> bool:
@@ -57,6 +58,16 @@ class Topology:
     @cached_property
     def neighbours(self) -> Neighbours:
         return Neighbours(self.facets)
+
+    @property
+    def aspects(self) -> np.ndarray:
+        """The aspect of each owned cell over each of its facets."""
+        batches = np.array_split(self.corners, len(self.corners) // 2048 + 1)
+        return np.concatenate([stretching.aspects(self.points[batch]) for batch in batches])
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        return stretching.is_stretched(self.vertices, self.aspects.max(axis=1))
 
     @property
     def extents(self) -> np.ndarray:

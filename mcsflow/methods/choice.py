@@ -17,7 +17,7 @@ from mcsflow.meshes.topology import Topology
 from mcsflow.methods import forms, hdg, mcs
 from mcsflow.methods.closed import ClosedForm
 from mcsflow.methods.operators import Summand
-from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.spaces import Spaces, on_mesh
 from mcsflow.methods.terms import Term
 
 METHODS = ("mcs", "hdg")
@@ -94,9 +94,12 @@ class Viscous(Term):
         return super().ingredients()
 
 
-def stress(method: str, viscosity: fd.Function, state: fd.Function) -> fd.Function:
-    """MCS's own stress, and for any other method 2 viscosity ε(u)."""
-    spaces = Spaces(viscosity.function_space().mesh())
-    allow_empty_ranks(spaces.mesh)
-    with notice_if_slow(spaces.mesh.comm, "Running the kernel of the stress"):
-        return (mcs if method == "mcs" else hdg).stress(spaces, 2 * viscosity, state)
+def stress(
+    method: str, viscosity: np.ndarray, state: fd.Function, mesh: fd.MeshGeometry
+) -> fd.Function:
+    """MCS's own stress, and for any other method 2 viscosity ε(u), on the mesh of the solve."""
+    spaces = Spaces(mesh)
+    allow_empty_ranks(mesh)
+    with notice_if_slow(mesh.comm, "Running the kernel of the stress"):
+        recover = (mcs if method == "mcs" else hdg).stress
+        return recover(spaces, 2 * spaces.on_cells(viscosity), on_mesh(state, mesh))

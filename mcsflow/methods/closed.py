@@ -20,7 +20,7 @@ class ClosedForm:
     ) -> None:
         self.topology, self.facets = topology, topology.facets
         self.nu, self.weights = nu, (float(alpha), float(grad_div))
-        self.library = kernels.library(method, topology.comm)
+        self.library = kernels.library(topology.comm, method, "loops")
         self.h = np.cbrt(6 * topology.volumes)
         self.cells = self._cells(slice(None))
         self.x_copies, self.y_copies = np.empty((2, self.facets.total - self.facets.owned, 6))

@@ -17,6 +17,16 @@ def kappa(v: Expr) -> Expr:
     return ufl.as_matrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]]) / 2
 
 
+def height(mesh: fd.MeshGeometry) -> Expr:
+    """h = 3|T|/|F|, on the facet F of the cell T."""
+    return 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+
+
+def from_centre(mesh: fd.MeshGeometry) -> Expr:
+    """x − x_F on a facet, in multiples of its two edges."""
+    return ufl.geometry.FacetCoordinate(mesh) - ufl.as_vector([1 / 3, 1 / 3])
+
+
 def jump(mesh: fd.MeshGeometry, u: Expr, u_hat: Expr) -> Expr:
     """(û − u)_t, with û given in the facet's frame."""
     frame = tangents(mesh)

@@ -4,7 +4,7 @@ import firedrake as fd
 from ufl import curl, dot, inner
 from ufl.core.expr import Expr
 
-from mcsflow.methods.forms import cell_boundaries, jump, strain
+from mcsflow.methods.forms import cell_boundaries, height, jump, strain
 from mcsflow.methods.spaces import Spaces
 
 
@@ -13,7 +13,7 @@ def a_block(spaces: Spaces, nu: Expr, alpha: Expr) -> fd.slate.TensorBase:
     mesh = spaces.mesh
     u, u_hat, omega = fd.TrialFunctions(spaces.kinematic)
     v, v_hat, eta = fd.TestFunctions(spaces.kinematic)
-    n, h = fd.FacetNormal(mesh), 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+    n, h = fd.FacetNormal(mesh), height(mesh)
     u_jump, v_jump = jump(mesh, u, u_hat), jump(mesh, v, v_hat)
     on_facets = (
         dot(strain(u) * n, v_jump)

@@ -8,7 +8,8 @@ from ufl.core.expr import Expr
 from mcsflow.common.coefficients import curl
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.spaces import TANGENTIAL, Spaces, tangents
+from mcsflow.methods.forms import from_centre
+from mcsflow.methods.spaces import TANGENTIAL, VORTICITY, Spaces, tangents
 
 
 def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
@@ -33,11 +34,13 @@ def facet_integrals(
     return Spaces(mesh).pack(fd.assemble(form), facets)
 
 
-def facet_means(topology: Topology, scalar: Expr, facets: np.ndarray) -> np.ndarray:
-    """The value at the centre of each of some owned exterior facets."""
+def facet_means(
+    topology: Topology, scalar: Expr, facets: np.ndarray, degree: int = 1
+) -> np.ndarray:
+    """The mean on each of some owned exterior facets; by default, the value at its centre."""
     v_hat = fd.TestFunctions(Spaces(topology.mesh).kinematic)[1]
     integrand = scalar * v_hat[0] / fd.FacetArea(topology.mesh)
-    return facet_integrals(topology, integrand, facets, 1)[:, TANGENTIAL.start]
+    return facet_integrals(topology, integrand, facets, degree)[:, TANGENTIAL.start]
 
 
 def interpolant(
@@ -50,9 +53,21 @@ def interpolant(
     integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, tangents(mesh) * v_hat)
     integrand += ufl.dot(curl(g), n) * ufl.dot(eta, n)
     moments = facet_integrals(topology, integrand, facets, degree, interior)
+    steep = ~np.isfinite(moments[:, VORTICITY.start])
+    if topology.comm.allreduce(bool(steep.any())):
+        integrand = ufl.dot(_projected_curl(mesh, g), n) * ufl.dot(eta, n)
+        again = facet_integrals(topology, integrand, facets[steep], degree, interior)
+        moments[steep, VORTICITY] = again[:, VORTICITY]
 
     # The six functions are orthogonal on their facet.
     area = np.linalg.norm(topology.area_vectors(facets), axis=1, keepdims=True)
     bdm, rt = kernels.normal_traces()
     mean_squares = ((bdm**2).sum(axis=0) + bdm.sum(axis=0) ** 2) / 12
     return moments / np.hstack([mean_squares / (4 * area), area, area, rt**2 / (4 * area)])
+
+
+def _projected_curl(mesh: fd.MeshGeometry, g: Expr) -> Expr:
+    """Its mean normal part on a facet is the curl of g's linear projection there."""
+    inverse_covariance = ufl.as_matrix([[24, 12], [12, 24]])  # of the reference triangle
+    edges = ufl.geometry.FacetJacobian(mesh)
+    return ufl.cross(edges * ufl.inv(edges.T * edges) * inverse_covariance * from_centre(mesh), g)

@@ -22,7 +22,11 @@ class Embedding(Context):
     """P, which maps `unit` times a P1 field u to (u, its tangential facet means, curl u)."""
 
     def __init__(self, topology: Topology, scale: np.ndarray, unit: float = 1.0) -> None:
-        self.topology, self.library, self.unit = topology, kernels.transfers(topology.comm), unit
+        self.topology, self.library, self.unit = (
+            topology,
+            kernels.library(topology.comm, "transfer"),
+            unit,
+        )
         maps = (topology.facet_corners, topology.facet_vertices)
         self.facets = Record(topology.facets.owned, topology.points, *maps, scale)
 
@@ -50,7 +54,7 @@ class FacetFields:
     """The embedding on some facets, for fields given by values at each facet's own corners."""
 
     def __init__(self, topology: Topology, facets: np.ndarray) -> None:
-        self.library, self.count = kernels.transfers(topology.comm), len(facets)
+        self.library, self.count = kernels.library(topology.comm, "transfer"), len(facets)
         own_corners = np.arange(3 * self.count, dtype=np.int32)
         maps = (topology.facet_corners[facets], own_corners)
         self.facets = Record(self.count, topology.points, *maps, np.ones((self.count, 6)))

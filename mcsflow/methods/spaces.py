@@ -97,6 +97,16 @@ def filled(space: WithGeometry, values: np.ndarray, name: str | None = None) -> 
     return function
 
 
+def on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
+    """The Function with the same entries on `mesh`, which has the same topology."""
+    space = function.function_space()
+    if space.mesh().unique() is mesh:
+        return function
+    copy = fd.Function(fd.FunctionSpace(mesh, space.ufl_element()), name=function.name())
+    function.dat.copy(copy.dat)
+    return copy
+
+
 def tangents(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
     """The 3 x 2 matrix of a facet's orthonormal tangents. Both its cells see the same ones."""
     edges = ufl.geometry.FacetJacobian(mesh)

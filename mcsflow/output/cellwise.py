@@ -10,10 +10,12 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.meshes.coordinates import at_corners
+
 
 def corners(mesh: fd.MeshGeometry) -> np.ndarray:
     """The (cells, 4, 3) positions of the corners of the rank's own cells. Collective."""
-    return _at_nodes(mesh.coordinates)
+    return _at_nodes(at_corners(mesh))
 
 
 def cell_values(function: fd.Function) -> np.ndarray:

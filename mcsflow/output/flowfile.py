@@ -126,6 +126,7 @@ def _contents(file: h5py.File) -> Contents:
         "vorticity": (4, 3),
         "stress": (4 if results.report.method == "mcs" else 1, 3, 3),
         "viscosity": (1,),
+        **({} if results.error_estimate is None else {"error_indicator": (1,)}),
         **({"position": (4, 3)} if "fields/position" in file else {}),
     }
     values = {name: _array(file, f"fields/{name}", len(cells), *s) for name, s in shapes.items()}

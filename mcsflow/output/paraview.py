@@ -25,7 +25,7 @@ _HEAD = (
 )
 
 
-def write(functions: Mapping[str, fd.Function], path: FilePath) -> None:
+def write(functions: Mapping[str, fd.Function], error_estimate: float, path: FilePath) -> None:
     """Write NAME.pvd, and beside it NAME_0.vtu with the data. Collective; rank 0 writes."""
     mesh = functions["velocity"].function_space().mesh()
     comm = mesh.comm
@@ -37,7 +37,7 @@ def write(functions: Mapping[str, fd.Function], path: FilePath) -> None:
         name: cellwise.gather(comm, cellwise.corner_values(function))
         for name, function in functions.items()
     }
-    on_root(comm, lambda: _write_both(target, data, corners, fields))
+    on_root(comm, lambda: _write_both(target, data, corners, fields, error_estimate))
 
 
 def data_file(path: Path) -> Path:
@@ -46,23 +46,27 @@ def data_file(path: Path) -> Path:
 
 
 def _write_both(
-    target: Path, data: Path, corners: np.ndarray, fields: dict[str, np.ndarray]
+    target: Path, data: Path, corners: np.ndarray, fields: dict[str, np.ndarray], estimate: float
 ) -> None:
     with replacing(data) as file:
-        _write_grid(file, corners, fields)
+        _write_grid(file, corners, fields, estimate)
     entry = f'<DataSet timestep="0" part="0" file={quoteattr(data.name)}/>'
     text = f"{_HEAD.format('Collection')}<Collection>\n{entry}\n</Collection>\n</VTKFile>\n"
     with replacing(target) as file:
         file.write(text.encode(errors="surrogateescape"))
 
 
-def _write_grid(file: IO[bytes], corners: np.ndarray, fields: dict[str, np.ndarray]) -> None:
+def _write_grid(
+    file: IO[bytes], corners: np.ndarray, fields: dict[str, np.ndarray], estimate: float
+) -> None:
     count = len(corners)
     cells = np.arange(4 * count, dtype=np.int64).reshape(count, 4)
     inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     cells[inverted] = cells[inverted][:, [0, 1, 3, 2]]
 
-    file.write(f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n".encode())
+    file.write(f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n".encode())
+    _write_array(file, "error_estimate", np.array([estimate]), ' NumberOfTuples="1"')
+    file.write(b"</FieldData>\n")
     file.write(f'<Piece NumberOfPoints="{4 * count}" NumberOfCells="{count}">\n<Points>\n'.encode())
     _write_array(file, "points", corners)
     file.write(b"</Points>\n<Cells>\n")
@@ -75,11 +79,13 @@ def _write_grid(file: IO[bytes], corners: np.ndarray, fields: dict[str, np.ndarr
     file.write(b"</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _write_array(file: IO[bytes], name: str, values: np.ndarray) -> None:
+def _write_array(file: IO[bytes], name: str, values: np.ndarray, more: str = "") -> None:
     """One DataArray. The axes after those of the cell and the corner are its components."""
     components = f' NumberOfComponents="{math.prod(values.shape[2:])}"' if values.ndim > 2 else ""
     kind = _TYPES[values.dtype.name]
-    file.write(f'<DataArray Name="{name}" type="{kind}"{components} format="binary">'.encode())
+    file.write(
+        f'<DataArray Name="{name}" type="{kind}"{components}{more} format="binary">'.encode()
+    )
     raw = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
     raw = len(raw).to_bytes(8, "little") + raw
     for start in range(0, len(raw), _BLOCK):

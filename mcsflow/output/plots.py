@@ -19,6 +19,7 @@ _STYLES = {  # the label of the colour bar, the colours, and the streamlines' co
     "vorticity": ("|vorticity|", "plasma", "white"),
     "stress": ("|viscous stress|", "plasma", "white"),
     "viscosity": ("viscosity", "cividis", "white"),
+    "error_indicator": ("error indicator", "magma", "white"),
 }
 _FAINT = 0.05  # motion in the plane below this share of the speed is left without streamlines
 

@@ -13,7 +13,8 @@ from mcsflow.common.parallel import refuse
 from mcsflow.output import cellwise
 
 TOLERANCE = 1e-9
-"""How far outside a cell a point still belongs to it, as a barycentric coordinate."""
+"""How far outside a cell a point still belongs to it, as a barycentric coordinate. Far from the
+origin, the rounding of its coordinates is allowed on top."""
 
 
 def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
@@ -73,5 +74,6 @@ def _locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
     cells, which = near[place], np.fromiter(chain.from_iterable(balls), int)
     gradients = cellwise.barycentric_gradients(corners[near])[place]
     weights = 0.25 + np.einsum("pkd,pd->pk", gradients, points[which] - centres[cells])
-    inside = weights.min(axis=1) >= -TOLERANCE
+    rounding = 8 * np.finfo(float).eps * np.einsum("pkd,pd->pk", abs(gradients), abs(points[which]))
+    inside = (weights + rounding).min(axis=1) >= -TOLERANCE
     return cells[inside], which[inside], weights[inside]

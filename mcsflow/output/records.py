@@ -28,7 +28,7 @@ class Report:
 
     `seconds` includes the set-up that this solve needed, and `phases` splits it up. `residuals`
     has the relative residual norm before the first step and after each one, as far as the Krylov
-    method computes them.
+    method computes them. `stabilised` tells whether the penalties for stretched cells were added.
     """
 
     method: str
@@ -40,16 +40,18 @@ class Report:
     seconds: float
     phases: Mapping[str, float]
     residuals: tuple[float, ...] = field(repr=False)
+    stabilised: bool = False
 
 
 @dataclass(frozen=True)
 class Results:
     """The numbers that are stored with a flow's fields. All ranks hold the same.
 
-    `interior_tags` are the facet tags that are on no boundary.
+    `interior_tags` are the facet tags that are on no boundary. A file may lack the estimate.
     """
 
     report: Report
     dissipation: float
     pieces: tuple[Piece, ...]
     interior_tags: tuple[int, ...]
+    error_estimate: float | None = None

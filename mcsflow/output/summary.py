@@ -16,6 +16,7 @@ class Summary:
 
     report: Report
     dissipation: float
+    error_estimate: float
     totals: Mapping[int | str, Sequence[float]]
     names: Mapping[str, int]
 
@@ -39,12 +40,14 @@ class Summary:
     def _overview(self) -> list[str]:
         report = self.report
         method = "your own method" if report.method == "own" else report.method.upper()
+        penalties = ", stabilised for stretched cells" * report.stabilised
         return [
             f"Stokes flow by {method}: {_count(report.cells, 'cell')}, "
-            f"{_count(report.unknowns, 'unknown')}",
+            f"{_count(report.unknowns, 'unknown')}{penalties}",
             f"Solver: {report.solver}, {_count(report.iterations, 'step')}, {report.seconds:.2f} s "
             f"on {_count(report.ranks, 'rank')}",
             f"Dissipation: {self.dissipation:.6g}",
+            f"Estimated error: {100 * self.error_estimate:.3g}% in the energy norm",
         ]
 
     def _boundaries(self) -> list[tuple[str, ...]]:

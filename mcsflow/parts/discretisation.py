@@ -22,8 +22,8 @@ from mcsflow.methods.terms import a_block
 from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
 from mcsflow.problems.materials import materials_of
-from mcsflow.problems.motions import check_rigid_motions
 from mcsflow.problems.problem import StokesProblem, model_of
+from mcsflow.problems.stabilisation import is_wanted
 from mcsflow.solvers.cycle import cycle_for
 from mcsflow.solvers.krylov import Iteration
 from mcsflow.solvers.results import make_flow
@@ -43,18 +43,23 @@ class Discretisation:
     """
 
     def __init__(
-        self, problem: StokesProblem, method: str | Definition = "mcs", *, alpha: Data = None
+        self,
+        problem: StokesProblem,
+        method: str | Definition = "mcs",
+        *,
+        alpha: Data = None,
+        stabilise: bool | str = "auto",
     ) -> None:
         self._model = model = model_of(problem)
         self._topology = model.topology
         self.spaces, self.fixed = Spaces(problem.mesh), model.fixed
         materials = materials_of(model)
         self._viscous = Viscous(self.spaces, Method.chosen(method, alpha), 2 * materials.viscosity)
-        others = other_terms(model, materials, self._viscous)
+        stabilised = is_wanted(stabilise, model.topology)
+        others = other_terms(model, materials, self._viscous, stabilised)
         load = Loads(model).evaluate(materials)
-        self._equations = Equations(model, materials, load, self._viscous, others)
+        self._equations = Equations(model, materials, load, self._viscous, others, stabilised)
         block = a_block(model.topology, self._equations.terms)
-        check_rigid_motions(block, self.fixed)
         self._block = block.scaled(1.0 * ~self.fixed)
 
     @property
@@ -110,6 +115,7 @@ class Discretisation:
         It reads the options smoother_* and coarse_* under its own prefix.
         """
         mild = common_level(self._topology.comm, self._viscous.nu) is not None
+        mild |= self._topology.is_stretched
         return cycle_for(self._block, threshold(mild)).install(pc)
 
     def interpolate(self, velocity: Data) -> PETSc.Vec:

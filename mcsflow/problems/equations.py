@@ -12,6 +12,7 @@ from mcsflow.methods.terms import Term, add_loads
 from mcsflow.problems.loads import Load
 from mcsflow.problems.materials import Materials
 from mcsflow.problems.model import Model
+from mcsflow.problems.stabilisation import penalty_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Equations:
     load: Load
     viscous: Viscous
     others: list[Term]
+    stabilised: bool
     factor: float = 1.0
 
     @property
@@ -53,9 +55,12 @@ class Equations:
         return f, (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
 
 
-def other_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
+def other_terms(
+    model: Model, materials: Materials, viscous: Viscous, stabilised: bool
+) -> list[Term]:
     """The terms beside the viscous one, from which they take the viscosity."""
-    topology, spaces, terms = model.topology, viscous.spaces, []
+    topology, spaces = model.topology, viscous.spaces
+    terms = penalty_terms(model, materials, viscous) if stabilised else []
     if materials.drag is not None:
         terms.append(friction.drag(spaces, spaces.on_cells(materials.drag)))
     braking = (materials.slip_length > 0) & np.isfinite(materials.slip_length)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from ufl.core.expr import Expr
 
-from mcsflow.common.coefficients import is_uniform, number
+from mcsflow.common.coefficients import is_on_quadrature_points, is_uniform, number, rule_for
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import facet_means
@@ -43,9 +44,17 @@ def _on_cells(topology: Topology, given: ByVolume, what: str) -> np.ndarray:
         if is_uniform(scalar):
             values[cells] = number(scalar, f"The {what}")
         else:
-            cellwise = fd.Function(fd.FunctionSpace(topology.mesh, "DG", 0))
-            values[cells] = cellwise.interpolate(scalar).dat.data_ro[cells]
+            values[cells] = _at_centres(topology, scalar)[cells]
     return values
+
+
+def _at_centres(topology: Topology, scalar: Expr) -> np.ndarray:
+    """Data that are stored at quadrature points have no value there, and give their mean."""
+    space = fd.FunctionSpace(topology.mesh, "DG", 0)
+    if not is_on_quadrature_points(scalar):
+        return fd.Function(space).interpolate(scalar).dat.data_ro
+    integrals = fd.assemble(scalar * fd.TestFunction(space) * fd.dx(**rule_for(scalar, 0)))
+    return integrals.dat.data_ro / topology.volumes
 
 
 def _slip_lengths(model: Model) -> np.ndarray:

@@ -7,10 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from mcsflow.common.coefficients import Data, expression
+from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
 from mcsflow.common.errors import InputError
+from mcsflow.common.limits import check_scalars
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
@@ -66,6 +68,7 @@ def model_of(problem: StokesProblem) -> Model:
 
 def _checked(problem: StokesProblem) -> Model:
     mesh = problem.mesh
+    check_scalars(PETSc.ScalarType)
     wellposed.check_mesh_kind(mesh)
     if problem.quadrature_degree not in range(2, 31):
         raise InputError(f"quadrature_degree is {problem.quadrature_degree!r}: use 2 to 30.")
@@ -105,6 +108,11 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part
                 data = expression(data, (), f"The data on {label}", topology.mesh)
             case _:
                 data = None
+        if data is not None and is_on_quadrature_points(data):
+            raise InputError(
+                f"The data on {label} are stored at quadrature points inside the cells, and have "
+                "no value on the boundary: project them into a CG or DG space."
+            )
         parts.append(Part(label, facets, condition, data))
     return parts
 

@@ -5,11 +5,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.checks import FLATNESS
+from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.topology import Topology
 
 
@@ -42,6 +44,8 @@ def check_cells(topology: Topology) -> None:
         else None,
     )
     _check_folds(topology)
+    if topology.is_periodic:
+        _check_fit(topology)
     if (pieces := _count_pieces(topology)) > 1:
         raise InputError(
             f"The mesh is in {pieces} disconnected parts, which share no facet: solve each on its "
@@ -58,6 +62,23 @@ def _check_folds(topology: Topology) -> None:
         topology.comm,
         f"The cell {topology.where(folded[0])} is folded over its neighbour: remesh there."
         if len(folded)
+        else None,
+    )
+
+
+def _check_fit(topology: Topology) -> None:
+    """With discontinuous coordinates, a facet's two cells must give it the same shape."""
+    x = topology.points[topology.corners][:, OPPOSITE]
+    slack = 1e-6 * topology.extents[topology.facet_cell] + 1e-14 * abs(np.array(topology.box)).max()
+    torn = np.zeros(topology.facets.owned, bool)
+    for lengths in np.linalg.norm(x - np.roll(x, 1, axis=2), axis=3).transpose(2, 0, 1):
+        most, least = (topology.facets.extremes(lengths, op) for op in (MPI.MAX, MPI.MIN))
+        torn |= most - least > slack
+    refuse(
+        topology.comm,
+        f"The cell {topology.where(topology.facet_cell[torn][0])} does not fit its neighbour: "
+        "deform the mesh by a map that is continuous, and periodic where the mesh is."
+        if torn.any()
         else None,
     )
 

@@ -9,12 +9,13 @@ from mcsflow.methods.linears import Embedding, prolongations
 from mcsflow.methods.operators import ABlock
 from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother
 from mcsflow.preconditioners.base import event
-from mcsflow.solvers.stars import patch_labels
+from mcsflow.solvers.stars import KINDS, patch_labels
 
 
 def cycle_for(block: ABlock, threshold: float = 0.0) -> AuxiliarySpace:
     """`threshold` is GAMG's measure of a weak coupling."""
-    smoother = PatchSmoother(partial(patch_labels, block.topology))
+    kinds = ("auto", *KINDS) if block.topology.is_stretched else (*KINDS, "auto")
+    smoother = PatchSmoother(partial(patch_labels, block.topology), kinds)
     return AuxiliarySpace(
         smoother, *auxiliary_problem(block), prolongations(block.topology), threshold
     )

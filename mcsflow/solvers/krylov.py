@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.progress import log
+from mcsflow.meshes.topology import Topology
+from mcsflow.preconditioners import PressureLaplacian
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _CURE = (
-    "Allow more steps or a longer restart (ksp_max_it, ksp_gmres_restart), improve stretched "
+    "Allow more steps or a longer restart (ksp_max_it, ksp_gmres_restart), improve distorted "
     "cells, keep HDG's alpha at 6 or more, or use solver='direct'."
 )
 ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can show
@@ -46,17 +47,19 @@ class Monitor:
             ksp.setTolerances(max_it=step)
 
 
-def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
-    """A KSP of the given type. GMRES gets defaults that suit the size and the viscosity.
+def create(topology: Topology, kind: str, mild: bool) -> PETSc.KSP:
+    """A KSP of the given type. GMRES gets defaults that suit the mesh and the viscosity.
 
-    With a `mild` viscosity the preconditioner goes on the left, where the residual stands for the
+    On a `mild` problem the preconditioner goes on the left, where the residual stands for the
     error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
     otherwise it goes on the right, where the residual is the true one. A long restart helps hard
-    problems, but its vectors would limit the size of large ones.
+    problems, but its vectors would limit the size of large ones. Beside the patches of stretched
+    cells they are small.
     """
-    ksp = PETSc.KSP().create(comm)
+    ksp = PETSc.KSP().create(topology.comm)
     ksp.setType(kind)
-    ksp.setGMRESRestart(min(max(3_000_000 // cells, 15 if mild else 40), 100))
+    restart = min(max(3_000_000 // topology.cell_count, 15 if mild else 40), 100)
+    ksp.setGMRESRestart(200 if topology.is_stretched else restart)
     if kind == "gmres" and not mild:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     return ksp
@@ -129,13 +132,15 @@ def _allowed(ksp: PETSc.KSP, wanted: float, length: float) -> float:
     return max(wanted, min(ROUND_OFF * length, wanted**0.5))
 
 
-def check(ksp: PETSc.KSP, what: str) -> None:
-    """Raise if one of the solves with the pressure Laplacian has failed."""
-    if ksp.reason < 0:
-        reason = _REASONS[ksp.reason]
+def check(laplacian: PressureLaplacian, what: str) -> None:
+    """Raise if the last solve with the pressure Laplacian has failed, whatever PETSc says."""
+    ksp = laplacian.ksp
+    if not laplacian.excess <= 100:
+        reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(
-            f"{what} stopped with {reason} after {ksp.its} steps: improve flat cells, lessen the "
-            "viscosity's contrast, or change the laplacian_* options.",
+            f"{what} stopped with {reason} after {ksp.its} steps, {laplacian.excess:.0e} times "
+            "above its tolerance: change the laplacian_* options, improve flat cells, or lessen "
+            "the viscosity's contrast.",
             reason,
             ksp.getConvergenceHistory().tolist(),
         )

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.internals import is_firedrakes_pc
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 PRESETS: dict[str, dict[str, Any]] = {
@@ -41,6 +42,7 @@ class Options:
             raise InputError("solver_parameters must be a dict, such as {'ksp_monitor': None}.")
         self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
         self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
+        _refuse_what_needs_forms(self.given)
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
         self.rtol = self._number("ksp_rtol")
         self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
@@ -90,7 +92,7 @@ class Options:
                     raise InputError(
                         f"{_reason(error)} Check that the method and the extra term are stable."
                     ) from error
-                if not self.given or code == _OUT_OF_MEMORY:
+                if isinstance(error, InputError) or not self.given or code == _OUT_OF_MEMORY:
                     raise
                 raise InputError(
                     f"The options {self.given} do not work: {_reason(error)}"
@@ -104,6 +106,19 @@ class Options:
             names = ", ".join(sorted(self.unused))
             warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=3)
         self.unused = set()
+
+
+def _refuse_what_needs_forms(given: Mapping[str, Any]) -> None:
+    """Such a preconditioner asks PETSc for a mesh that is not there, and crashes the process."""
+    for name, value in given.items():
+        is_read = name not in ("pc_python_type", "velocity_pc_python_type")  # Those two are ours.
+        is_python = is_read and name.endswith("pc_python_type") and is_firedrakes_pc(str(value))
+        if is_python or (name.endswith("pc_type") and value == "patch"):
+            raise InputError(
+                f"The option {name} is {value!r}, which works only inside Firedrake's own solvers: "
+                "for PCPATCH use 'velocity_smoother_backend': 'pcpatch', or write the forms "
+                "yourself on mf.parts.Spaces."
+            )
 
 
 def _innermost(error: BaseException) -> BaseException:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.totals import boundary_friction, boundary_pieces
 from mcsflow.methods import choice, kernels
@@ -49,12 +50,21 @@ def make_flow(
     state = spaces.unpack(unknowns)
     friction = factor * boundary_friction(topology, equations.others, state)
     method, viscosity = equations.viscous.method.name, equations.materials.viscosity
+    fields = {
+        "velocity": filled(spaces.velocity, state.dat[0].data_ro, "velocity"),
+        "pressure": filled(spaces.pressure, pressure, "pressure"),
+        "viscosity": filled(spaces.pressure, viscosity, "viscosity"),
+    }
+    dissipation = comm.allreduce(float(np.vdot(unknowns, resistance)))
+    del resistance
+    u_hat = state.subfunctions[1]
+    indicator, estimate = error_indicator(topology, dissipation=dissipation, u_hat=u_hat, **fields)
     return Flow(
-        velocity=filled(spaces.velocity, state.dat[0].data_ro, "velocity"),
-        pressure=filled(spaces.pressure, pressure, "pressure"),
+        **fields,
         vorticity=filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
-        viscosity=filled(spaces.pressure, viscosity, "viscosity"),
-        dissipation=comm.allreduce(float(np.vdot(unknowns, resistance))),
+        dissipation=dissipation,
+        error_indicator=indicator,
+        error_estimate=estimate,
         report=Report(
             method=method,
             solver=solver,
@@ -65,9 +75,11 @@ def make_flow(
             seconds=0.0,
             phases={},
             residuals=iteration.residuals,
+            stabilised=equations.stabilised,
         ),
         _pieces=boundary_pieces(topology, unknowns, pressure, residual, friction),
         _interior_tags=tuple(sorted(topology.interior_tags)),
-        _recover_stress=partial(choice.stress, method, spaces.on_cells(viscosity), state),
-        _facet_velocity=state.subfunctions[1],
+        _points=topology.entries,
+        _recover_stress=partial(choice.stress, method, viscosity, state),
+        _facet_velocity=u_hat,
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyadjoint import stop_annotating
 
 from mcsflow.common.coefficients import Data
 from mcsflow.common.errors import ConvergenceError, InputError
@@ -21,8 +22,11 @@ from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
 from mcsflow.problems.materials import Materials, materials_of
 from mcsflow.problems.problem import StokesProblem, model_of
+from mcsflow.problems.stabilisation import is_wanted
+from mcsflow.solvers import tape
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.results import make_flow
+from mcsflow.solvers.stars import stretched_cells
 from mcsflow.solvers.system import SaddleSystem
 
 
@@ -35,6 +39,7 @@ class StokesSolver:
         solver: "multigrid", or "direct" for MUMPS.
         rtol: the factor by which the residual must fall; 100 times more if velocities are given.
         alpha: HDG's penalty, 6 by default. MCS has none.
+        stabilise: whether to add the penalties for stretched cells. "auto" judges the mesh.
         initial: a Flow on the same mesh, from which the iteration starts.
         solver_parameters: PETSc options, over the solver's defaults.
     """
@@ -47,17 +52,19 @@ class StokesSolver:
         solver: str = "multigrid",
         rtol: float = 1e-8,
         alpha: Data = None,
+        stabilise: bool | str = "auto",
         initial: Flow | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         topology = model_of(problem).topology
         Method.chosen(method, alpha)
+        is_wanted(stabilise, topology)
         _check_initial(initial, problem)
         self._options = Options(solver, rtol, solver_parameters)
         factorises = self._options.values.get("pc_type") in ("lu", "cholesky")
-        check_size(topology.comm, len(topology.volumes), factorises)
+        check_size(topology.comm, len(topology.volumes), factorises, stretched_cells(topology))
         self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
-        self._initial = initial
+        self._stabilise, self._initial = stabilise, initial
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
         self._digest, self._nu = b"", np.empty(0)  # of the terms that the system holds
@@ -71,7 +78,7 @@ class StokesSolver:
         _check_initial(initial, self._problem)
         comm = self._problem.mesh.comm
         phases: dict[str, float] = {}
-        with Interrupts(comm) as interrupts:
+        with Interrupts(comm) as interrupts, stop_annotating():
             with phase(comm, "load", phases):
                 equations = self._equations()
                 digest = fingerprint(equations.terms)
@@ -83,20 +90,21 @@ class StokesSolver:
                     system = self._filled(system, equations)
                     self._digest, self._nu = digest, equations.viscous.nu
             with phase(comm, "solve", phases):
-                x, g = equations.right_side(system.block)
                 start = _start(initial or self._initial, equations)
-                rtol = self._options.tolerance(equations.load.lifted)
                 try:
-                    pressure, iteration = system.solve(x, g, rtol, interrupts.pending, start)
-                except ConvergenceError:
+                    x, pressure, iteration = system.solve(equations, interrupts.pending, start)
+                except (ConvergenceError, InputError):
                     self._system = system
                     raise
                 self._system = system
             self._options.warn_of_unused(comm)
             with phase(comm, "results", phases):
-                flow = make_flow(equations, system.block, x, pressure, self._solver, iteration)
+                flow = make_flow(
+                    equations, system.saddle.block, x, pressure, self._solver, iteration
+                )
                 collect(comm)
             interrupts.check()
+        tape.record(equations)
         return replace(
             flow, report=replace(flow.report, seconds=sum(phases.values()), phases=phases)
         )
@@ -112,9 +120,10 @@ class StokesSolver:
         # PETSc's own preconditioners get the matrix that Slate makes of the forms.
         grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
         viscous = Viscous(Spaces(model.topology.mesh), method, nu, grad_div, fast)
-        others = other_terms(model, materials, viscous)
+        stabilised = is_wanted(self._stabilise, model.topology)
+        others = other_terms(model, materials, viscous, stabilised)
         load = self._loads.evaluate(materials)
-        return Equations(model, materials, load, viscous, others, factor or 1.0)
+        return Equations(model, materials, load, viscous, others, stabilised, factor or 1.0)
 
     def _multiple(self, materials: Materials) -> float | None:
         """The number by which the viscosity is a multiple of the system's, if there is one."""
@@ -157,12 +166,19 @@ def solve(
     solver: str = "multigrid",
     rtol: float = 1e-8,
     alpha: Data = None,
+    stabilise: bool | str = "auto",
     initial: Flow | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
 ) -> Flow:
     """The flow of a problem. The arguments are those of `StokesSolver`. Collective."""
     flow = StokesSolver(
-        problem, method, solver=solver, rtol=rtol, alpha=alpha, solver_parameters=solver_parameters
+        problem,
+        method,
+        solver=solver,
+        rtol=rtol,
+        alpha=alpha,
+        stabilise=stabilise,
+        solver_parameters=solver_parameters,
     ).solve(initial)
     collect(problem.mesh.comm)
     return flow

@@ -1,24 +1,42 @@
 """The smoother's patches: which edge stars and vertex stars hold each facet."""
 
 import numpy as np
+from mpi4py import MPI
 
 from mcsflow.meshes.topology import Topology
+
+KINDS = ("edge", "facet", "vertex")
+STRETCHED = 3.5  # the aspect from which edge patches fail, on a stretched mesh
 
 
 def patch_labels(topology: Topology, kind: str) -> np.ndarray:
     """For each owned facet, the labels of its patches of the kind "facet", "edge" or "vertex".
 
-    Labels rise along a space-filling curve, so that a sweep finds its rows still in the cache.
+    The kind "auto" has the vertex stars that hold a stretched cell, and the edge stars that lie in
+    none of those. Labels rise along a space-filling curve, so that a sweep finds its rows still in
+    the cache.
     """
     if kind == "facet":
         centres = topology.points[topology.facet_corners].mean(axis=1)
         return (topology.facets.first + _place_on_curve(topology, centres))[:, None]
     vertices = topology.vertices
     places = vertices.first + _place_on_curve(topology, topology.vertex_points[: vertices.owned])
-    a, b, c = np.sort(vertices.with_copies(places)[topology.facet_vertices], axis=1).T
+    corners = vertices.with_copies(places)[topology.facet_vertices]
     if kind == "vertex":
-        return np.column_stack([a, b, c])
-    return np.column_stack([a, a, b]) * vertices.count + np.column_stack([b, c, c])
+        return corners
+    first, second = corners[:, [0, 0, 1]], corners[:, [1, 2, 2]]
+    edges = np.minimum(first, second) * vertices.count + np.maximum(first, second)
+    if kind == "edge" or not topology.is_stretched:
+        return edges
+    worst = vertices.extremes(topology.aspects.max(axis=1, keepdims=True), MPI.MAX)
+    large = vertices.with_copies(worst)[topology.facet_vertices] > STRETCHED
+    edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
+    return np.hstack([np.where(large, corners * (vertices.count + 1), -1), edges])
+
+
+def stretched_cells(topology: Topology) -> int:
+    """How many of the rank's cells call for vertex patches. Collective."""
+    return int((topology.aspects.max(axis=1) > STRETCHED).sum()) if topology.is_stretched else 0
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

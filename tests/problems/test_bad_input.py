@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from samples import SIDES, distorted_cube, layered_cube, loose_cells, periodic_channel
+from samples import SIDES, distorted_cube, layered_cube, loose_cells
 
 import mcsflow as mf
 from mcsflow.common.limits import check_size
@@ -95,8 +95,11 @@ BAD = [
     ("not vary in space", lambda m: {"boundaries": walls_and(mf.Inflow(coordinate(m)))}),
     ("not plane", lambda m: {"boundaries": {(1, 3): mf.Inflow(1), (2, 4, 5, 6): mf.Traction()}}),
     ("not plane", lambda m: {"boundaries": {(1, 2): mf.Inflow(1), (3, 4, 5, 6): mf.Traction()}}),
-    ("rigid motion free .6 of", lambda m: {"boundaries": {SIDES: mf.Traction()}}),
-    (r"translation along \(1.0, 0.0, 0.0\)", lambda m: {"boundaries": ends_and(mf.Slip())}),
+    (
+        r"net force \(0, 3, 0\)",
+        lambda m: {"boundaries": {SIDES: mf.Traction()}, "force": (0, 3, 0)},
+    ),
+    (r"net force \(1, 0, 0\)", lambda m: {"boundaries": ends_and(mf.Slip())}),
     ("closed, yet 1 flows in and 0 flows out", lambda m: {"boundaries": walls_and(mf.Inflow(1))}),
     ("closed", lambda m: {"boundaries": walls_and(mf.Inflow(1), mf.Inflow(-0.99999))}),
     (
@@ -147,6 +150,7 @@ def test_a_fault_that_one_rank_sees_is_raised_on_all(mesh):
     ("message", "arguments"),
     [
         ("'mcs' or 'hdg'", {"method": "MCS "}),
+        ("'auto', True or False", {"stabilise": "on"}),
         ("give a Flow", {"initial": (0, 0, 0)}),
         ("'multigrid' or 'direct'", {"solver": "lu"}),
         ("between 0 and 1", {"rtol": 0}),
@@ -157,14 +161,6 @@ def test_a_fault_that_one_rank_sees_is_raised_on_all(mesh):
 def test_bad_solver_arguments_are_refused(mesh, message, arguments):
     with pytest.raises(mf.InputError, match=message):
         mf.StokesSolver(mf.StokesProblem(mesh, boundaries=WALLS), **arguments)
-
-
-def test_a_periodic_channel_that_only_slips_is_refused():
-    mesh = periodic_channel(3, 3)
-    with pytest.raises(mf.InputError, match="2 of the 6"):
-        mf.solve(mf.StokesProblem(mesh, boundaries={mf.UNTAGGED: mf.Slip()}))
-    with pytest.raises(mf.InputError, match="3 of the 6"):
-        mf.solve(mf.StokesProblem(fd.PeriodicUnitCubeMesh(3, 3, 3)))
 
 
 def test_data_may_be_undefined_away_from_their_boundary():

@@ -94,6 +94,12 @@ def test_too_few_steps_raise_with_reason_and_history(problem):
         {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 3},
         {"ksp_error_if_not_converged": None, "ksp_max_it": 3},
         {"laplacian_ksp_max_it": 0},
+        {"laplacian_ksp_type": "preonly", "laplacian_pc_type": "jacobi"},
+        {
+            "laplacian_ksp_convergence_test": "skip",
+            "laplacian_pc_type": "none",
+            "laplacian_ksp_max_it": 3,
+        },
     ],
     ids=str,
 )
@@ -124,6 +130,12 @@ def test_the_history_holds_only_residuals_that_were_computed(problem):
         ({"ksp_type": "gmers"}, "gmers"),
         ({"velocity_coarse_pc_type": "hypre_"}, "hypre_"),
         ({"velocity_coarse_pc_type": "mg"}, "MeshHierarchy"),
+        ({"pc_type": "fieldsplit", "fieldsplit_0_pc_python_type": "firedrake.PatchPC"}, "own solv"),
+        (
+            {"velocity_coarse_pc_python_type": "firedrake.ASMStarPC"},
+            "own solv",
+        ),
+        ({"velocity_pc_type": "patch"}, "pcpatch"),
         ({"grad_div": -1}, "not negative"),
         ("ksp_monitor", "must be a dict"),
     ],

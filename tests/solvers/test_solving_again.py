@@ -109,7 +109,7 @@ def test_new_coefficients_keep_the_layout_and_give_the_flow_of_a_new_solver():
     problem, data = with_changing_data(distorted_cube(6))
     solver = mf.StokesSolver(problem, rtol=1e-10)
     solver.solve()
-    system = solver._system
+    system = solver._system.saddle
 
     def interpolations():
         solvers = system.cycle.coarse, system.laplacians["darcy"].ksp

@@ -31,20 +31,13 @@ def flux_weight() -> float:
     return float(normal_traces()[0][:, 0].mean() / 2)
 
 
-def library(method: str, comm: MPI.Comm) -> Library:
-    """The functions of loops.c for one method. Collective."""
-    return _compiled(("cell", method, "loops"), comm)
-
-
-def transfers(comm: MPI.Comm) -> Library:
-    """The functions of transfer.c. Collective."""
-    return _compiled(("cell", "transfer"), comm)
-
-
-def _compiled(names: tuple[str, ...], comm: MPI.Comm) -> Library:
+def library(comm: MPI.Comm, *names: str) -> Library:
+    """The functions of the C files `names`, which follow cell.c. Collective."""
     bdm, rt = normal_traces()
     macros = {"BDM_TRACE": _braces(bdm), "BDM_DOFS": _braces(np.linalg.inv(bdm)), "RT_TRACE": rt}
-    return Library([Path(__file__).with_name(f"{name}.c") for name in names], macros, comm)
+    return Library(
+        [Path(__file__).with_name(f"{name}.c") for name in ("cell", *names)], macros, comm
+    )
 
 
 def _braces(matrix: np.ndarray) -> str:

@@ -107,14 +107,19 @@ typedef struct {
   real omega[4];   /* omega . g on each facet */
 } Motion;
 
-INLINE void motion_from_unknowns(const Cell *t, const real x[4][6], Motion *m) {
-  real u[4][3] = {0}; /* at the vertices */
+INLINE void velocity_at_vertices(const Cell *t, const real x[4][6], real u[4][3]) {
+  FOR(a, 4) FOR(d, 3) u[a][d] = zero;
   FOR(i, 4) FOR(k, 3) {
     const int a = corner[i][k];
     const double *b = bdm_trace[k];
     const real u_dot_g = t->to_g[i] * (b[0] * x[i][0] + b[1] * x[i][1] + b[2] * x[i][2]);
     FOR(d, 3) u[a][d] += u_dot_g * (t->x[i][d] - t->x[a][d]);
   }
+}
+
+INLINE void motion_from_unknowns(const Cell *t, const real x[4][6], Motion *m) {
+  real u[4][3];
+  velocity_at_vertices(t, x, u);
   FOR(i, 4) {
     const real(*tangent)[3] = t->facet[i].tangent;
     const int *v = corner[i];

@@ -1,0 +1,73 @@
+"""Flux error and steps against the cells' aspect ratio, with and without the penalties."""
+
+import argparse
+from collections.abc import Iterator
+
+import cases
+import study
+from matplotlib.figure import Figure
+from study import Row, column, select
+
+import mcsflow as mf
+from mcsflow.output.figures import new_figure
+
+CASES = {
+    "slit": cases.slit,
+    "square duct": cases.long_duct,
+    "tilted, irregular slit": cases.irregular_slit,
+    "tilted, irregular duct": cases.irregular_duct,
+    "round pipe": cases.round_pipe,
+    "wall layers": cases.wall_layers,
+}
+
+
+def measure(arguments: argparse.Namespace) -> Iterator[Row]:
+    for name, make in CASES.items():
+        for aspect in (1, 100) if arguments.quick else (1, 2, 3, 5, 10, 100, 500, 1000):
+            problem, flux = make(aspect)
+            for method in ("mcs", "hdg"):
+                for stabilise in ("auto", False):
+                    flow = mf.solve(problem, method, stabilise=stabilise)
+                    yield {
+                        "case": name,
+                        "aspect": aspect,
+                        "method": method,
+                        "stabilise": stabilise,
+                        "stabilised": flow.report.stabilised,
+                        "flux": max(map(flow.flux, flow.boundaries)) / flux,
+                        "steps": flow.report.iterations,
+                        "estimate": flow.error_estimate,
+                    }
+
+
+def draw(rows: list[Row]) -> Figure:
+    names = list(dict.fromkeys(column(rows, "case")))
+    figure = new_figure(2.3 * len(names), 5)
+    errors, steps = figure.subplots(2, len(names), sharex=True, sharey="row", squeeze=False)
+    for name, upper, lower in zip(names, errors, steps, strict=True):
+        for method in ("mcs", "hdg"):
+            for stabilise, style, note in [("auto", "o-", ""), (False, "x:", ", no penalties")]:
+                line = select(rows, case=name, method=method, stabilise=stabilise)
+                look = {
+                    "color": study.COLOURS[method],
+                    "label": study.NAMES[method] + note,
+                    "ms": 4,
+                }
+                aspects = column(line, "aspect")
+                upper.loglog(aspects, [abs(row["flux"] - 1) for row in line], style, **look)
+                lower.semilogx(aspects, column(line, "steps"), style, **look)
+        upper.axhline(0.05, color="0.6", linewidth=0.8)
+        upper.set_title(name)
+        lower.set_xlabel("aspect ratio")
+    errors[0].set(ylabel="relative error of the flux", ylim=(5e-4, None))
+    steps[0].set(ylabel="steps", ylim=(0, None))
+    figure.legend(*errors[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def main(argv: list[str] | None = None) -> list[Row]:
+    return study.run("stretched", study.parser(__doc__).parse_args(argv), measure, draw)
+
+
+if __name__ == "__main__":
+    main()

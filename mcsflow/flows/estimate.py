@@ -1,0 +1,83 @@
+"""An estimate of a flow's relative error in the energy norm, from its jumps alone.
+
+The exact velocity and the exact shear stress are continuous, also where the viscosity is not. So
+
+    η_F² = SLIDING ν/h ‖[u_t]‖²_F + BENDING h/ν ‖[ν ε(u) n]_t‖²_F
+
+measures the error round an interior facet F. There h is the mean height of its two cells, and ν
+the harmonic mean of theirs. On the boundary the jump is Π⁰(u − û)_t, and there is no second term.
+Neither the pressure nor the force enters, so a gradient in the force leaves the estimate alone, as
+it does the velocity.
+"""
+
+import firedrake as fd
+import numpy as np
+
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods import kernels
+from mcsflow.methods.spaces import filled
+from mcsflow.preconditioners.compiled import Record
+
+SLIDING = 0.25
+BENDING = 1 / 6  # which makes η exact for a parabolic profile that is interpolated across layers
+
+
+def error_indicator(
+    topology: Topology,
+    velocity: fd.Function,
+    pressure: fd.Function,
+    viscosity: fd.Function,
+    dissipation: float,
+    u_hat: fd.Function | None = None,
+) -> tuple[fd.Function, float]:
+    """Each cell's share, and the estimate: the root of the sum of their squares. Collective.
+
+    Without `u_hat`, the boundary is left out.
+    """
+    facets, nu = topology.facets, 2 * viscosity.dat.data_ro
+    shares = facet_squares(topology, velocity, nu, u_hat) / facets.cell_counts
+    squares = facets.with_copies(shares)[facets.of_cells].sum(axis=1)
+    energy = abs(dissipation) + _noise(topology, velocity, pressure, nu)
+    squares /= energy or 1
+    indicator = filled(pressure.function_space(), np.sqrt(squares), "error_indicator")
+    return indicator, topology.comm.allreduce(float(squares.sum())) ** 0.5
+
+
+def facet_squares(
+    topology: Topology, velocity: fd.Function, nu: np.ndarray, u_hat: fd.Function | None
+) -> np.ndarray:
+    """η_F² on each owned facet."""
+    facets = topology.facets
+    maps = (np.asarray(m, np.int32) for m in (topology.corners, facets.of_cells))
+    jumps = np.zeros((facets.total, 4, 2))
+    kernels.library(topology.comm, "jumps").call(
+        "add_jumps",
+        Record(len(nu), topology.points, *maps, nu),
+        velocity.dat.data_ro_with_halos,
+        jumps,
+    )
+    facets.exchange.deliver(jumps[facets.owned :], jumps[: facets.owned])
+    u, shear = jumps[: facets.owned, :3], jumps[: facets.owned, 3]
+    outer = topology.exterior
+    means = -topology.sense(outer)[:, None] * u[outer].mean(axis=1)
+    u[outer] = 0 if u_hat is None else (means - u_hat.dat.data_ro[outer])[:, None]
+    shear[outer] = 0
+    sums = u[:, 0] + u[:, 1] + u[:, 2]
+    sliding = (np.einsum("fak,fak->f", u, u) + np.einsum("fk,fk->f", sums, sums)) / 12
+    vectors = topology.area_vectors(np.arange(facets.owned))
+    height_by_area = 3 * facets.sums(topology.volumes) / facets.cell_counts
+    mean_nu = facets.cell_counts / facets.sums(1 / nu)
+    squares = SLIDING * mean_nu * np.einsum("fd,fd->f", vectors, vectors) / height_by_area * sliding
+    squares += BENDING * height_by_area / mean_nu * np.einsum("fk,fk->f", shear, shear)
+    return squares
+
+
+def _noise(
+    topology: Topology, velocity: fd.Function, pressure: fd.Function, nu: np.ndarray
+) -> float:
+    """The energy below which a flow counts as a rigid motion, or as rest under its pressure."""
+    fluxes = velocity.dat.data_ro_with_halos.reshape(-1, 3)[topology.facets.of_cells, 0]
+    speeds = np.einsum("ci,ci->c", fluxes, fluxes) / topology.volumes ** (1 / 3)  # about |T| |u|²
+    rigid = 1e-8 * (nu @ speeds) / topology.diameter**2
+    rest = 1e-22 * (topology.volumes @ (pressure.dat.data_ro**2 / nu))
+    return topology.comm.allreduce(float(rigid + rest))

@@ -1,0 +1,58 @@
+"""Whether a problem gets the penalties for stretched cells, and with which weights and data."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from mcsflow.common.errors import InputError
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods import penalties
+from mcsflow.methods.choice import Viscous
+from mcsflow.methods.interpolation import only_on
+from mcsflow.methods.terms import Term
+from mcsflow.problems.conditions import Velocity
+from mcsflow.problems.materials import Materials
+from mcsflow.problems.model import Model
+
+
+def is_wanted(stabilise: Any, topology: Topology) -> bool:
+    """What the argument `stabilise` means on this mesh. Collective."""
+    if isinstance(stabilise, bool | np.bool_):
+        return bool(stabilise)
+    if not (isinstance(stabilise, str) and stabilise == "auto"):
+        raise InputError(f"stabilise is {stabilise!r}: use 'auto', True or False.")
+    return topology.is_stretched
+
+
+def penalty_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
+    topology, spaces, aspects = model.topology, viscous.spaces, model.topology.aspects
+    stiffness = spaces.on_facets(_slope_stiffness(topology, aspects, viscous.nu, materials))
+    moving = [part for part in model.parts if isinstance(part.condition, Velocity)]
+    data = sum(only_on(topology, part.facets, part.data) for part in moving) if moving else None
+    terms = [penalties.slope_penalty(spaces, stiffness, data, model.quadrature_degree)]
+    if viscous.method.name == "mcs":
+        w_nu = spaces.on_cells(penalties.weight(aspects.max(axis=1)) * viscous.nu)
+        terms.append(penalties.mean_penalty(spaces, w_nu))
+    return terms
+
+
+def _slope_stiffness(
+    topology: Topology, aspects: np.ndarray, nu: np.ndarray, materials: Materials
+) -> np.ndarray:
+    """w ν/h on each owned facet.
+
+    Of its two cells it takes the greater aspect, the mean of 1/h and the harmonic mean of ν. On
+    the boundary it acts in series with the wall's friction, so it is zero where there is none.
+    """
+    facets = topology.facets
+    areas = np.linalg.norm(topology.area_vectors(np.arange(facets.owned)), axis=1)
+    w = penalties.weight(facets.extremes(aspects, MPI.MAX))
+    stiffness = w * areas / 3 * facets.sums(1 / topology.volumes) / facets.sums(1 / nu)
+    outer = topology.exterior
+    rubbing = np.isfinite(materials.slip_length)
+    lengths = np.where(rubbing, materials.slip_length, 0)
+    stiffness[outer] *= rubbing / (
+        1 + stiffness[outer] * 2 * lengths / nu[topology.facet_cell[outer]]
+    )
+    return stiffness

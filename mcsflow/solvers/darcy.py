@@ -1,0 +1,95 @@
+"""Darcy's law, which a pressure obeys when it varies slowly along a channel.
+
+Such a pressure drives the flow w = −K ∇p, where K is the velocity under a unit force.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods import kernels
+from mcsflow.methods.matrices import from_rows, sum_cells
+from mcsflow.methods.operators import ABlock
+from mcsflow.output.cellwise import barycentric_gradients
+from mcsflow.preconditioners import multigrid
+from mcsflow.preconditioners.base import event
+from mcsflow.preconditioners.laplacian import MULTIGRID, pin_first_row
+from mcsflow.problems.model import Model
+
+
+def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.ndarray:
+    """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices."""
+    vertices, unit = topology.vertices, embedding.getPythonContext().unit
+    w, load = coarse.getOperators()[0].createVecs()
+    masses, K = vertices.sums(topology.volumes) / 4, np.empty((3, vertices.total, 3))
+    with event("Permeability"):
+        for axis in range(3):
+            load.zeroEntries()
+            load.array[axis::3] = unit * masses
+            coarse.solve(load, w)
+            K[axis] = vertices.with_copies(unit * w.array_r.reshape(-1, 3))
+    return K
+
+
+def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
+    """A diagonal stand-in for A⁻¹ on the scaled flux of each owned facet.
+
+    What P1 cannot resolve is the inverse of A's diagonal, which is one.
+    """
+    topology, facets = block.topology, block.facets
+    normals = topology.area_vectors(np.arange(facets.owned))
+    response = np.zeros(facets.owned)  # |F|² n·K n
+    for axis in range(3):
+        mean = sum(K[axis][corner] for corner in topology.facet_vertices.T) / 3
+        response += normals[:, axis] * np.einsum("fd,fd->f", normals, mean)
+    scale = kernels.flux_weight() * block.scale[: facets.owned, 0]
+    conductance = np.maximum(response, 0) / (0.75 * facets.sums(topology.volumes))
+    return 1 + np.divide(conductance, scale**2, out=np.zeros_like(scale), where=scale != 0)
+
+
+def cell_permeability(topology: Topology, K: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """K as one positive number a cell. What P1 cannot resolve is the cell's own share."""
+    greatest = np.einsum("dvd->vd", K).max(axis=1, initial=0)
+    gradients = barycentric_gradients(topology.points[topology.corners])
+    thickness = 1 / np.linalg.norm(gradients, axis=2).max(axis=1)
+    return greatest[topology.vertices.of_cells].mean(axis=1) + 0.02 * thickness**2 / stiffness
+
+
+class SmoothDarcy:
+    """The inverse of −div(k ∇p) on continuous linear pressures, between scaled cell means.
+
+    It takes the place of the cell Laplacian on stretched cells, whose centres are so far from
+    being in line that no weights on the facets give Darcy's law.
+
+    Options, under `prefix`: those of a PETSc KSP. The default is one cycle of GAMG.
+    """
+
+    def __init__(self, model: Model, k: np.ndarray, scale: np.ndarray, prefix: str) -> None:
+        topology, vertices = model.topology, model.topology.vertices
+        is_open = np.zeros(topology.facets.owned)
+        is_open[topology.exterior] = ~model.fixed[topology.exterior, 0]
+        sides = topology.facets.with_copies(is_open)[topology.facets.of_cells]
+        touching = vertices.extremes(sides.sum(axis=1, keepdims=True) - sides, MPI.MAX)
+        free = vertices.with_copies(1.0 * (touching == 0))[vertices.of_cells]
+
+        gradients = barycentric_gradients(topology.points[topology.corners])
+        cells = gradients @ gradients.transpose(0, 2, 1) * (k * topology.volumes)[:, None, None]
+        cells *= np.maximum(free[:, :, None] * free[:, None, :], np.eye(4))
+        matrix = sum_cells(vertices, 1, 3 + vertices.cell_counts, cells.__getitem__).convert("aij")
+        if model.is_closed:
+            pin_first_row(matrix)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = PETSc.KSP().create(topology.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        multigrid.set_up(self.ksp, {**MULTIGRID, "ksp_type": "preonly", "pc_gamg_threshold": 0.04})
+
+        columns, weights = vertices.numbers[vertices.of_cells], free / 4 / scale[:, None]
+        self.means = from_rows(topology.comm, weights, columns, vertices.owned, (1, 1))
+        self.x, self.b = matrix.createVecs()
+
+    def cycle(self, b: PETSc.Vec, p: PETSc.Vec) -> None:
+        self.means.multTranspose(b, self.b)
+        self.ksp.solve(self.b, self.x)
+        self.means.mult(self.x, p)

@@ -1,0 +1,139 @@
+"""The saddle point [[A, Bᵀ], [B, 0]] in scaled unknowns, with the two kinds of preconditioner."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.methods.matrices import as_vector
+from mcsflow.methods.operators import ABlock, divergence
+from mcsflow.preconditioners import AuxiliarySpace, BlockTriangular, PressureLaplacian
+from mcsflow.preconditioners.laplacian import pin_first_row
+from mcsflow.problems.model import Model
+from mcsflow.solvers import darcy, scaling
+from mcsflow.solvers.augmentation import augmented, bulk_viscosity
+from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
+from mcsflow.solvers.options import Options
+
+
+class Saddle:
+    """What both kinds have, once `fill` has been called.
+
+    Attributes:
+        block, pressure_scale, B: A and B, and the scales in which they act.
+        matrix, pc: for the Krylov method.
+        laplacian: for the gradient part of a load, and the projection.
+        mild: whether the cells' stiffness has little contrast.
+    """
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self.model, self.options, self.topology = model, options, model.topology
+        self.comm, self.pc = model.topology.comm, PETSc.PC()
+        self.laplacians: dict[str, PressureLaplacian] = {}
+        self.kind: tuple[bool, bool] | None = None
+        self.made_for = np.empty(0)  # the stiffness for which GAMG chose its aggregates
+        self.laplacian: PressureLaplacian
+        self.matrix: PETSc.Mat
+
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
+        """Take a new A, whose first term has the given ν."""
+        raise NotImplementedError
+
+    def _scale(self, block: ABlock, fixed: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """Returns the stiffness that scales the pressure.
+
+        As long as it differs but mildly from the one that GAMG's aggregates were made for, they
+        are kept, and so is that one's shape, on which they depend.
+        """
+        self.mild = scaling.common_level(self.comm, stiffness) is not None
+        kind, level = (self.mild, block.is_symmetric), None
+        if kind == self.kind:
+            level = scaling.common_level(self.comm, stiffness / self.made_for)
+        if level is None:
+            self.kind, self.made_for, self.laplacians = kind, stiffness, {}
+        else:
+            stiffness = level * self.made_for
+        self.pressure_scale = np.sqrt(stiffness / self.topology.volumes)
+        self.block = scaling.with_unit_diagonal(block, fixed)
+        self.B = divergence(self.topology, self.pressure_scale, self.block.scale)
+        return stiffness
+
+    def _laplacian(self, name: str, weights: np.ndarray | float) -> PressureLaplacian:
+        diagonal, constant = self.B.createVecs()
+        diagonal.array[::6] = weights
+        constant.array[:] = 1 / self.pressure_scale
+        if name in self.laplacians:
+            self.laplacians[name].refill(self.B, diagonal)
+        else:
+            prefix = self.options.prefix + "laplacian_"
+            threshold = scaling.threshold(self.mild and not self.topology.is_stretched)
+            self.laplacians[name] = PressureLaplacian(
+                self.B, diagonal, constant, self.model.is_closed, prefix, threshold
+            )
+        return self.laplacians[name]
+
+
+class Monolithic(Saddle):
+    """One assembled matrix, for a preconditioner of PETSc's."""
+
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
+        self.pc.destroy()
+        self._scale(block, fixed, scaling.stiffness(block, nu))
+        self.laplacian = self._laplacian("plain", 1.0)
+        pressures = self.B.getSizes()[0]
+        corner = PETSc.Mat().createAIJ((pressures, pressures), nnz=1, comm=self.comm)
+        corner.setDiagonal(corner.createVecLeft())
+        if self.model.is_closed:
+            pin_first_row(corner)
+        blocks = [[self.block.assemble(), self.B.transpose(PETSc.Mat())], [self.B, corner]]
+        nested = PETSc.Mat().createNest(blocks, comm=self.comm)
+        self.matrix = nested.convert("aij", PETSc.Mat())
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, block.is_symmetric)
+        self.pc.create(self.comm).setOptionsPrefix(self.options.prefix)
+        if self.options.values["pc_type"] == "fieldsplit":
+            self.pc.setType("fieldsplit")
+            self.pc.setFieldSplitIS(*zip("01", nested.getNestISs()[0], strict=True))
+
+
+class Multigrid(Saddle):
+    """Our block triangular preconditioner. A new fill keeps the patches and their layout."""
+
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
+        topology, prefix = self.topology, self.options.prefix
+        stiffness, mass = scaling.stiffness(block, nu), (1 + self.options.grad_div) / 2
+        long_waves: PressureLaplacian | darcy.SmoothDarcy
+        if topology.is_stretched:
+            unlocked = cycle_for(scaling.with_unit_diagonal(block, fixed))
+            k = darcy.cell_permeability(topology, self._permeability(unlocked), stiffness)
+            bulk = bulk_viscosity(topology, nu, k)
+            block, nu, stiffness = augmented(block, bulk), nu + bulk, stiffness + bulk
+        stiffness = self._scale(block, fixed, stiffness)
+        if self.pc:
+            self.cycle.refill(*auxiliary_problem(self.block), aggregates=bool(self.laplacians))
+        else:
+            self.cycle: AuxiliarySpace = cycle_for(self.block)
+        # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
+        self.cycle.threshold = scaling.threshold(self.mild or topology.is_stretched)
+        if topology.is_stretched:
+            long_waves = darcy.SmoothDarcy(self.model, k, self.pressure_scale, prefix + "darcy_")
+            self.laplacian = self._laplacian("plain", 1.0)
+        else:
+            weights = darcy.facet_weights(self.block, self._permeability(self.cycle))
+            long_waves = self._laplacian("darcy", weights)
+            # Darcy's weights would let the projection strain a stiff inclusion that moves freely.
+            self.laplacian = long_waves if self.mild else self._laplacian("plain", 1.0)
+
+        ours = self.options.is_ours("velocity_pc_type")
+        if not self.pc:
+            share = 1.0 if topology.is_stretched else 0.3
+            self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass, share)
+            self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)
+        self.context.laplacian = long_waves
+        self.context.inverse_mass = (
+            None if stiffness is nu else as_vector(self.comm, nu / stiffness)
+        )
+        A = self.block.as_matrix() if ours else self.block.assemble()
+        blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
+        self.matrix = PETSc.Mat().createNest(blocks, comm=self.comm)
+
+    def _permeability(self, cycle: AuxiliarySpace) -> np.ndarray:
+        coarse = cycle.coarse_solver(self.options.prefix + "velocity_")
+        return darcy.permeability(self.topology, cycle.embedding, coarse)
