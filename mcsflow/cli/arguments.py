@@ -179,6 +179,12 @@ def _add_solve(parser: ArgumentParser) -> None:
     solver.add_argument("--solver", choices=("multigrid", "direct"), help="(default: multigrid)")
     solver.add_argument("--rtol", type=values.number, help="the residual's fall (default: 1e-8)")
     solver.add_argument("--alpha", type=values.number, help="HDG's penalty (default: 6)")
+    solver.add_argument(
+        "--stabilise",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="the penalties for stretched cells (default: auto, which judges the mesh)",
+    )
 
 
 def _add_paper(parser: ArgumentParser) -> None:

@@ -65,6 +65,7 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     )
     options = {name: getattr(arguments, name) for name in ("method", "solver", "rtol", "alpha")}
     given = {name: value for name, value in options.items() if value is not None}
+    given["stabilise"] = {"auto": "auto", "on": True, "off": False}[arguments.stabilise]
     flow = solve(problem, solver_parameters=arguments.solver_parameters, **given)
     try:
         _write(flow, outputs)

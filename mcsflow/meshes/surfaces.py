@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import MeshGeometry
 
 from mcsflow.common.internals import owned_facets
+from mcsflow.meshes.coordinates import at_corners
 from mcsflow.meshes.creases import area_vectors
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import FACET_LABEL, by_tag
@@ -53,8 +54,8 @@ class Surface:
 
 def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     """The corners of the rank's own cells, and then of its copies of others."""
-    nodes = mesh.coordinates.cell_node_map().values_with_halo[:, :4]
-    return mesh.coordinates.dat.data_ro_with_halos[nodes]
+    coordinates = at_corners(mesh)
+    return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo[:, :4]]
 
 
 def surfaces_of(mesh: MeshGeometry, interior: bool = False) -> dict[int | str, Surface]:

@@ -23,6 +23,7 @@ def permeability(
     *,
     solver: str = "multigrid",
     rtol: float = 1e-8,
+    stabilise: bool | str = "auto",
     solver_parameters: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
     """The 3 × 3 tensor K of Darcy's law, U = −K ∇p / viscosity. Collective.
@@ -39,7 +40,12 @@ def permeability(
     force = fd.Constant([0.0, 0.0, 0.0])
     problem = StokesProblem(mesh, 1.0, force, {tuple(topology.boundaries): NoSlip()})
     stokes = StokesSolver(
-        problem, method, solver=solver, rtol=rtol, solver_parameters=solver_parameters
+        problem,
+        method,
+        solver=solver,
+        rtol=rtol,
+        stabilise=stabilise,
+        solver_parameters=solver_parameters,
     )
     columns = []
     for direction in np.eye(3):

@@ -136,6 +136,22 @@ def test_drag_and_slip_length_brake_plug_flow(run):
     assert status == 2 and "'far' is not a finite number" in err
 
 
+def test_the_penalties_for_stretched_cells_are_chosen_by_the_mesh_or_by_the_user(run, tmp_path):
+    for name, height in (("cubes", 1), ("slit", 0.01)):
+        grid = fd.BoxMesh(2, 2, 2, 1, 1, height).coordinates
+        meshio.write_points_cells(
+            f"{name}.vtu", grid.dat.data_ro, [("tetra", grid.cell_node_map().values)]
+        )
+    for words, stabilised in (
+        ("cubes.vtu", False),
+        ("cubes.vtu --stabilise on", True),
+        ("slit.vtu", True),
+        ("slit.vtu --stabilise off", False),
+    ):
+        status, out, _ = run(f"solve {words} --no-slip untagged --force 1,0,0")
+        assert status == 0 and ("stabilised" in out) == stabilised
+
+
 def test_each_volume_takes_its_own_viscosity(run):
     line = "solve box.msh --viscosity oil=4 2=0.5 --no-slip 1 --traction 2 7 untagged -o flow.h5"
     assert run(line)[0] == 0

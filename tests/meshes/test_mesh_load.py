@@ -64,6 +64,12 @@ def test_info_gives_the_size_and_quality_of_a_cube_of_six_cells():
     ]
 
 
+def test_info_is_the_same_for_coordinates_whose_nodes_lie_inside_the_cells():
+    cube = fd.UnitCubeMesh(1, 1, 1)
+    broken = fd.Function(fd.VectorFunctionSpace(cube, "DG", 1)).interpolate(cube.coordinates)
+    assert rows(fd.Mesh(broken))[3:] == rows(cube)[3:]
+
+
 @pytest.mark.parallel([1, 3])
 def test_all_ranks_get_the_same_mesh_warnings_and_errors(tmp_path):
     comm = fd.COMM_WORLD
