@@ -80,7 +80,7 @@ def small_job() -> Row:
 
 
 def refill(level: int) -> Row:
-    """The seconds of a first set-up, of one for a new viscosity field, and of the error estimate."""
+    """The seconds of a first set-up, of one for a new viscosity, and of the error estimate."""
     from mcsflow.flows.estimate import error_indicator
     from mcsflow.problems.problem import model_of
 

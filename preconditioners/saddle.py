@@ -29,13 +29,12 @@ class BlockTriangular(Preconditioner):
 
     velocity_*     those of `velocity`, or of a PETSc PC
     schur_mass     default: the argument `mass`
-    schur_darcy    default: the argument `darcy`. With 0, the Laplacian is not used.
+    schur_darcy    default: the attribute `darcy`, at first 0.3. With 0, L is not used.
     """
 
-    def __init__(
-        self, velocity: Preconditioner | None, laplacian: LongWaves, mass: float, darcy: float = 0.3
-    ) -> None:
-        self.context, self.laplacian, self.mass, self.darcy = velocity, laplacian, mass, darcy
+    def __init__(self, velocity: Preconditioner | None, laplacian: LongWaves, mass: float) -> None:
+        self.context, self.laplacian, self.mass = velocity, laplacian, mass
+        self.darcy = 0.3
         self.inverse_mass: PETSc.Vec | None = None
 
     def create(self, pc: PETSc.PC) -> None:

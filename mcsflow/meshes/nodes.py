@@ -23,7 +23,7 @@ class Nodes:
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
         copies = self.numbers[self.owned :]
         self._origins = owners_of(copies, bounds)
-        self.exchange = Exchange(self.comm, self.owned, np.arange(len(copies)), *self._origins)
+        self.exchange = self._mirror(copies)
 
     def with_copies(self, own: np.ndarray) -> np.ndarray:
         """The values on all the rank's nodes, from those on its own."""
@@ -43,10 +43,23 @@ class Nodes:
         places[away] = self.owned + which
         values = np.empty((self.owned + len(foreign), *own.shape[1:]), own.dtype)
         values[: self.owned] = own
-        origins = owners_of(foreign, self._bounds)
-        exchange = Exchange(self.comm, self.owned, np.arange(len(foreign)), *origins)
-        exchange.fetch(values[: self.owned], values[self.owned :])
+        self._mirror(foreign).fetch(values[: self.owned], values[self.owned :])
         return values, places
+
+    def tally(self, numbers: np.ndarray) -> np.ndarray:
+        """How often each of some global `numbers` occurs among those of all ranks."""
+        exchange, counts, totals = (
+            self._mirror(numbers),
+            np.ones(len(numbers)),
+            np.zeros(self.owned),
+        )
+        exchange.deliver(counts, totals)
+        exchange.fetch(totals, counts)
+        return counts
+
+    def _mirror(self, numbers: np.ndarray) -> Exchange:
+        origins = owners_of(numbers, self._bounds)
+        return Exchange(self.comm, self.owned, np.arange(len(numbers)), *origins)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks on the owned nodes, from each rank's share on all its nodes."""

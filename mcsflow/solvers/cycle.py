@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from mcsflow.methods.linears import Embedding, prolongations
 from mcsflow.methods.operators import ABlock
+from mcsflow.methods.spaces import TANGENTIAL
 from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother
 from mcsflow.preconditioners.base import event
 from mcsflow.solvers.stars import KINDS, patch_labels
@@ -14,11 +15,11 @@ from mcsflow.solvers.stars import KINDS, patch_labels
 
 def cycle_for(block: ABlock, threshold: float = 0.0) -> AuxiliarySpace:
     """`threshold` is GAMG's measure of a weak coupling."""
-    kinds = ("auto", *KINDS) if block.topology.is_stretched else (*KINDS, "auto")
-    smoother = PatchSmoother(partial(patch_labels, block.topology), kinds)
-    return AuxiliarySpace(
-        smoother, *auxiliary_problem(block), prolongations(block.topology), threshold
-    )
+    topology = block.topology
+    walls = topology.exterior[(block.scale[topology.exterior, TANGENTIAL] == 0).all(axis=1)]
+    kinds = ("auto", *KINDS) if topology.is_stretched else (*KINDS, "auto")
+    smoother = PatchSmoother(partial(patch_labels, topology, walls=walls), kinds)
+    return AuxiliarySpace(smoother, *auxiliary_problem(block), prolongations(topology), threshold)
 
 
 def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:

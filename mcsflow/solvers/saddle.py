@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.common.parallel import largest
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock, divergence
 from mcsflow.preconditioners import AuxiliarySpace, BlockTriangular, PressureLaplacian
@@ -99,6 +100,7 @@ class Multigrid(Saddle):
     def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
         topology, prefix = self.topology, self.options.prefix
         stiffness, mass = scaling.stiffness(block, nu), (1 + self.options.grad_div) / 2
+        is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
         if topology.is_stretched:
             unlocked = cycle_for(scaling.with_unit_diagonal(block, fixed))
@@ -123,10 +125,10 @@ class Multigrid(Saddle):
 
         ours = self.options.is_ours("velocity_pc_type")
         if not self.pc:
-            share = 1.0 if topology.is_stretched else 0.3
-            self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass, share)
+            self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass)
             self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)
         self.context.laplacian = long_waves
+        self.context.darcy = 1.0 if topology.is_stretched or is_porous else 0.3
         self.context.inverse_mass = (
             None if stiffness is nu else as_vector(self.comm, nu / stiffness)
         )

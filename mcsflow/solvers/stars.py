@@ -6,15 +6,16 @@ from mpi4py import MPI
 from mcsflow.meshes.topology import Topology
 
 KINDS = ("edge", "facet", "vertex")
+LONGEST_COLUMN = 9  # vertices whose stars may be joined in one dense patch
 STRETCHED = 3.5  # the aspect from which edge patches fail, on a stretched mesh
 
 
-def patch_labels(topology: Topology, kind: str) -> np.ndarray:
+def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None) -> np.ndarray:
     """For each owned facet, the labels of its patches of the kind "facet", "edge" or "vertex".
 
     The kind "auto" has the vertex stars that hold a stretched cell, and the edge stars that lie in
-    none of those. Labels rise along a space-filling curve, so that a sweep finds its rows still in
-    the cache.
+    none of those. It joins the stars across a thin layer that lies on none of the facets `walls`.
+    Labels rise along a space-filling curve, so that a sweep finds its rows still in the cache.
     """
     if kind == "facet":
         centres = topology.points[topology.facet_corners].mean(axis=1)
@@ -31,7 +32,38 @@ def patch_labels(topology: Topology, kind: str) -> np.ndarray:
     worst = vertices.extremes(topology.aspects.max(axis=1, keepdims=True), MPI.MAX)
     large = vertices.with_copies(worst)[topology.facet_vertices] > STRETCHED
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
-    return np.hstack([np.where(large, corners * (vertices.count + 1), -1), edges])
+    if walls is not None:
+        corners = _columns(topology, places, walls)[topology.facet_vertices]
+    stars = np.sort(np.where(large, corners * (vertices.count + 1), -1), axis=1)
+    stars[:, 1:][stars[:, 1:] == stars[:, :-1]] = -1
+    return np.hstack([stars, edges])
+
+
+def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.ndarray:
+    """The labels of the rank's vertices, with one for all in a short column that ends on no wall.
+
+    Such a column of short edges slides as a whole at little cost, which single stars cannot see.
+    """
+    vertices, x = topology.vertices, topology.points[topology.corners]
+    lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
+    linked = STRETCHED * lengths < lengths.max(axis=(1, 2), keepdims=True)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        near = np.where(linked, vertices.with_copies(values)[vertices.of_cells][:, None], np.inf)
+        return vertices.extremes(near.min(axis=2), MPI.MIN)
+
+    corners = topology.points[topology.facet_corners[walls]]
+    sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+    ends = topology.facet_vertices[walls[STRETCHED * sides.min(axis=1) >= sides.max(axis=1)]]
+    least = np.where(
+        vertices.summed(np.bincount(ends.ravel(), minlength=vertices.total)), -1.0, labels
+    )
+    for _ in range(LONGEST_COLUMN):
+        least = spread(least)
+    columns = np.where(least < 0, labels, least).astype(np.int64)
+    return vertices.with_copies(
+        np.where(vertices.tally(columns) <= LONGEST_COLUMN, columns, labels)
+    )
 
 
 def stretched_cells(topology: Topology) -> int:

@@ -57,6 +57,13 @@ def test_graded_wall_layers_take_few_steps():
     assert flow.flux(2) == pytest.approx(flux, rel=0.05) and flow.report.iterations <= 60
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_thin_slab_between_planes_of_symmetry_takes_few_steps():
+    sides = {1: mf.Inflow(1), 2: mf.Pressure(), (3, 4): mf.NoSlip(), (5, 6): mf.Slip()}
+    flow = mf.solve(mf.StokesProblem(fd.BoxMesh(4, 8, 2, 0.5, 1, 1e-3), boundaries=sides))
+    assert flow.force((3, 4))[0] == pytest.approx(6, rel=0.05) and flow.report.iterations <= 80
+
+
 @both_methods
 def test_an_inflow_meets_poiseuilles_pressure_drop_and_wall_force(method):
     gap, sides = 1e-3, {1: mf.Inflow(1), 2: mf.Pressure(), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}

@@ -65,6 +65,14 @@ def test_drags_in_series_add_up(method, solver):
 
 
 @both_methods
+def test_an_inflow_through_a_filter_takes_few_steps(method):
+    sides = {5: mf.Inflow(1), 6: mf.Pressure(0), (1, 2): mf.Slip(), (3, 4): mf.NoSlip()}
+    flow = mf.solve(mf.StokesProblem(layered_cube(6), 1, None, sides, drag={"water": 1e8}), method)
+    check_solved_well(flow)
+    assert flow.mean_pressure(5) == pytest.approx(5e7, rel=1e-3)
+
+
+@both_methods
 def test_flow_over_a_porous_bed_is_of_second_order(method):
     """The bed z < 1/2 has the drag k², and u = 1/k² + a cosh kz + b sinh kz under a unit force."""
     k, errors = 8.0, []
