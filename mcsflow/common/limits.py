@@ -1,6 +1,7 @@
 """What fits: memory, and PETSc's indices and scalars."""
 
 import ctypes
+import gc
 
 import numpy as np
 from mpi4py import MPI
@@ -58,3 +59,21 @@ def release_memory(comm: MPI.Comm) -> None:
     collect(comm)
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+class Litter:
+    """Firedrake's Functions refer to themselves, so only Python's full collection frees them.
+
+    That comes by the number of objects, whatever their size, and so after hundreds of solves.
+    """
+
+    MOST_CELLS = 100_000  # whose solves may leave their 400 bytes a cell lying
+    cells = 0
+
+    @classmethod
+    def make_room(cls, cells: int) -> None:
+        """Collect what earlier solves have left if it is much, before one on so many cells."""
+        if cls.cells >= cls.MOST_CELLS:
+            gc.collect()
+            cls.cells = 0
+        cls.cells += cells

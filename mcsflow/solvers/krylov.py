@@ -84,7 +84,8 @@ def solve(
         return Iteration(0, (0.0,))
     b.scale(1 / size)
     matrix, load, reference = ksp.getOperators()[0], b, None
-    _, atol, _, most = ksp.getTolerances()
+    atol = ksp.atol
+    ksp.setUp()
     if guess is not None:
         guess.scale(1 / size)
         rest = b - matrix @ guess
@@ -92,10 +93,7 @@ def solve(
             load, reference = rest, whole
     monitor.start(stop, reference)
     ksp.setTolerances(rtol=rtol, atol=max(atol, rtol * (reference or 0)))
-    try:
-        ksp.solve(load, x)
-    finally:
-        ksp.setTolerances(atol=atol, max_it=most)
+    ksp.solve(load, x)
     if load is not b:
         x.axpy(1, guess)
 

@@ -10,7 +10,7 @@ from pyadjoint import stop_annotating
 from mcsflow.common.coefficients import Data
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import Interrupts
-from mcsflow.common.limits import check_size
+from mcsflow.common.limits import Litter, check_size
 from mcsflow.common.parallel import largest, smallest
 from mcsflow.common.progress import phase
 from mcsflow.flows.flow import Flow, unknowns_of
@@ -81,6 +81,7 @@ class StokesSolver:
         with Interrupts(comm) as interrupts, stop_annotating():
             with phase(comm, "load", phases):
                 equations = self._equations()
+                Litter.make_room(equations.model.topology.cell_count // comm.size)
                 digest = fingerprint(equations.terms)
             interrupts.check()
             # A system is kept only if it comes through in good order.

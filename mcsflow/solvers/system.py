@@ -1,6 +1,7 @@
 """The linear system of a problem, set up and solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -30,31 +31,39 @@ class SaddleSystem:
     def __init__(self, model: Model, options: Options) -> None:
         self.model, self.options, self.comm = model, options, model.topology.comm
         self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.ksp, self.monitor = PETSc.KSP(), krylov.Monitor()
+        self.is_augmented = model.topology.is_stretched and isinstance(self.saddle, Multigrid)
+        self.monitor = krylov.Monitor()
 
     def fill(self, block: ABlock, nu: np.ndarray) -> None:
         """Take a new A, whose first term has the given ν."""
-        topology, options, saddle = self.model.topology, self.options, self.saddle
-        motions = free_motions(self.model, block)
-        options.suit(block.is_symmetric)
+        saddle, self.motions = self.saddle, free_motions(self.model, block)
+        self.options.suit(block.is_symmetric)
         # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
         products = default_options(None, {"mat_product_clear": not self.model.has_fields})
-        stretched = topology.is_stretched and isinstance(saddle, Multigrid)
-        defaults = default_options(options.prefix, _STRETCHED if stretched else {})
-        with options.inserted(), products, defaults:
-            self.ksp.destroy()
-            saddle.fill(block, with_pins(topology, self.model.fixed, motions), nu)
+        with self._options_inserted(), products:
+            saddle.fill(block, with_pins(self.model.topology, self.model.fixed, self.motions), nu)
             release_memory(self.comm)
-            mild = saddle.mild and not motions.is_loose and not stretched
-            self.ksp = krylov.create(topology, str(options.values["ksp_type"]), mild)
-            self.ksp.setPC(saddle.pc)
-            self.ksp.setOperators(saddle.matrix)
-            self.ksp.setOptionsPrefix(options.prefix)
-            self.ksp.setFromOptions()
-            self.ksp.setMonitor(self.monitor)
+            saddle.pc.setOperators(saddle.matrix, saddle.matrix)
+            saddle.pc.setFromOptions()
             saddle.pc.setUp()
-            self.drift = Drift(saddle, motions) if motions.weights.size else None
+            self.drift = Drift(saddle, self.motions) if self.motions.weights.size else None
         release_memory(self.comm)
+
+    @contextmanager
+    def _options_inserted(self) -> Iterator[None]:
+        defaults = _STRETCHED if self.is_augmented else {}
+        with self.options.inserted(), default_options(self.options.prefix, defaults):
+            yield
+
+    def _krylov_method(self) -> PETSc.KSP:
+        """A new one for each solve, so that its many vectors are not held in between."""
+        mild = self.saddle.mild and not self.motions.is_loose and not self.is_augmented
+        ksp = krylov.create(self.model.topology, str(self.options.values["ksp_type"]), mild)
+        ksp.setOptionsPrefix(self.options.prefix)
+        ksp.setFromOptions()
+        ksp.setPC(self.saddle.pc)
+        ksp.setMonitor(self.monitor)
+        return ksp
 
     def solve(
         self,
@@ -70,7 +79,8 @@ class SaddleSystem:
         saddle, laplacian = self.saddle, self.saddle.laplacian
         x, g = equations.right_side(saddle.block)
         scale, rtol = saddle.block.scale[: len(x)], self.options.tolerance(equations.load.lifted)
-        with self.options.inserted():
+        with self._options_inserted():
+            ksp = self._krylov_method()
             if self.drift:
                 self.drift.balance(x, equations.factor)
             x *= scale
@@ -82,11 +92,11 @@ class SaddleSystem:
             solution, b = saddle.matrix.createVecs()
             b.array[: x.size], b.array[x.size :] = velocity.array_r, constraint.array_r
             guess = None if start is None else self._guess(*start, pressure)
-            iteration = krylov.solve(self.ksp, self.monitor, b, solution, rtol, stop, guess)
+            iteration = krylov.solve(ksp, self.monitor, b, solution, rtol, stop, guess)
             velocity.array[:] = solution.array_r[: x.size]
             pressure.array[:] += solution.array_r[x.size :]
-            b.destroy()
-            solution.destroy()
+            for spent in (ksp, b, solution):
+                spent.destroy()
             laplacian.project(velocity, constraint)
             krylov.check(laplacian, "The projection on divergence-free fields")
         x *= scale

@@ -1,47 +1,71 @@
 """A long sweep keeps its memory level, and Ctrl-C leaves the solver usable."""
 
+import ctypes
 import gc
+import itertools
 import logging
 import signal
+import weakref
 
 import firedrake as fd
-import psutil
 import pytest
 from cases import cavity
 from samples import assert_same_flow, distorted_cube
 
 import mcsflow as mf
-from mcsflow.common.limits import release_memory
+from mcsflow.common.limits import Litter, release_memory
 from mcsflow.methods.operators import ABlock
 
 
+class Heap(ctypes.Structure):
+    """glibc's mallinfo2. Unlike the resident size, it counts no gaps between the blocks."""
+
+    _fields_ = [(f"field{i}", ctypes.c_size_t) for i in range(10)]
+
+
 def growth(work, times):
-    """The bytes by which all ranks grow during `work`, once it has warmed up."""
-    sizes = []
-    for count in (10, times):
+    """The bytes by which all ranks' heaps grow during `work`, once it has warmed up."""
+    mallinfo, sizes = ctypes.CDLL(None).mallinfo2, []
+    mallinfo.restype = Heap
+    for count in (5, times):
         for _ in range(count):
             work()
         gc.collect()
         release_memory(fd.COMM_WORLD)
-        sizes.append(fd.COMM_WORLD.allreduce(psutil.Process().memory_info().rss))
+        sizes.append(fd.COMM_WORLD.allreduce(mallinfo().field4 + mallinfo().field7))
     return sizes[1] - sizes[0]
 
 
 @pytest.mark.parallel(2)
 def test_a_hundred_set_ups_and_further_solves_keep_memory_level():
-    mesh, slope = fd.UnitCubeMesh(6, 6, 6), fd.Constant(0)
+    mesh, slope = fd.UnitCubeMesh(5, 5, 5), fd.Constant(0)
     sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4, 5, 6): mf.NoSlip()}
     problem = mf.StokesProblem(mesh, 1 + slope * fd.SpatialCoordinate(mesh)[0], None, sides)
-    kept = mf.StokesSolver(problem, rtol=0.1)
+    kept, slopes = mf.StokesSolver(problem, rtol=0.1), itertools.cycle([0, 0, 1, 1])
 
-    def refill():
-        slope.assign(slope + 0.01)
+    def solve_again():
+        slope.assign(next(slopes))
         kept.solve()
 
-    # One vector that is lost each time would come to 13 MB.
-    assert growth(lambda: mf.StokesSolver(problem, rtol=0.1).solve(), 100) < 5e6
-    assert growth(kept.solve, 100) < 5e6
-    assert growth(refill, 100) < 5e6
+    # One vector that is lost each time would come to 8 MB.
+    assert growth(lambda: mf.StokesSolver(problem, rtol=0.1).solve(), 100) < 2e6
+    assert growth(solve_again, 100) < 2e6
+
+
+def test_dropped_flows_are_freed_without_waiting_for_python(monkeypatch):
+    solver = mf.StokesSolver(cavity(distorted_cube()))
+    monkeypatch.setattr(Litter, "MOST_CELLS", 300)
+    gc.disable()
+    try:
+        flow = solver.solve()
+        velocity = weakref.ref(flow.velocity.subfunctions[0])
+        del flow
+        assert velocity() is not None
+        for _ in range(2):
+            solver.solve()
+        assert velocity() is None
+    finally:
+        gc.enable()
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ def test_a_mesh_hierarchy_gets_geometric_multigrid():
     mesh.coordinates.dat.data[:] *= 0.7  # The coarser levels stay where they are.
     solver = mf.StokesSolver(every_condition(mesh))
     flow = solver.solve()
-    coarse = solver._system.ksp.pc.getPythonContext().context.coarse.pc
+    coarse = solver._system.saddle.cycle.coarse.pc
     assert (coarse.getType(), coarse.getMGLevels()) == ("mg", 3)
     algebraic = {"velocity_coarse_pc_type": "gamg"}
     other = mf.solve(every_condition(mesh), solver_parameters=algebraic)
