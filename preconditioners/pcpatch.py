@@ -51,8 +51,8 @@ class PetscSweep:
     def _set_up(self, matrix: PETSc.Mat, patches: list[np.ndarray]) -> None:
         row, side = np.nonzero(self.layout.columns >= 0)
         every = np.arange(len(self.layout.rows))
-        ring = [every, np.roll(every, 1)]  # so that each row lies in a cell
-        links = np.hstack([[row, self.layout.columns[row, side]], ring])
+        ring = np.stack([every, np.roll(every, 1)])  # so that each row lies in a cell
+        links = np.hstack([np.stack([row, self.layout.columns[row, side]]), ring])
         links = np.unique(np.sort(links, axis=0), axis=1)
         links = np.ascontiguousarray(links.T, PETSc.IntType)
         plex = _graph_plex(links, len(self.layout.rows))

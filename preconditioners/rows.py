@@ -43,7 +43,7 @@ def chunks(count: int) -> list[slice]:
 def assemble(rows: BlockRows, size: int, comm: MPI.Comm) -> PETSc.Mat:
     """The rows as a BAIJ matrix."""
     count = len(rows.columns)
-    first = comm.exscan(count) or 0
+    first = sum(comm.allgather(count)[: comm.rank])
     columns = np.column_stack([first + np.arange(count), rows.columns]).astype(PETSc.IntType)
     near = ((first <= columns) & (columns < first + count)).sum(axis=1, dtype=PETSc.IntType)
     far = (columns >= 0).sum(axis=1, dtype=PETSc.IntType) - near

@@ -107,7 +107,7 @@ class Flow:
         of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity" or
         "error_indicator".
         """
-        return probes.values_at(*self._fields(field).values(), points)
+        return probes.values_at(self._fields(field)[field], points)
 
     def write(self, path: FilePath) -> None:
         """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective."""

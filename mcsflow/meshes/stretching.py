@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.nodes import Nodes
 
@@ -31,3 +32,20 @@ def is_stretched(vertices: Nodes, cell_aspects: np.ndarray) -> bool:
     least = vertices.extremes(cell_aspects[:, None], MPI.MIN)[vertices.cell_counts >= FEWEST_CELLS]
     count = vertices.comm.allreduce(len(least))
     return any(vertices.comm.allreduce((least > a).sum()) > share * count for a, share in LIMITS)
+
+
+def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
+    """How much of each cell's aspect is a stretch, and not a sliver's mere flatness. Collective.
+
+    A stretched cell lies like the other cells round its vertices, or has a very short edge. So this
+    is the least ratio of the axes of its vertices' stars, or half the ratio of its edges if that
+    is more. The factor makes it match the aspect on boxes.
+    """
+    edges = np.stack([_squares(corners[:, i] - corners[:, j]) for i, j in EDGES])
+    arms = corners - corners.mean(axis=1, keepdims=True)
+    shapes = np.einsum("cad,cae->dec", arms, arms) / _squares(arms).sum(axis=1)
+    stars = np.array([[vertices.sums(entry) for entry in row] for row in shapes])
+    least, _, greatest = np.linalg.eigvalsh(stars.transpose(2, 0, 1)).T
+    of_stars = vertices.with_copies(greatest / np.maximum(least, 1e-15 * greatest))
+    of_edges = edges.max(axis=0) / edges.min(axis=0)
+    return 0.8 * np.sqrt(np.maximum(of_edges / 4, of_stars[vertices.of_cells].min(axis=1)))

@@ -1,6 +1,7 @@
 """The evaluation of any term: its form is assembled, and the matrix kept."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +18,7 @@ from mcsflow.methods.operators import RowAdder
 from mcsflow.methods.spaces import ALL, FIELDS, Spaces
 from mcsflow.preconditioners.rows import AssembledRows
 
-Bilinear = ufl.Form | fd.slate.TensorBase
+Bilinear: TypeAlias = ufl.Form | fd.slate.TensorBase
 
 # Slate orders a cell's unknowns field by field, 12 + 8 + 4. We order them facet by facet.
 _BY_FACET = np.hstack([np.arange(4 * f.start, 4 * f.stop).reshape(4, -1) for f in FIELDS]).ravel()

@@ -78,8 +78,7 @@ def fingerprint(terms: Sequence[Term]) -> bytes:
     digest = hashlib.sha1()
     for term in terms:
         for item in term.ingredients():
-            is_array = isinstance(item, np.ndarray)
-            digest.update(np.ascontiguousarray(item) if is_array else repr(item).encode())
+            digest.update(item.tobytes() if isinstance(item, np.ndarray) else repr(item).encode())
     return digest.digest()
 
 

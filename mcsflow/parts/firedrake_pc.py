@@ -13,6 +13,7 @@ from mcsflow.methods.matrices import by_facet, field_order
 from mcsflow.methods.operators import ABlock
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.stored import Stored
+from mcsflow.preconditioners import AuxiliarySpace
 from mcsflow.preconditioners.base import Preconditioner, nested_pc, view_nested
 from mcsflow.problems.wellposed import check_mesh_kind
 from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
@@ -30,6 +31,8 @@ class CyclePC(Preconditioner):
     cycle_smoother_*   those of preconditioners.PatchSmoother
     cycle_coarse_*     those of a PETSc KSP for vector P1
     """
+
+    cycle: AuxiliarySpace
 
     def create(self, pc: PETSc.PC) -> None:
         self.inner = PETSc.PC()

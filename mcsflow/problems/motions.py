@@ -56,7 +56,7 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
     across = np.einsum("mfad,fd->mfa", motions, normals)
     along = motions - across[..., None] * normals[:, None]
     held = [across[:, fixed[:, 0] & ~sliding], along[:, fixed[:, 3]], _seams(topology)]
-    allowed = _kernel(sum(_gram(topology, part) for part in held))
+    allowed = _kernel(np.sum([_gram(topology, part) for part in held], axis=0))
     is_loose = False
     if allowed.size:
         grazing = _grazing(

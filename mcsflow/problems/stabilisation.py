@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
+from mcsflow.meshes.stretching import elongations
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import penalties
 from mcsflow.methods.choice import Viscous
@@ -26,10 +27,14 @@ def is_wanted(stabilise: Any, topology: Topology) -> bool:
 
 
 def penalty_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
-    topology, spaces, aspects = model.topology, viscous.spaces, model.topology.aspects
+    """Slivers are left alone: the penalties would lock them."""
+    topology, spaces = model.topology, viscous.spaces
+    stretch = elongations(topology.vertices, topology.points[topology.corners])
+    aspects = np.minimum(topology.aspects, stretch[:, None])
     stiffness = spaces.on_facets(_slope_stiffness(topology, aspects, viscous.nu, materials))
     moving = [part for part in model.parts if isinstance(part.condition, Velocity)]
-    data = sum(only_on(topology, part.facets, part.data) for part in moving) if moving else None
+    speeds = [only_on(topology, part.facets, part.data) for part in moving]
+    data = sum(speeds[1:], speeds[0]) if speeds else None
     terms = [penalties.slope_penalty(spaces, stiffness, data, model.quadrature_degree)]
     if viscous.method.name == "mcs":
         w_nu = spaces.on_cells(penalties.weight(aspects.max(axis=1)) * viscous.nu)

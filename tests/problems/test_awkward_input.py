@@ -31,6 +31,7 @@ def test_coordinates_in_any_linear_space_give_the_same_flow(tmp_path):
     flow.save(tmp_path / "flow.h5")
     for other in (flow, mf.load_flow(tmp_path / "flow.h5")):
         assert other.at((1, 0.3, 0.4)) == pytest.approx(expected.at((1, 0.3, 0.4)), abs=1e-6)
+    assert "Total volume  1\n" in mf.mesh_info(flow.mesh)
 
 
 def test_cells_that_do_not_meet_are_refused():
