@@ -14,7 +14,8 @@ from mcsflow.preconditioners.lifetimes import collect
 
 BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
 FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
-STRETCHED_BYTES = 50_000  # what the vertex patches add for each cell in them, at the least
+PENALTY_BYTES = 20_000  # what the penalties for stretched cells add to each cell
+PATCH_BYTES = 60_000  # what vertex patches add to each stretched cell
 UNKNOWNS_PER_CELL = 14
 
 
@@ -28,8 +29,8 @@ def check_scalars(kind: type) -> None:
         )
 
 
-def check_size(comm: MPI.Comm, cells: int, direct: bool, stretched: int = 0) -> None:
-    """Refuse a solve that cannot fit. This rank has `cells`, some `stretched`. Collective."""
+def check_size(comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = False) -> None:
+    """Refuse a solve that cannot fit, with `cells` on this rank. Collective."""
     everywhere = comm.allreduce(cells)
     most = np.iinfo(PETSc.IntType).max // UNKNOWNS_PER_CELL
     if everywhere > most:
@@ -37,21 +38,35 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool, stretched: int = 0) -> 
             f"The mesh has {everywhere:,} cells, and PETSc's 32-bit indices allow {most:,}: use a "
             "coarser mesh."
         )
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    here, stretched = machine.allreduce(cells), machine.allreduce(stretched)
-    machine.Free()
-    need = here * (BYTES_PER_CELL + direct * FACTOR_BYTES * everywhere ** (1 / 3))
-    need += (not direct) * stretched * STRETCHED_BYTES
-    release_memory(comm)
-    free = available_memory()
-    cure = "solver='multigrid', " if direct else ""
+    each = (
+        BYTES_PER_CELL + stabilised * PENALTY_BYTES + direct * FACTOR_BYTES * everywhere ** (1 / 3)
+    )
+    need, free = _need_and_free(comm, cells * each)
+    cure = "solver='multigrid', " * direct
+    cure += "stabilise=False (and watch the error estimate), " * stabilised
     refuse(
         comm,
-        f"{here:,} cells on one machine need about {need / 2**30:.1f} GiB of memory, and "
+        f"The cells on one machine need about {need / 2**30:.1f} GiB of memory, and "
         f"{free / 2**30:.1f} GiB are free: use {cure}a coarser mesh or more machines."
         if need > free
         else None,
     )
+
+
+def vertex_patches_fit(comm: MPI.Comm, cells: int, stretched: int, stabilised: bool) -> bool:
+    """Whether there is room for them round the `stretched` ones among a rank's cells."""
+    each = BYTES_PER_CELL + stabilised * PENALTY_BYTES
+    need, free = _need_and_free(comm, cells * each + stretched * PATCH_BYTES)
+    return not comm.allreduce(need > free)
+
+
+def _need_and_free(comm: MPI.Comm, mine: float) -> tuple[float, int]:
+    """The bytes that all ranks on this machine need, and those that it has."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    need = machine.allreduce(mine)
+    machine.Free()
+    release_memory(comm)
+    return need, available_memory()
 
 
 def release_memory(comm: MPI.Comm) -> None:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.progress import log
-from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import PressureLaplacian
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -47,19 +47,17 @@ class Monitor:
             ksp.setTolerances(max_it=step)
 
 
-def create(topology: Topology, kind: str, mild: bool) -> PETSc.KSP:
-    """A KSP of the given type. GMRES gets defaults that suit the mesh and the viscosity.
+def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
+    """A KSP of the given type. GMRES gets defaults that suit the size and the viscosity.
 
     On a `mild` problem the preconditioner goes on the left, where the residual stands for the
     error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
     otherwise it goes on the right, where the residual is the true one. A long restart helps hard
-    problems, but its vectors would limit the size of large ones. Beside the patches of stretched
-    cells they are small.
+    problems, but its vectors would limit the size of large ones.
     """
-    ksp = PETSc.KSP().create(topology.comm)
+    ksp = PETSc.KSP().create(comm)
     ksp.setType(kind)
-    restart = min(max(3_000_000 // topology.cell_count, 15 if mild else 40), 100)
-    ksp.setGMRESRestart(200 if topology.is_stretched else restart)
+    ksp.setGMRESRestart(min(max(3_000_000 // cells, 15 if mild else 40), 100))
     if kind == "gmres" and not mild:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     return ksp

@@ -16,6 +16,7 @@ from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.internals import is_firedrakes_pc
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
+PATCHES = "velocity_smoother_patches"
 PRESETS: dict[str, dict[str, Any]] = {
     "multigrid": {"ksp_type": "gmres", "ksp_max_it": 500, "grad_div": 0.5},
     "direct": {

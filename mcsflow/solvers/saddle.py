@@ -12,7 +12,7 @@ from mcsflow.problems.model import Model
 from mcsflow.solvers import darcy, scaling
 from mcsflow.solvers.augmentation import augmented, bulk_viscosity
 from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
-from mcsflow.solvers.options import Options
+from mcsflow.solvers.options import PATCHES, Options
 
 
 class Saddle:
@@ -22,11 +22,17 @@ class Saddle:
         block, pressure_scale, B: A and B, and the scales in which they act.
         matrix, pc: for the Krylov method.
         laplacian: for the gradient part of a load, and the projection.
+        is_augmented: whether A gets the term for stretched cells, which needs vertex patches.
         mild: whether the cells' stiffness has little contrast.
     """
 
     def __init__(self, model: Model, options: Options) -> None:
         self.model, self.options, self.topology = model, options, model.topology
+        self.is_augmented = (
+            model.topology.is_stretched
+            and options.is_ours("pc_type")
+            and options.values.get(PATCHES, "auto") in ("auto", "vertex")
+        )
         self.comm, self.pc = model.topology.comm, PETSc.PC()
         self.laplacians: dict[str, PressureLaplacian] = {}
         self.kind: tuple[bool, bool] | None = None
@@ -65,7 +71,7 @@ class Saddle:
             self.laplacians[name].refill(self.B, diagonal)
         else:
             prefix = self.options.prefix + "laplacian_"
-            threshold = scaling.threshold(self.mild and not self.topology.is_stretched)
+            threshold = scaling.threshold(self.mild and not self.is_augmented)
             self.laplacians[name] = PressureLaplacian(
                 self.B, diagonal, constant, self.model.is_closed, prefix, threshold
             )
@@ -102,7 +108,7 @@ class Multigrid(Saddle):
         stiffness, mass = scaling.stiffness(block, nu), (1 + self.options.grad_div) / 2
         is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
-        if topology.is_stretched:
+        if self.is_augmented:
             unlocked = cycle_for(scaling.with_unit_diagonal(block, fixed))
             k = darcy.cell_permeability(topology, self._permeability(unlocked), stiffness)
             bulk = bulk_viscosity(topology, nu, k)
@@ -114,7 +120,7 @@ class Multigrid(Saddle):
             self.cycle: AuxiliarySpace = cycle_for(self.block)
         # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
         self.cycle.threshold = scaling.threshold(self.mild or topology.is_stretched)
-        if topology.is_stretched:
+        if self.is_augmented:
             long_waves = darcy.SmoothDarcy(self.model, k, self.pressure_scale, prefix + "darcy_")
             self.laplacian = self._laplacian("plain", 1.0)
         else:
@@ -128,7 +134,7 @@ class Multigrid(Saddle):
             self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass)
             self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)
         self.context.laplacian = long_waves
-        self.context.darcy = 1.0 if topology.is_stretched or is_porous else 0.3
+        self.context.darcy = 1.0 if self.is_augmented or is_porous else 0.3
         self.context.inverse_mass = (
             None if stiffness is nu else as_vector(self.comm, nu / stiffness)
         )

@@ -1,5 +1,6 @@
 """From a problem to a flow."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,10 +11,11 @@ from pyadjoint import stop_annotating
 from mcsflow.common.coefficients import Data
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import Interrupts
-from mcsflow.common.limits import Litter, check_size
+from mcsflow.common.limits import Litter, check_size, vertex_patches_fit
 from mcsflow.common.parallel import largest, smallest
 from mcsflow.common.progress import phase
 from mcsflow.flows.flow import Flow, unknowns_of
+from mcsflow.meshes.topology import Topology
 from mcsflow.methods.choice import METHODS, Definition, Method, Viscous
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import a_block, fingerprint
@@ -24,7 +26,7 @@ from mcsflow.problems.materials import Materials, materials_of
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.problems.stabilisation import is_wanted
 from mcsflow.solvers import tape
-from mcsflow.solvers.options import Options
+from mcsflow.solvers.options import PATCHES, Options
 from mcsflow.solvers.results import make_flow
 from mcsflow.solvers.stars import stretched_cells
 from mcsflow.solvers.system import SaddleSystem
@@ -58,11 +60,10 @@ class StokesSolver:
     ) -> None:
         topology = model_of(problem).topology
         Method.chosen(method, alpha)
-        is_wanted(stabilise, topology)
+        stabilised = is_wanted(stabilise, topology)
         _check_initial(initial, problem)
         self._options = Options(solver, rtol, solver_parameters)
-        factorises = self._options.values.get("pc_type") in ("lu", "cholesky")
-        check_size(topology.comm, len(topology.volumes), factorises, stretched_cells(topology))
+        _fit_to_memory(self._options, topology, stabilised)
         self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
         self._stabilise, self._initial = stabilise, initial
         self._loads: Loads | None = None
@@ -141,6 +142,22 @@ class StokesSolver:
         system = system or SaddleSystem(model, self._options)
         system.fill(block, equations.viscous.nu)
         return system
+
+
+def _fit_to_memory(options: Options, topology: Topology, stabilised: bool) -> None:
+    comm, cells = topology.comm, len(topology.volumes)
+    check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised)
+    is_default = options.is_ours("pc_type") and PATCHES not in options.given
+    if not is_default or not topology.is_stretched:
+        return
+    if not vertex_patches_fit(comm, cells, stretched_cells(topology), stabilised):
+        options.values[PATCHES] = "edge"
+        if comm.rank == 0:
+            warnings.warn(
+                "The vertex patches that suit stretched cells do not fit in memory, so edge "
+                "patches are used, which take many more steps: use more machines.",
+                stacklevel=3,
+            )
 
 
 def _check_initial(initial: Any, problem: StokesProblem) -> None:

@@ -67,8 +67,8 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
 
 
 def stretched_cells(topology: Topology) -> int:
-    """How many of the rank's cells call for vertex patches. Collective."""
-    return int((topology.aspects.max(axis=1) > STRETCHED).sum()) if topology.is_stretched else 0
+    """How many of the rank's cells call for vertex patches."""
+    return int((topology.aspects.max(axis=1) > STRETCHED).sum())
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

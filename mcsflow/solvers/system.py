@@ -21,6 +21,7 @@ from mcsflow.solvers.saddle import Monolithic, Multigrid
 # On stretched cells these cost little beside the sweeps, and save steps.
 _STRETCHED = {
     "ksp_orthogonalization_cgs_refinement_type": "refine_always",
+    "ksp_gmres_restart": 200,
     "velocity_coarse_mg_levels_ksp_max_it": 16,
 }
 
@@ -31,7 +32,6 @@ class SaddleSystem:
     def __init__(self, model: Model, options: Options) -> None:
         self.model, self.options, self.comm = model, options, model.topology.comm
         self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.is_augmented = model.topology.is_stretched and isinstance(self.saddle, Multigrid)
         self.monitor = krylov.Monitor()
 
     def fill(self, block: ABlock, nu: np.ndarray) -> None:
@@ -51,14 +51,16 @@ class SaddleSystem:
 
     @contextmanager
     def _options_inserted(self) -> Iterator[None]:
-        defaults = _STRETCHED if self.is_augmented else {}
+        defaults = _STRETCHED if self.saddle.is_augmented else {}
         with self.options.inserted(), default_options(self.options.prefix, defaults):
             yield
 
     def _krylov_method(self) -> PETSc.KSP:
         """A new one for each solve, so that its many vectors are not held in between."""
-        mild = self.saddle.mild and not self.motions.is_loose and not self.is_augmented
-        ksp = krylov.create(self.model.topology, str(self.options.values["ksp_type"]), mild)
+        mild = self.saddle.mild and not self.motions.is_loose and not self.saddle.is_augmented
+        ksp = krylov.create(
+            self.comm, str(self.options.values["ksp_type"]), self.model.topology.cell_count, mild
+        )
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setFromOptions()
         ksp.setPC(self.saddle.pc)

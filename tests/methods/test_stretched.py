@@ -187,6 +187,13 @@ def test_a_second_solve_follows_new_wall_speeds_and_viscosities():
         )
 
 
+def test_edge_patches_step_in_where_vertex_patches_do_not_fit(monkeypatch):
+    problem, flux = cases.slit(10)
+    monkeypatch.setattr("mcsflow.common.limits.PATCH_BYTES", 2**50)
+    with pytest.warns(UserWarning, match="edge patches are used"):
+        assert mf.solve(problem).flux(2) == pytest.approx(flux, rel=0.01)
+
+
 @pytest.mark.parallel(2)
 def test_a_mesh_without_overlap_is_refused_rather_than_solved_wrongly():
     none = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
