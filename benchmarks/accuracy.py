@@ -57,7 +57,7 @@ def draw(rows: list[Row]) -> Figure:
             ax.semilogx(column(line, "cells"), column(line, key), style, **look)
     errors.set(xlabel="cells", ylabel="relative error of the velocity", yscale="log")
     estimates.set(xlabel="cells", ylabel="estimated over true error", ylim=(0, 2))
-    errors.legend(fontsize="small")
+    errors.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     estimates.legend(fontsize="small")
     figure.suptitle("MCS solid, HDG dotted")
     return figure

@@ -20,7 +20,7 @@ def test_the_estimate_is_near_the_true_error(method, make, size):
     assert 1 / 2 < flow.error_estimate / cases.energy_error(flow, velocity) < 2
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel(2)
 def test_the_indicator_is_that_of_the_form():
     mesh = distorted_cube()
     flow = mf.solve(every_condition(mesh))

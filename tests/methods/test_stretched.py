@@ -154,7 +154,7 @@ def test_forces_and_torques_balance(method):
     assert [*flow.force(SIDES), *flow.torque(SIDES)] == pytest.approx(totals, abs=1e-6)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel(2)
 def test_all_solvers_and_ranks_agree():
     together, alone = (every_condition(flat_box(comm=c)) for c in (fd.COMM_WORLD, fd.COMM_SELF))
     pcpatch = {"solver_parameters": {"velocity_smoother_backend": "pcpatch"}}

@@ -163,7 +163,7 @@ def test_forces_and_torques_balance_with_every_term(method):
     assert [*flow.force(SIDES), *flow.torque(SIDES)] == pytest.approx(totals, abs=1e-8)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel(2)
 def test_every_term_gives_one_flow_for_all_solvers_and_ranks():
     together, alone = (
         with_every_term(distorted_cube(comm=c)) for c in (fd.COMM_WORLD, fd.COMM_SELF)

@@ -70,9 +70,10 @@ def test_the_summary_lists_each_boundary_with_its_area_and_flux():
     lines = [" ".join(line.split()) for line in str(samples.linear("hdg")).splitlines()]
     assert lines[0].startswith("Stokes flow by HDG: 12 cells")
     assert lines[2] == "Dissipation: 576"  # 2 viscosity |ε|² = 96, in a volume of 6
-    assert lines[5].startswith(f"1 {samples.INLET} 3 -3 ")
-    assert lines[6].startswith("7 007 2 ")
-    assert lines[7].startswith("untagged 17 ")
+    assert lines[3].startswith("Estimated error: ")
+    assert lines[6].startswith(f"1 {samples.INLET} 3 -3 ")
+    assert lines[7].startswith("7 007 2 ")
+    assert lines[8].startswith("untagged 17 ")
 
 
 def test_names_stay_text_in_a_notebook():

@@ -117,7 +117,7 @@ def test_a_flow_depends_on_no_frame_units_or_numbering(seed):
     check_view(seed, View(rotation, rng.normal(0, 1e3, 3), *units, shuffle=seed))
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_a_flow_does_not_depend_on_the_ranks():
     for seed in range(4):
         check_view(seed, View(shared=True))

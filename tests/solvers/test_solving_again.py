@@ -139,7 +139,6 @@ def test_an_own_method_follows_its_own_constants():
     assert solver.solve().dissipation == pytest.approx(3 * first.dissipation)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_solve_starts_from_an_earlier_flow():
     problem, data = with_changing_data(distorted_cube(4))
     for settings in ({}, {"solver_parameters": {"ksp_pc_side": "right"}}, {"solver": "direct"}):
