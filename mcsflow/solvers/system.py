@@ -10,6 +10,7 @@ from mcsflow.common.limits import release_memory
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock
 from mcsflow.preconditioners.base import default_options
+from mcsflow.preconditioners.lifetimes import collect
 from mcsflow.problems.equations import Equations
 from mcsflow.problems.model import Model
 from mcsflow.problems.motions import free_motions
@@ -40,14 +41,16 @@ class SaddleSystem:
         self.options.suit(block.is_symmetric)
         # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
         products = default_options(None, {"mat_product_clear": not self.model.has_fields})
+        # A refill allocates little, and would only have to fetch its pages again.
+        release = collect if saddle.pc else release_memory
         with self._options_inserted(), products:
             saddle.fill(block, with_pins(self.model.topology, self.model.fixed, self.motions), nu)
-            release_memory(self.comm)
+            release(self.comm)
             saddle.pc.setOperators(saddle.matrix, saddle.matrix)
             saddle.pc.setFromOptions()
             saddle.pc.setUp()
             self.drift = Drift(saddle, self.motions) if self.motions.weights.size else None
-        release_memory(self.comm)
+        release(self.comm)
 
     @contextmanager
     def _options_inserted(self) -> Iterator[None]:
