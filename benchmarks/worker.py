@@ -118,6 +118,64 @@ def write_mesh(level: int, path: str) -> Row:
     return {}
 
 
+def cavity(boxes: int, reynolds: float = 1000) -> Row:
+    """The steady cavity from rest, on boxes that are 0.6 times as thick at the walls."""
+    import fluids
+
+    problem = fluids.cavity(boxes, reynolds, grading=0.4)
+    flow = mf.solve(problem)
+    report = flow.report
+    sizes = {"cells": report.cells, "newton_steps": report.newton_steps, "steps": report.iterations}
+    return {**sizes, "seconds": report.seconds, **fluids.cavity_extrema(flow)}
+
+
+def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
+    """Steps at Re 1000 with `cells` across, over whole Stokes solves before and after them."""
+    import cases
+    import fluids
+
+    t = fd.Constant(0)
+    if flow == "cavity":
+        problem = fluids.cavity(cells, 1000)
+    else:
+        ends = {"inlet": mf.Inflow(np.pi / 8 * fd.cos(t)), "outlet": mf.Windkessel(10, 0.01, 100)}
+        mesh = cases.pipe_mesh(1 / cells, 2)
+        problem = mf.NavierStokesProblem(mesh, 5e-4, None, {**ends, "wall": mf.NoSlip()})
+    plain = {k: mf.Pressure() if k == "outlet" else c for k, c in problem.boundaries.items()}
+    stokes = mf.StokesProblem(problem.mesh, problem.viscosity, None, plain)
+    next(mf.evolve(problem, dt=1, until=1))  # warms the kernels
+    solves = [mf.solve(stokes).report for _ in range(3)][1:]
+    reports = [f.report for f in mf.evolve(problem, dt=1 / cells, until=steps / cells, time=t)]
+    solves += [mf.solve(stokes).report for _ in range(2)]
+    whole = np.median([report.seconds for report in solves])
+    ratios = [report.seconds / whole for report in reports]
+    return {
+        "cells": reports[0].cells,
+        "stokes_seconds": whole,
+        "mean_ratio": np.mean(ratios),
+        "median_ratio": np.median(ratios),
+        "most_steps": max(report.iterations for report in reports),
+        "set_ups": sum("set-up" in report.phases for report in reports),
+        "ratios": ratios,
+    }
+
+
+def long_run(steps: int) -> Row:
+    """The resident memory along a pulsing flow through a duct with a Windkessel."""
+    import psutil
+
+    t, mesh = fd.Constant(0), fd.BoxMesh(8, 4, 4, 2, 1, 1)
+    ends = {1: mf.Inflow(0.2 + fd.sin(t) / 2), 2: mf.Windkessel(1, 0.1, 10)}
+    problem = mf.NavierStokesProblem(mesh, 1e-3, None, {**ends, (3, 4, 5, 6): mf.NoSlip()})
+    sizes = [
+        (step, COMM.allreduce(psutil.Process().memory_info().rss) / 2**20)
+        for step, _ in enumerate(mf.evolve(problem, dt=0.2, until=0.2 * steps, time=t), 1)
+        if step % 10 == 0
+    ]
+    early, late = (max(mb for _, mb in part) for part in (sizes[: len(sizes) // 4 + 1], sizes))
+    return {"first_quarter_mb": early, "whole_run_mb": late, "mb": sizes}
+
+
 def kernels(level: int) -> Row:
     """Seconds and bytes, over all ranks, of the kernels that a step spends its time in."""
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)

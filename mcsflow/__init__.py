@@ -1,4 +1,4 @@
-"""Exactly divergence-free, pressure-robust Stokes flow in three dimensions, on Firedrake.
+"""Exactly divergence-free, pressure-robust incompressible flow in three dimensions, on Firedrake.
 
 Names are imported on first use, so that the command line starts without Firedrake.
 """
@@ -13,9 +13,21 @@ _HOMES = {
     "meshes.load": ("load_mesh", "mesh_geometry"),
     "meshes.info": ("mesh_info",),
     "meshes.tags": ("UNTAGGED",),
-    "problems.conditions": ("Inflow", "NoSlip", "Pressure", "Slip", "Traction", "Velocity"),
-    "problems.problem": ("StokesProblem",),
+    "problems.conditions": (
+        "Inflow",
+        "NoSlip",
+        "Pressure",
+        "Slip",
+        "Traction",
+        "Velocity",
+        "Resistance",
+        "Windkessel",
+    ),
+    "problems.laws": ("CarreauYasuda", "PowerLaw", "ShearDependent"),
+    "problems.tables": ("load_table",),
+    "problems.problem": ("NavierStokesProblem", "StokesProblem"),
     "solvers.solver": ("StokesSolver", "solve"),
+    "solvers.stepping": ("evolve",),
     "solvers.periodic_cell": ("permeability",),
     "flows.flow": ("Flow",),
     "flows.saved": ("load_flow",),

@@ -41,7 +41,9 @@ class AuxiliarySpace(Preconditioner):
 
     The cycle is symmetric if A is. `coarse_matrix` stands for embedding' A embedding, and carries
     its near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
-    `threshold` is the default of GAMG's pc_gamg_threshold.
+    `threshold` is the default of GAMG's pc_gamg_threshold. If the attribute `polish` holds a
+    matrix and a diagonal, a Jacobi step with them ends the cycle. That is for some rows of A, which
+    the matrix has too, if the smoother's stand-in misjudges them.
 
     Options:
 
@@ -66,6 +68,7 @@ class AuxiliarySpace(Preconditioner):
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
         self.coarse = PETSc.KSP()
+        self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
 
     def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
         """Follow new values of A. GAMG keeps its `aggregates` if told to."""
@@ -85,8 +88,7 @@ class AuxiliarySpace(Preconditioner):
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
         self.residual = self.matrix.createVecLeft()
-        on_residual = self.patches.additive or not self.patches.is_exact
-        self.step = self.residual.duplicate() if on_residual else None
+        self.step = self.residual.duplicate() if self.patches.additive else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -125,6 +127,10 @@ class AuxiliarySpace(Preconditioner):
         else:
             self.smoother.applyTranspose(self._residual(b, x), self.step)
             x.axpy(1, self.step)
+        if self.polish:
+            matrix, weights = self.polish
+            self.residual.pointwiseMult(weights, self._residual(b, x, matrix))
+            x.axpy(1, self.residual)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if not self.is_symmetric:
@@ -136,8 +142,8 @@ class AuxiliarySpace(Preconditioner):
         known, symmetric = self.coarse_matrix.isSymmetricKnown()
         return symmetric or not known
 
-    def _residual(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        self.matrix.mult(x, self.residual)
+    def _residual(self, b: PETSc.Vec, x: PETSc.Vec, matrix: PETSc.Mat = None) -> PETSc.Vec:
+        (matrix or self.matrix).mult(x, self.residual)
         self.residual.aypx(-1, b)
         return self.residual
 

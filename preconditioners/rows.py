@@ -15,10 +15,7 @@ _FULL = -1  # of rows.c
 
 
 class BlockRows(Protocol):
-    """A rank's rows of a matrix of square blocks.
-
-    They may be those of a stand-in for the matrix, and then say so by `is_stand_in = True`.
-    """
+    """A rank's rows of a matrix of square blocks, or of a stand-in for it."""
 
     columns: np.ndarray
     """The (rows, width) global block columns off the diagonal, with -1 for none."""

@@ -57,7 +57,6 @@ class PatchSmoother(Preconditioner):
                 if self.size == 1:  # which is also what a matrix says that was never told
                     self.size = matrix.getSize()[0] // comm.allreduce(len(self.labels(self.kind)))
             rows = block_rows(matrix, self.size)
-            self.is_exact = not getattr(rows, "is_stand_in", False)
             pattern = hashlib.sha1(rows.columns.tobytes()).digest()
             if comm.allreduce(pattern != self.pattern):
                 self._lay_out(pc, rows.columns)

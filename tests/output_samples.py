@@ -27,7 +27,7 @@ VORTICITY = np.array([2.0, -4, -2])
 
 
 def box(scale=1.0):
-    """[0, 2] x [0, 1] x [0, 3] in 12 cells: inlet x = 0, floor y = 0, two volumes, a cut."""
+    """[0, 2] x [0, 1] x [0, 3] in 12 cells: inlet x = 0, floor z = 0, two volumes, a cut."""
     data = mesh_samples.box()
     surfaces = {**data.surfaces, 5: mesh_samples.CUT}
     data = dataclasses.replace(data, points=scale * data.points, surfaces=surfaces, names=NAMES)

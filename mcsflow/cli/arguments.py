@@ -5,42 +5,20 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mcsflow import __version__
-from mcsflow.cli import values
+from mcsflow.cli import solve_arguments, values
 
 _PETSC = """\
 Words with one dash are PETSc's options, such as -ksp_monitor, -ksp_max_it 900
 or -log_view. Put them last. To run in parallel: mpiexec -n 4 mcsflow ..."""
 
 _SOLVE = f"""\
-example:
+examples:
   mcsflow solve pipe.msh --viscosity 1e-3 --inflow inlet=0.2 \\
       --pressure outlet=0 --no-slip wall -o flow.pvd
+  mcsflow solve vessel.msh --viscosity 0.04 --density 1.06 --inflow inlet=beat.csv \\
+      --windkessel outlet=121,1.5e-4,1212 --no-slip wall --dt 0.01 --until 1 -o beat.pvd
 
 {_PETSC}"""
-
-_CONDITIONS = (
-    ("--no-slip", "B", values.bare, "a wall at rest"),
-    (
-        "--slip",
-        "B[=LENGTH]",
-        values.bare,
-        "a plane of symmetry, or a wall with this slip length (default: no friction)",
-    ),
-    (
-        "--inflow",
-        "B=RATE",
-        values.assignment(values.number, "inlet=0.2"),
-        "volume per time that enters a plane inlet, fully developed",
-    ),
-    ("--velocity", "B=X,Y,Z", values.assignment(values.vector, "lid=1,0,0"), "a given velocity"),
-    (
-        "--pressure",
-        "B=P",
-        values.assignment(values.number, "outlet=0"),
-        "an opening at this pressure, crossed at right angles",
-    ),
-    ("--traction", "B[=X,Y,Z]", values.traction, "force per area on the fluid (default: none)"),
-)
 
 
 class _Parser(ArgumentParser):
@@ -53,7 +31,7 @@ class _Parser(ArgumentParser):
 
 def parse(argv: Sequence[str]) -> Namespace:
     """The arguments, with `petsc_argv` for PETSc's start and `solver_parameters` for the solver."""
-    parser = _Parser(prog="mcsflow", description="Exactly divergence-free Stokes flow in 3D.")
+    parser = _Parser(prog="mcsflow", description="Exactly divergence-free flow in 3D.")
     parser.add_argument("--version", action="version", version=f"mcsflow {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, add_arguments, purpose, epilog in (
@@ -79,6 +57,8 @@ def parse(argv: Sequence[str]) -> Namespace:
             arguments.force = values.vector(" ".join(arguments.force))
         except ArgumentTypeError as error:
             command.error(f"argument --force: {error}")
+    if arguments.command == "solve" and (fault := solve_arguments.fault(arguments)):
+        command.error(fault)
     arguments.petsc_argv, arguments.solver_parameters = petsc_argv, solver_parameters
     return arguments
 
@@ -142,49 +122,21 @@ def _add_solve(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s MESH CONDITION... [option...] [PETSc option...]"
     _add_source(parser)
     _add_outputs(
-        parser, ".pvd for ParaView, .h5 for load_flow, or a .png, .pdf or .svg picture; repeatable"
+        parser,
+        ".pvd for ParaView, .h5 for load_flow, a .png, .pdf or .svg picture, or in time a .csv "
+        "table of the boundaries' totals; repeatable",
     )
-
-    fluid = parser.add_argument_group("fluid")
-    fluid.add_argument(
-        "--viscosity",
-        type=values.by_volume,
-        nargs="+",
-        action="extend",
-        metavar="[VOLUME=]MU",
-        help="dynamic viscosity: one number, or one for each volume (default: 1)",
+    parser.add_argument(
+        "--wall",
+        action="store_true",
+        help="with NAME.pvd, also write the wall and its shear stress to NAME_wall.pvd, as a "
+        "series always does",
     )
-    fluid.add_argument(
-        "--drag",
-        type=values.by_volume,
-        nargs="+",
-        action="extend",
-        metavar="[VOLUME=]D",
-        help="viscosity over permeability, in a porous medium: one number, or one for some volumes",
-    )
-    fluid.add_argument("--force", nargs="+", metavar="X,Y,Z", help="force per volume")
-
-    conditions = parser.add_argument_group(
-        "conditions, one for each boundary",
-        "B is a name, a tag, 'untagged', or several of them joined by commas.\n"
-        "'mcsflow info MESH' lists them.",
-    )
-    for flag, metavar, read, meaning in _CONDITIONS:
-        conditions.add_argument(
-            flag, type=read, nargs="+", action="extend", default=[], metavar=metavar, help=meaning
-        )
-
-    solver = parser.add_argument_group("method and solver")
-    solver.add_argument("--method", choices=("mcs", "hdg"), default="mcs", help="(default: mcs)")
-    solver.add_argument("--solver", choices=("multigrid", "direct"), help="(default: multigrid)")
-    solver.add_argument("--rtol", type=values.number, help="the residual's fall (default: 1e-8)")
-    solver.add_argument("--alpha", type=values.number, help="HDG's penalty (default: 6)")
-    solver.add_argument(
-        "--stabilise",
-        choices=("auto", "on", "off"),
-        default="auto",
-        help="the penalties for stretched cells (default: auto, which judges the mesh)",
-    )
+    parser.add_argument("--plot-wall", metavar="FILE", help="a map of the wall shear stress")
+    solve_arguments.add_fluid(parser)
+    solve_arguments.add_conditions(parser)
+    solve_arguments.add_time(parser)
+    solve_arguments.add_solver(parser)
 
 
 def _add_paper(parser: ArgumentParser) -> None:

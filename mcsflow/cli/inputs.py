@@ -26,7 +26,10 @@ def chosen_mesh(arguments: Namespace, comm: MPI.Comm) -> MeshGeometry:
 
 
 def check_not_input(target: Path, arguments: Namespace) -> None:
-    """Refuse to write over the mesh or its tags."""
+    """Refuse to write over the mesh, its tags, or a table."""
+    for _, rate in getattr(arguments, "inflow", []):
+        if isinstance(rate, Path) and as_path(rate).resolve() == target.resolve():
+            raise InputError(f"{target} is the table of an inflow: choose another name.")
     for source in map(as_path, (arguments.mesh, *arguments.boundaries)):
         if source.resolve() == target.resolve() or _holds_data_of(target, source):
             raise InputError(f"{target} holds the data of the mesh {source}: choose another name.")

@@ -4,6 +4,7 @@ import math
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 # PETSc reads these once, at its start. All others are options of the solver.
@@ -31,6 +32,38 @@ def vector(text: str) -> tuple[float, ...]:
     return tuple(map(number, parts))
 
 
+def positive(text: str) -> float:
+    if (value := number(text)) <= 0:
+        raise ArgumentTypeError(f"{text.strip()!r} is not positive")
+    return value
+
+
+def count(text: str) -> int:
+    if not (text.strip().isdecimal() and int(text)):
+        raise ArgumentTypeError(f"{text.strip()!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def numbers(least: int, most: int, example: str) -> Callable[[str], tuple[float, ...]]:
+    """A reader of so many numbers, joined by commas."""
+
+    def read(text: str) -> tuple[float, ...]:
+        parts = text.split(",")
+        if not least <= len(parts) <= most:
+            wanted = f"{least} to {most}" if least < most else least
+            raise ArgumentTypeError(f"{text.strip()!r} needs {wanted} numbers, as in {example}")
+        return tuple(map(number, parts))
+
+    return read
+
+
+def rate(text: str) -> float | Path:
+    """A number, or the name of a table."""
+    if re.fullmatch(r"[-+\d.,eE\s]*|\W*(nan|inf|infinity)", text, re.IGNORECASE):
+        return number(text)
+    return Path(text)
+
+
 def assignment(read: Callable[[str], Any], example: str) -> Callable[[str], tuple[str, Any]]:
     """A reader of KEY=VALUE. The key may hold equals signs of its own."""
 
@@ -52,8 +85,9 @@ def traction(text: str) -> tuple[str, Any]:
     return assignment(vector, "outlet=0,0,1")(text) if "=" in text else bare(text)
 
 
-def by_volume(text: str) -> tuple[str | None, float]:
-    return assignment(number, "oil=0.1")(text) if "=" in text else (None, number(text))
+def by_volume(read: Callable[[str], Any] = number) -> Callable[[str], tuple[str | None, Any]]:
+    """A reader of VALUE or VOLUME=VALUE."""
+    return lambda text: assignment(read, "oil=0.1")(text) if "=" in text else (None, read(text))
 
 
 def levels(text: str) -> list[int]:

@@ -1,5 +1,6 @@
 """A user's data as UFL, checked. Numbers become Constants, so a new value compiles nothing."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -48,6 +49,19 @@ def number(value: Data, what: str) -> float:
     if not np.isfinite(result):
         raise InputError(f"{what} is {result}: give a finite number.")
     return result
+
+
+def require_sign(
+    record: object, positive: Sequence[str] = (), not_negative: Sequence[str] = ()
+) -> None:
+    """Check the scalar attributes with these names, as far as they do not vary in space."""
+    for name in (*positive, *not_negative):
+        what = f"{type(record).__name__}'s {name}"
+        scalar = expression(getattr(record, name), (), what)
+        value = number(scalar, what) if is_uniform(scalar) else 1
+        if value < 0 or (value == 0 and name in positive):
+            demand = "be positive" if name in positive else "not be negative"
+            raise InputError(f"{what} is {value:g}: it must {demand}.")
 
 
 def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The two ways in which a call can fail. Both are raised on every rank."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,8 +11,11 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """An iteration stopped short of its tolerance.
 
-    `reason` is PETSc's name for why, and `history` holds the residual norm of each step.
+    `reason` is PETSc's name for why, and `history` holds the residual norm of each step. If
+    Newton's method has failed, `flow` is its last iterate, marked as unconverged, and else None.
     """
+
+    flow: Any = None
 
     def __init__(self, message: str, reason: str = "", history: Sequence[float] = ()) -> None:
         super().__init__(message)

@@ -16,14 +16,20 @@ log = logging.getLogger("mcsflow")
 
 
 @contextmanager
-def phase(comm: MPI.Comm, name: str, seconds: dict[str, float]) -> Iterator[None]:
-    """Announce a phase, and add its time on the slowest rank to `seconds[name]`."""
+def phase(
+    comm: MPI.Comm, name: str, seconds: dict[str, float], level: int = logging.INFO
+) -> Iterator[None]:
+    """Announce a phase, and add its time on the slowest rank to `seconds[name]`.
+
+    The time of a phase within it counts only there.
+    """
     if comm.rank == 0:
-        log.info("%s", name)
-    start = time.perf_counter()
+        log.log(level, "%s", name)
+    start, earlier = time.perf_counter(), sum(seconds.values())
     with event(name):
         yield
-    seconds[name] = seconds.get(name, 0) + comm.allreduce(time.perf_counter() - start, MPI.MAX)
+    own = comm.allreduce(time.perf_counter() - start, MPI.MAX) + earlier - sum(seconds.values())
+    seconds[name] = seconds.get(name, 0) + own
 
 
 @contextmanager

@@ -64,10 +64,9 @@ def facet_squares(
     shear[outer] = 0
     sums = u[:, 0] + u[:, 1] + u[:, 2]
     sliding = (np.einsum("fak,fak->f", u, u) + np.einsum("fk,fk->f", sums, sums)) / 12
-    vectors = topology.area_vectors(np.arange(facets.owned))
     height_by_area = 3 * facets.sums(topology.volumes) / facets.cell_counts
     mean_nu = facets.cell_counts / facets.sums(1 / nu)
-    squares = SLIDING * mean_nu * np.einsum("fd,fd->f", vectors, vectors) / height_by_area * sliding
+    squares = SLIDING * mean_nu * topology.all_areas**2 / height_by_area * sliding
     squares += BENDING * height_by_area / mean_nu * np.einsum("fk,fk->f", shear, shear)
     return squares
 

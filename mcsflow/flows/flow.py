@@ -1,7 +1,7 @@
 """A computed flow, and what can be asked of it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,32 +11,39 @@ from numpy.typing import ArrayLike
 
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
-from mcsflow.common.files import FilePath
+from mcsflow.common.files import FilePath, writable
+from mcsflow.common.parallel import on_root
+from mcsflow.flows.run import Level, Run
 from mcsflow.flows.totals import touching
+from mcsflow.flows.walls import Averages
 from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import interpolant
-from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY, on_mesh
-from mcsflow.output import paraview, probes, storage, summary
-from mcsflow.output.records import Piece, Report, Results
+from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY, Spaces, filled, frames, on_mesh
+from mcsflow.output import flowfile, paraview, probes, storage, summary
+from mcsflow.output.history import History, row_of
+from mcsflow.output.records import Memory, Piece, Report, Results
+from mcsflow.output.wall import gather_wall
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator")
+WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Flow:
-    """The result of `solve`. Later changes to the problem's data leave it as it is.
+    """The result of `solve` or of a time step. Later changes to the data leave it as it is.
 
     `viscosity` is the one used, constant on each cell. `dissipation` is the power a(u, u) of the
-    viscosity and all other terms, which equals the work of all forces. The boundary integrals need
-    no communication. `error_estimate` is the estimated relative error in the energy norm, and the
-    root of the sum of the squares of the cells' `error_indicator`.
+    viscosity and all other terms but the inertia. `wall_shear` is the tangential force per area of
+    the fluid on each facet of the walls, and zero on other facets. The boundary integrals need no
+    communication. `error_estimate` is the estimated relative error in the energy norm, and the root
+    of the sum of the squares of the cells' `error_indicator`.
 
     If the mesh is moved, the Functions move with it, as all of Firedrake's do. The methods of a
     flow go on answering for the mesh as it was.
@@ -50,11 +57,15 @@ class Flow:
     error_indicator: fd.Function
     error_estimate: float
     report: Report
+    wall_shear: fd.Function
+    _walls: fd.Function
     _pieces: tuple[Piece, ...]
     _interior_tags: tuple[int, ...]
     _points: np.ndarray
     _recover_stress: Callable[[fd.MeshGeometry], fd.Function]
     _facet_velocity: fd.Function | None = None
+    time: float = 0.0
+    _run: Run | None = None
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -66,6 +77,32 @@ class Flow:
         stress = on_mesh(self._recover_stress(mesh_as_solved(self)), self.mesh)
         stress.rename("stress")
         return stress
+
+    @cached_property
+    def mean_wall_shear(self) -> fd.Function:
+        """The average of |wall_shear| over the run so far. Its first use is collective."""
+        return Spaces(self.mesh).on_facets(self._averages().mean_size(self.time), "mean_wall_shear")
+
+    @cached_property
+    def oscillatory_index(self) -> fd.Function:
+        """(1 − |∫ wall_shear dt| / ∫ |wall_shear| dt) / 2. Its first use is collective."""
+        values = self._averages().oscillatory_index()
+        return Spaces(self.mesh).on_facets(values, "oscillatory_index")
+
+    def _averages(self) -> Averages:
+        if self._run is None or not has_averages(self):
+            since = f"begin at {self._run.averages.since:g}" if self._run else "need evolve"
+            raise InputError(f"This flow has no averages over time, which {since}: use wall_shear.")
+        return self._run.averages
+
+    @property
+    def history(self) -> History:
+        """The boundaries' totals at every step of the run, up to this one."""
+        if self._run is None:
+            raise InputError("A steady flow has no history: use evolve.")
+        names = {tag: name for name, tag in reversed(names_of(self.mesh).boundaries.items())}
+        labels = {tag: names.get(tag, str(tag)) for tag in self.boundaries}  # type: ignore[arg-type]
+        return History(self._run.rows(), self._pieces, self._on, labels, self.mesh.comm)
 
     @property
     def boundaries(self) -> list[int | str]:
@@ -109,16 +146,31 @@ class Flow:
         """
         return probes.values_at(self._fields(field)[field], points)
 
-    def write(self, path: FilePath) -> None:
-        """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective."""
-        paraview.write(self._fields(*FIELDS), self.error_estimate, path)
+    def write(self, path: FilePath, *, wall: bool | None = None) -> None:
+        """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective.
+
+        A flow of `evolve` joins the earlier flows of its run in NAME.pvd, as a series. With `wall`,
+        which is the default for such a flow, NAME_wall.pvd has the wall and its shear stress.
+        """
+        surface, numbers = None, {"error_estimate": self.error_estimate}
+        if self._run if wall is None else wall:
+            names = WALL_FIELDS if has_averages(self) else WALL_FIELDS[:1]
+            functions = self._as_solved("_walls", "pressure", *names)
+            surface = gather_wall(functions.pop("_walls"), functions)
+        numbers |= {"TimeValue": self.time} if self._run else {}
+        numbers |= {} if self.report.converged else {"unconverged": 1}
+        moment = (self._run.name, self.time) if self._run else None
+        paraview.write(self._fields(*FIELDS), numbers, surface, moment, path)
 
     def save(self, path: FilePath) -> None:
-        """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective."""
-        results = Results(
-            self.report, self.dissipation, self._pieces, self._interior_tags, self.error_estimate
-        )
-        storage.save(self._fields(*FIELDS), results, path)
+        """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective.
+
+        A run can go on from it. An earlier file is replaced only once the new one is whole.
+        """
+        comm = self.mesh.comm
+        target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
+        contents = contents_of(self)
+        on_root(comm, lambda: flowfile.write(target, contents))
 
     def plot(
         self,
@@ -130,10 +182,12 @@ class Flow:
         path: FilePath | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw the flow on a plane, and return the figure. Collective; needs no display.
+        """Draw the flow on a plane, or a map of the wall, and return the figure. Collective.
 
         Args:
             field: what the colours show, named as in `at`. Vectors and tensors show their norm.
+                "wall_shear", "mean_wall_shear" and "oscillatory_index" give the wall, as it is seen
+                along `normal`.
             normal: of the plane: "x", "y", "z" or a vector. By default, the axis along which the
                 fluid moves least.
             through: a point of the plane. By default, the middle of the mesh's bounding box.
@@ -141,8 +195,11 @@ class Flow:
             path: a .png, .pdf, .svg or .jpg file to save the figure to.
             ax: the axes to draw in, instead of a new figure's.
         """
-        from mcsflow.output import plots  # which loads matplotlib
+        from mcsflow.output import plots, wall_plots  # which load matplotlib
 
+        if isinstance(field, str) and field in WALL_FIELDS:
+            marker, function = self._as_solved("_walls", field).values()
+            return wall_plots.plot(function, field, marker, normal, path, ax)
         fields = self._fields(field, "velocity")
         return plots.plot(
             fields[field], field, fields["velocity"], normal, through, streamlines, path, ax
@@ -155,6 +212,9 @@ class Flow:
                 raise InputError(
                     f"The field is {found}: use one of {', '.join(map(repr, FIELDS))}."
                 )
+        return self._as_solved(*names)
+
+    def _as_solved(self, *names: str) -> dict[str, fd.Function]:
         mesh = mesh_as_solved(self)
         return {name: on_mesh(getattr(self, name), mesh) for name in names}
 
@@ -164,7 +224,8 @@ class Flow:
             for tag in self.boundaries
         }
         names = names_of(self.mesh).boundaries
-        return summary.Summary(self.report, self.dissipation, self.error_estimate, totals, names)
+        numbers, time = (self.dissipation, self.error_estimate), self.time if self._run else None
+        return summary.Summary(self.report, *numbers, totals, names, time)
 
     def __repr__(self) -> str:
         return self._summary().as_text()
@@ -179,14 +240,63 @@ def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
 
 
 def unknowns_of(flow: Flow, topology: Topology) -> np.ndarray:
-    """The six unknowns of each owned facet. A loaded flow lacks û, and gets u's trace."""
+    """The six unknowns of each owned facet. A flow from an old file lacks û: it gets u's trace."""
     u_hat = flow._facet_velocity
     if u_hat is None:
         every = np.arange(topology.facets.owned)
-        unknowns = interpolant(topology, flow.velocity, every, 1, interior=True)
+        velocity = on_mesh(flow.velocity, topology.mesh)
+        unknowns = interpolant(topology, velocity, every, 1, interior=True)
     else:
         unknowns = np.empty((topology.facets.owned, 6))
         unknowns[:, TANGENTIAL] = u_hat.dat.data_ro
     unknowns[:, NORMAL] = flow.velocity.dat.data_ro.reshape(-1, 3)
     unknowns[:, VORTICITY] = flow.vorticity.dat.data_ro[:, None]
     return unknowns
+
+
+def contents_of(flow: Flow) -> flowfile.Contents:
+    """All that a file holds of a flow, on rank 0. Collective."""
+    functions, run, memory = flow._as_solved(*FIELDS, "wall_shear", "_walls"), flow._run, None
+    functions["wall"] = functions.pop("_walls")
+    spaces = Spaces(functions["wall"].function_space().mesh())
+    topology = Topology(spaces.mesh)
+    tangents = frames(topology.points[topology.facet_corners])
+
+    def facet_velocity(x: np.ndarray) -> fd.Function:
+        return spaces.on_facets(np.einsum("fkd,fk->fd", tangents, x[:, TANGENTIAL]))
+
+    functions["facet_velocity"] = facet_velocity(unknowns_of(flow, topology))
+    if run:
+        for i, x in enumerate((level.unknowns for level in run.levels[1:]), 1):
+            u = filled(spaces.velocity, x[:, NORMAL].ravel())
+            level = u, facet_velocity(x), filled(spaces.vorticity, x[:, VORTICITY].ravel())
+            names = (f"earlier_{i}/{name}" for name in flowfile.KINEMATIC)
+            functions |= zip(names, level, strict=True)
+        functions["shear_integrals"] = spaces.on_facets(run.averages.integrals)
+        times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
+        memory = Memory(run.name, times, outlets, run.rate, run.averages.since)
+    numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
+    return storage.contents_of(
+        functions, Results(flow.report, *numbers, memory), run.rows() if run else None
+    )
+
+
+def with_step(
+    flow: Flow, earlier: Run, old_shear: np.ndarray | None, level: Level, rate: float
+) -> Flow:
+    """The flow as the next of a run, whose wall shear was `old_shear`, if that is known."""
+    shear = flow.wall_shear.dat.data_ro
+    old = shear if old_shear is None else old_shear
+    averages = earlier.averages.after(earlier.levels[0].time, level.time, old, shear)
+    totals = (earlier.totals, row_of(level.time, flow._pieces)[None])
+    return replace(
+        flow, _run=Run(earlier.name, (level, *earlier.levels[:2]), rate, averages, totals)
+    )
+
+
+def run_of(flow: Flow) -> Run | None:
+    return flow._run
+
+
+def has_averages(flow: Flow) -> bool:
+    return flow._run is not None and flow.time > flow._run.averages.since

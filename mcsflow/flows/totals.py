@@ -9,39 +9,32 @@ import ufl
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.linears import FacetFields
-from mcsflow.methods.spaces import NORMAL, TANGENTIAL, Spaces
+from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import Term
 from mcsflow.output.records import Piece
 
 
-def boundary_pieces(
-    topology: Topology,
-    unknowns: np.ndarray,
-    pressure: np.ndarray,
-    residual: np.ndarray,
-    friction: np.ndarray,
-) -> tuple[Piece, ...]:
-    """The same pieces on all ranks. `residual` is A x + Bᵀ p − f on the exterior facets.
+def facet_loads(topology: Topology, residual: np.ndarray) -> np.ndarray:
+    """The force and the torque on each exterior facet, where `residual` is A x + Bᵀ p − f.
 
-    Force and torque are that residual, tested with the interpolants of the rigid motions.
-    The residual has lost what terms on the boundary pass on to it: `friction` puts that back.
+    They are that residual, tested with the interpolants of the rigid motions. It has lost what
+    terms on the boundary pass on to it, which is `boundary_friction`.
     """
+    forces = -FacetFields(topology, topology.exterior).corner_forces(residual)
+    arms = topology.points[topology.facet_corners[topology.exterior]] - topology.centre
+    return np.hstack([forces.sum(axis=1), np.cross(arms, forces).sum(axis=1)])
+
+
+def boundary_pieces(
+    topology: Topology, unknowns: np.ndarray, pressure: np.ndarray, loads: np.ndarray
+) -> tuple[Piece, ...]:
+    """The same pieces on all ranks. `loads` has the force and torque on each exterior facet."""
     if not topology.boundaries:
         return ()
     facets = topology.exterior
-    areas = np.linalg.norm(topology.area_vectors(facets), axis=1)
-    forces = -FacetFields(topology, facets).corner_forces(residual)
-    arms = topology.points[topology.facet_corners[facets]] - topology.centre
-    values = np.column_stack(
-        [
-            areas,
-            kernels.flux_weight() * topology.sense(facets) * unknowns[facets, 0],
-            areas * pressure[topology.facet_cell[facets]],
-            forces.sum(axis=1),
-            np.cross(arms, forces).sum(axis=1),
-        ]
-    )
-    values[:, 3:] += friction
+    areas = topology.areas(facets)
+    fluxes = kernels.flux_weight() * topology.sense(facets) * unknowns[facets, 0]
+    values = np.column_stack([areas, fluxes, areas * pressure[topology.facet_cell[facets]], loads])
     tags = list(topology.boundaries)
     carried = np.column_stack([np.isin(facets, group) for group in topology.boundaries.values()])
     patterns, which = np.unique(carried, axis=0, return_inverse=True)
@@ -68,22 +61,19 @@ def boundary_pieces(
 def boundary_friction(topology: Topology, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
     """The force and the torque of the terms' integrals over each exterior facet."""
     mesh, spaces = topology.mesh, Spaces(topology.mesh)
+    loads, terms = np.zeros((len(topology.exterior), 6)), [t for t in terms if t.acts_on_boundary]
+    if not terms:
+        return loads
     shift, spin, centre = (fd.Constant(topology.centre) for _ in range(3))
     motion = shift + ufl.cross(spin, fd.SpatialCoordinate(mesh) - centre)
-    u, u_hat, _ = state.subfunctions
-    pairs = {NORMAL.start: (u, motion), TANGENTIAL.start: (u_hat, spaces.tangents.T * motion)}
+    pairs = state.subfunctions[:2], (motion, spaces.tangents.T * motion)
     mark = fd.TestFunction(topology.facets.space)
-    integrals = [
-        integral.reconstruct(integrand=mark * integral.integrand())
-        for term in terms
-        if term.acts_on_boundary
-        for integral in term.boundary_work(*pairs[spaces.unknowns_of(term.form).start])
-    ]
-    loads = np.zeros((len(topology.exterior), 6))
-    for i, unit in enumerate(np.eye(6) if integrals else ()):
+    integrals = [integral for term in terms for integral in term.boundary_work(*pairs)]
+    form = ufl.Form([part.reconstruct(integrand=mark * part.integrand()) for part in integrals])
+    for i, unit in enumerate(np.eye(6)):
         shift.assign(unit[:3])
         spin.assign(unit[3:])
-        loads[:, i] = fd.assemble(ufl.Form(integrals)).dat.data_ro[topology.exterior]
+        loads[:, i] = fd.assemble(form).dat.data_ro[topology.exterior]
     return loads
 
 

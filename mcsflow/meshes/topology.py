@@ -66,6 +66,12 @@ class Topology:
         return np.concatenate([stretching.aspects(self.points[batch]) for batch in batches])
 
     @cached_property
+    def stretches(self) -> np.ndarray:
+        """As much of the `aspects` as is a stretch, and not a sliver's flatness. Collective."""
+        elongations = stretching.elongations(self.vertices, self.points[self.corners])
+        return np.minimum(self.aspects, elongations[:, None])
+
+    @cached_property
     def is_stretched(self) -> bool:
         return stretching.is_stretched(self.vertices, self.aspects.max(axis=1))
 
@@ -87,15 +93,25 @@ class Topology:
         x, y, z = self.points[self.corners[cell]].mean(axis=0)
         return f"near ({x:.4g}, {y:.4g}, {z:.4g})"
 
-    @property
+    @cached_property
     def outward(self) -> np.ndarray:
         """For each cell's facets, 1 if the cross product of their edges points out, else -1."""
-        return np.sign(self.determinants)[:, None] * [1, -1, 1, -1]
+        return np.sign(self.determinants).astype(np.int8)[:, None] * np.array(
+            [1, -1, 1, -1], np.int8
+        )
 
     def area_vectors(self, facets: np.ndarray) -> np.ndarray:
         """Area times normal, out of `facet_cell`."""
         a, b, c = self.points[self.facet_corners[facets]].transpose(1, 0, 2)
         return np.cross(b - a, c - a) * self.sense(facets)[:, None] / 2
+
+    def areas(self, facets: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.area_vectors(facets), axis=1)
+
+    @cached_property
+    def all_areas(self) -> np.ndarray:
+        """Those of all owned facets."""
+        return self.areas(np.arange(self.facets.owned))
 
     def sense(self, facets: np.ndarray) -> np.ndarray:
         """`outward` for owned facets, as `facet_cell` sees them."""
@@ -116,6 +132,14 @@ class Topology:
     @property
     def diameter(self) -> float:
         return float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    @cached_property
+    def width(self) -> float:
+        """Six times the volume over the surface: a cube's side. Collective."""
+        volume, surface = self.comm.allreduce(
+            np.array([self.volumes.sum(), self.areas(self.exterior).sum()])
+        )
+        return float(min(6 * volume / surface, self.diameter) if surface else volume ** (1 / 3))
 
     @cached_property
     def boundaries(self) -> dict[int | str, np.ndarray]:

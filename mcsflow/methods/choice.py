@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +18,7 @@ from mcsflow.methods import forms, hdg, mcs
 from mcsflow.methods.closed import ClosedForm
 from mcsflow.methods.operators import Summand
 from mcsflow.methods.spaces import Spaces, on_mesh
+from mcsflow.methods.stored import cell_matrices
 from mcsflow.methods.terms import Term
 
 METHODS = ("mcs", "hdg")
@@ -86,7 +87,15 @@ class Viscous(Term):
     def evaluate(self, topology: Topology) -> Summand:
         if not self.fast:
             return super().evaluate(topology)
-        return ClosedForm(topology, self.method.name, self.nu, self.method.alpha, self.grad_div)
+        constants = (self.method.alpha, self.grad_div)
+        return ClosedForm(topology, [self.method.name, "viscous"], self.nu, constants)
+
+    def cell_products(self, topology: Topology) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives each cell's share of the product with an x that has the copies too."""
+        if self.fast:
+            return cast(ClosedForm, self.evaluate(topology)).on_cells
+        matrices = cell_matrices(self.spaces, self.form)(slice(None)).reshape(-1, 4, 6, 4, 6)
+        return lambda x: np.einsum("cijkl,ckl->cij", matrices, x[topology.facets.of_cells])
 
     def ingredients(self) -> Iterator[Any]:
         if self.method.name in METHODS:

@@ -1,16 +1,42 @@
 """Terms that brake the flow in proportion to its speed."""
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
 import firedrake as fd
+import numpy as np
+import ufl
 from ufl import dot
 
+from mcsflow.meshes.topology import Topology
+from mcsflow.methods.closed import ClosedForm
+from mcsflow.methods.operators import Summand
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import Term
 
 
-def drag(spaces: Spaces, coefficient: fd.Function) -> Term:
-    """(drag u, v): Brinkman's term, where drag is the viscosity over the permeability."""
-    u, v = fd.TrialFunction(spaces.velocity), fd.TestFunction(spaces.velocity)
-    return Term("the drag", coefficient * dot(u, v) * fd.dx(degree=2))
+class Drag(Term):
+    """(coefficient u, v), with a coefficient for each cell.
+
+    In Brinkman's law that is the viscosity over the permeability.
+    """
+
+    name, acts_on_boundary = "the drag", False
+
+    def __init__(self, spaces: Spaces, coefficients: np.ndarray) -> None:
+        self.spaces, self.coefficients = spaces, coefficients
+
+    @cached_property
+    def form(self) -> ufl.Form:  # type: ignore[override]
+        u, v = fd.TrialFunction(self.spaces.velocity), fd.TestFunction(self.spaces.velocity)
+        return self.spaces.on_cells(self.coefficients) * dot(u, v) * fd.dx(degree=2)
+
+    def evaluate(self, topology: Topology) -> Summand:
+        return ClosedForm(topology, ["mass"], self.coefficients)
+
+    def ingredients(self) -> Iterator[Any]:
+        return iter((self.name, self.coefficients))
 
 
 def navier_slip(spaces: Spaces, friction: fd.Function) -> Term:

@@ -17,9 +17,14 @@ def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
 
     The facets are picked by a marker, not by tags, so one kernel serves all boundaries.
     """
-    marker = fd.Function(topology.facets.space)
-    marker.dat.data_wo[facets] = 1
-    return ufl.conditional(marker > 0.5, value, ufl.zero(*value.ufl_shape))
+    return ufl.conditional(marker(topology, facets) > 0.5, value, ufl.zero(*value.ufl_shape))
+
+
+def marker(topology: Topology, facets: np.ndarray) -> fd.Function:
+    """One on some owned facets, and zero on the others."""
+    function = fd.Function(topology.facets.space)
+    function.dat.data_wo[facets] = 1
+    return function
 
 
 def facet_integrals(
@@ -60,7 +65,7 @@ def interpolant(
         moments[steep, VORTICITY] = again[:, VORTICITY]
 
     # The six functions are orthogonal on their facet.
-    area = np.linalg.norm(topology.area_vectors(facets), axis=1, keepdims=True)
+    area = topology.areas(facets)[:, None]
     bdm, rt = kernels.normal_traces()
     mean_squares = ((bdm**2).sum(axis=0) + bdm.sum(axis=0) ** 2) / 12
     return moments / np.hstack([mean_squares / (4 * area), area, area, rt**2 / (4 * area)])

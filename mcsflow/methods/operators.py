@@ -45,7 +45,8 @@ class Summand(Protocol):
 class ABlock(Context):
     """The condensed operator: the sum of its terms.
 
-    `stand_ins` are the terms as the smoother sees them, if it is to see others.
+    `stand_ins` are the terms as the preconditioner sees them, if it is to see others. They give the
+    diagonal, the block rows and the matrix on P1.
     """
 
     def __init__(
@@ -66,6 +67,15 @@ class ABlock(Context):
         everywhere = None if scale is None else self.facets.with_copies(scale)
         return ABlock(self.topology, self.summands, self.stand_ins, everywhere)
 
+    def plus(self, summand: Summand) -> "ABlock":
+        """The sum with one more term, in the same scale."""
+        stand_ins = self.stand_ins and [*self.stand_ins, summand]
+        return ABlock(self.topology, [*self.summands, summand], stand_ins, self.scale)
+
+    def to_scale(self, x: np.ndarray) -> np.ndarray:
+        """The owned unknowns over their scale, with zero for the fixed ones."""
+        return divided(x, self.scale[: len(x)])
+
     def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool = False) -> None:
         """y += A x. The rows and columns of fixed unknowns are those of the identity."""
         x, y = x.reshape(-1, 6), y.reshape(-1, 6)
@@ -74,9 +84,15 @@ class ABlock(Context):
                 summand.add_product(self.scale, x, y, transpose)
             y.ravel()[self.fixed] += x.ravel()[self.fixed]
 
+    def product(self, x: np.ndarray) -> np.ndarray:
+        y = np.zeros_like(x)
+        self.add_product(x, y)
+        return y
+
     def diagonal(self) -> np.ndarray:
         """The diagonal before scaling, on the owned facets."""
-        return sum((s.diagonal() for s in self.summands[1:]), self.summands[0].diagonal())
+        first, *others = self.stand_ins or self.summands
+        return sum((summand.diagonal() for summand in others), first.diagonal())
 
     def block_rows(self) -> "FacetRows":
         return FacetRows(self, self.stand_ins or self.summands)
@@ -89,8 +105,9 @@ class ABlock(Context):
 
     def on_linears(self) -> PETSc.Mat:
         """Pᵀ A P as an AIJ matrix, for the embedding P of vector P1."""
-        matrix = self.summands[0].on_linears(self.scale)
-        for summand in self.summands[1:]:
+        first, *others = self.stand_ins or self.summands
+        matrix = first.on_linears(self.scale)
+        for summand in others:
             matrix.axpy(1, summand.on_linears(self.scale))
         return matrix
 
@@ -114,7 +131,7 @@ class FacetRows:
     """The block rows of a sum, computed on demand."""
 
     def __init__(self, block: ABlock, summands: Sequence[Summand]) -> None:
-        self.scale, self.is_stand_in = block.scale, summands is not block.summands
+        self.scale = block.scale
         self.columns = block.topology.neighbours.columns
         for summand in summands:
             self.columns = summand.widened(self.columns)
@@ -127,6 +144,25 @@ class FacetRows:
         facet, unknown = np.nonzero(self.scale[chunk] == 0)
         values[facet, unknown, 0, unknown] = 1
         return values
+
+
+def divided(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """values / scale, and zero where the scale is."""
+    return np.divide(values, scale, out=np.zeros_like(values), where=scale != 0)
+
+
+def outflows(topology: Topology, x: np.ndarray) -> np.ndarray:
+    """The flux out of each owned cell through each of its facets."""
+    fluxes = topology.facets.with_copies(kernels.flux_weight() * x[:, 0])
+    return topology.outward * fluxes[topology.facets.of_cells]
+
+
+def add_gradient(topology: Topology, p: np.ndarray, f: np.ndarray) -> None:
+    """f −= Bᵀ p, for B as in `divergence`, without scales."""
+    facets, shares = topology.facets, kernels.flux_weight() * topology.outward * p[:, None]
+    f[:, 0] += facets.summed(
+        np.bincount(facets.of_cells.ravel(), shares.ravel(), facets.total) * 1.0
+    )
 
 
 def divergence(topology: Topology, row_scale: np.ndarray, scale: np.ndarray) -> PETSc.Mat:

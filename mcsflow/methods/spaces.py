@@ -69,9 +69,12 @@ class Spaces:
         """The Function with the given value on each owned cell."""
         return filled(self.pressure, values)
 
-    def on_facets(self, values: np.ndarray) -> fd.Function:
-        """The Function with the given value on each owned facet."""
-        return filled(fd.FunctionSpace(self.mesh, "HDiv Trace", 0), values)
+    def on_facets(self, values: np.ndarray, name: str | None = None) -> fd.Function:
+        """The Function with the given number or vector on each owned facet."""
+        if values.ndim == 1:
+            return filled(fd.FunctionSpace(self.mesh, "HDiv Trace", 0), values, name)
+        space = fd.VectorFunctionSpace(self.mesh, "HDiv Trace", 0, dim=values.shape[1])
+        return filled(space, values, name)
 
     def unpack(self, unknowns: np.ndarray) -> fd.Function:
         """(u, û, ω) in `kinematic`, from the six unknowns of each of the rank's own facets."""
@@ -113,3 +116,9 @@ def tangents(mesh: fd.MeshGeometry) -> ufl.core.expr.Expr:
     first = edges[:, 0] / ufl.sqrt(ufl.dot(edges[:, 0], edges[:, 0]))
     second = edges[:, 1] - ufl.dot(edges[:, 1], first) * first
     return ufl.as_tensor([first, second / ufl.sqrt(ufl.dot(second, second))]).T
+
+
+def frames(corners: np.ndarray) -> np.ndarray:
+    """`tangents`, transposed, for facets with these corners."""
+    q, r = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))
+    return q.transpose(0, 2, 1) * np.sign(np.einsum("fkk->fk", r))[..., None]

@@ -7,11 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from mcsflow.common.internals import ingredients
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.operators import ABlock, Summand
-from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.spaces import FIELDS, Spaces
 from mcsflow.methods.stored import Bilinear, Stored
 
 
@@ -23,7 +24,8 @@ class Term:
         form: bilinear, on the kinematic space or on one of its factors, and perhaps not symmetric.
             A Slate tensor lives on each cell. A UFL form may couple a facet's two cells, and its
             integrals of u or of û over `ds` count as forces of the boundary.
-        stand_in: a form that couples fewer facets, for the smoother, or None.
+        stand_in: for the preconditioner, a form that couples fewer facets and acts alike on smooth
+            flows, or None.
         load: the linear form by which boundary data enter the term, over `ds`, or None.
     """
 
@@ -42,17 +44,24 @@ class Term:
     def evaluate(self, topology: Topology) -> Summand:
         return Stored.from_form(topology, self.form, self.name)
 
+    def evaluate_stand_in(self, topology: Topology, summand: Summand) -> Summand:
+        """What the preconditioner takes for the evaluated term, `summand`."""
+        if self.stand_in is None:
+            return summand
+        return Stored.from_form(topology, self.stand_in, self.name)
+
     def ingredients(self) -> Iterator[Any]:
         """All that the term's matrix depends on, beside the mesh."""
         return ingredients(self.form)
 
-    def boundary_work(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> list[ufl.Integral]:
-        """The integrals over the boundary, less the load's, with u and v for the arguments."""
+    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
+        """The integrals over the boundary, less the load's, for a trial and a test pair (u, û)."""
+        arguments = self.form.arguments()
+        spaces = Spaces(arguments[0].function_space().mesh())
+        field = FIELDS.index(spaces.unknowns_of(self.form))
+        values = dict(zip(arguments, (motion[field], state[field]), strict=True))
         form = self.form - self.load if self.load else self.form
-        return [
-            ufl.replace(integral, dict(zip(self.form.arguments(), (v, u), strict=True)))
-            for integral in form.integrals_by_type("exterior_facet")
-        ]
+        return [ufl.replace(part, values) for part in form.integrals_by_type("exterior_facet")]
 
     @property
     def acts_on_boundary(self) -> bool:
@@ -63,14 +72,27 @@ class Term:
 
 def a_block(topology: Topology, terms: Sequence[Term]) -> ABlock:
     """The sum of the terms, for the values that their data have now."""
-    summands = [term.evaluate(topology) for term in terms]
-    if all(term.stand_in is None for term in terms):
-        return ABlock(topology, summands)
-    stand_ins = [
-        summand if term.stand_in is None else Stored.from_form(topology, term.stand_in, term.name)
-        for term, summand in zip(terms, summands, strict=True)
-    ]
-    return ABlock(topology, summands, stand_ins)
+    return Sums(topology)(terms)
+
+
+class Sums:
+    """Makes A-blocks, and evaluates no term again that the last one had. Collective."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+        self.known: dict[bytes, tuple[Summand, Summand]] = {}
+
+    def __call__(self, terms: Sequence[Term]) -> ABlock:
+        topology = self.topology
+        own = [fingerprint([term]) for term in terms]
+        keys = [b"".join(digests) for digests in zip(*topology.comm.allgather(own), strict=True)]
+        self.known = known = {key: self.known[key] for key in keys if key in self.known}
+        for key, term in zip(keys, terms, strict=True):
+            if key not in known:
+                summand = term.evaluate(topology)
+                known[key] = summand, term.evaluate_stand_in(topology, summand)
+        summands, stand_ins = ([known[key][i] for key in keys] for i in range(2))
+        return ABlock(topology, summands, None if stand_ins == summands else stand_ins)
 
 
 def fingerprint(terms: Sequence[Term]) -> bytes:

@@ -19,7 +19,10 @@ def corners(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def cell_values(function: fd.Function) -> np.ndarray:
-    """The values at each owned cell's 4 corners, or 1 value if it is constant. Collective."""
+    """The values at each owned cell's 4 corners, or 1 value if it is constant. Collective.
+
+    Of a function on facets, they are the values on the facets opposite those corners.
+    """
     if function.ufl_element().embedded_superdegree > 0:
         space = broken_space(function.function_space().mesh(), 1, function.ufl_shape)
         function = fd.Function(space).interpolate(function)

@@ -18,11 +18,12 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.tags import Names
-from mcsflow.output.records import Piece, Report, Results
+from mcsflow.output.records import Memory, Piece, Report, Results
 
 FORMAT = "mcsflow flow"
 VERSION = 1
 ENDINGS = (".h5", ".hdf5")
+KINEMATIC = ("velocity", "facet_velocity", "vorticity")  # the fields of a level in time
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -35,11 +36,13 @@ class Contents:
         mesh: with its tags and names.
         fields: for each cell, the values at its 4 corners, or 1 value. A periodic mesh adds the
             field "position", since its vertices have several.
+        history: the rows of a run's totals, or None.
     """
 
     mesh: MeshData
     fields: dict[str, np.ndarray]
     results: Results
+    history: np.ndarray | None = None
 
 
 def write(path: Path, contents: Contents) -> None:
@@ -53,6 +56,7 @@ def write(path: Path, contents: Contents) -> None:
         "mesh/names": _to_json(names),
         "results": _to_json(asdict(contents.results)),
         **{f"fields/{name}": values for name, values in contents.fields.items()},
+        **({} if contents.history is None else {"history": contents.history}),
     }
     image = io.BytesIO()  # HDF5 crashes the process if the disk fills up under it.
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
@@ -129,14 +133,23 @@ def _contents(file: h5py.File) -> Contents:
         **({} if results.error_estimate is None else {"error_indicator": (1,)}),
         **({"position": (4, 3)} if "fields/position" in file else {}),
     }
+    if "fields/wall" in file:
+        shapes |= {"wall": (4,), "wall_shear": (4, 3), "facet_velocity": (4, 3)}
+    history = None
+    if results.run:
+        history = _array(file, "history", None, 1 + 5 * len(results.pieces))
+        earlier = range(1, len(results.run.times))
+        shapes |= {f"earlier_{i}/{name}": (4, 3) for i in earlier for name in KINEMATIC}
+        shapes["shear_integrals"] = (4, 4)
     values = {name: _array(file, f"fields/{name}", len(cells), *s) for name, s in shapes.items()}
-    return Contents(mesh, values, results)
+    return Contents(mesh, values, results, history)
 
 
 def _results(stored: dict[str, Any]) -> Results:
     parts = {
         "report": _record(Report, stored["report"]),
         "pieces": [_record(Piece, piece) for piece in stored["pieces"]],
+        "run": stored.get("run") and _record(Memory, stored["run"]),
     }
     return _record(Results, stored | parts)
 

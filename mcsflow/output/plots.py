@@ -92,7 +92,7 @@ def _draw_streamlines(
 
 def _label(ax: Axes, cut: Slice, plane: Plane) -> None:
     left, right, bottom, top = cut.extent
-    s, t, n = map(_coordinate, plane.frame)
+    s, t, n = map(coordinate, plane.frame)
     stretch = (right - left) / (top - bottom) / cut.aspect
     scale = "" if np.isclose(stretch, 1) else " (not to scale)"
     height = plane.height if abs(plane.height) > 1e-9 * (right - left) else 0
@@ -102,7 +102,7 @@ def _label(ax: Axes, cut: Slice, plane: Plane) -> None:
     ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
 
 
-def _coordinate(direction: np.ndarray) -> str:
+def coordinate(direction: np.ndarray) -> str:
     """The coordinate along a unit vector, as in "x" or "0.6 x − 0.8 y"."""
     terms = [
         {1: axis, -1: f"-{axis}"}.get(weight, f"{weight:.3g} {axis}")

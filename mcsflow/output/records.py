@@ -29,6 +29,10 @@ class Report:
     `seconds` includes the set-up that this solve needed, and `phases` splits it up. `residuals`
     has the relative residual norm before the first step and after each one, as far as the Krylov
     method computes them. `stabilised` tells whether the penalties for stretched cells were added.
+
+    After Newton's method, `residuals` are its own, and `iterations` counts all Krylov steps. A flow
+    with inertia has a Reynolds number, of the `speed` and the `length`. Only the flow that a
+    ConvergenceError carries has not `converged`.
     """
 
     method: str
@@ -41,6 +45,23 @@ class Report:
     phases: Mapping[str, float]
     residuals: tuple[float, ...] = field(repr=False)
     stabilised: bool = False
+    equations: str = "Stokes"
+    newton_steps: int = 0
+    converged: bool = True
+    reynolds: float | None = None
+    speed: float | None = None
+    length: float | None = None
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The numbers with which a run goes on. `times` and `outlets` have the newest level first."""
+
+    name: str
+    times: tuple[float, ...]
+    outlets: tuple[dict[str, tuple[float, float]], ...]
+    rate: float
+    averaged_since: float
 
 
 @dataclass(frozen=True)
@@ -55,3 +76,4 @@ class Results:
     pieces: tuple[Piece, ...]
     interior_tags: tuple[int, ...]
     error_estimate: float | None = None
+    run: Memory | None = None

@@ -1,14 +1,13 @@
 """Saving a flow and loading it again, on any number of ranks. Rank 0 writes and reads."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.common.files import FilePath, writable
 from mcsflow.common.internals import CELL, FACETS, closures
-from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import OPPOSITE, distinct, row_keys
@@ -18,31 +17,41 @@ from mcsflow.output import cellwise, flowfile
 from mcsflow.output.cellwise import gather
 from mcsflow.output.records import Results
 
+Fields = Callable[[str], np.ndarray]
+"""A collective function that gives each stored field once, as `cellwise.cell_values` would."""
 
-def save(functions: Mapping[str, fd.Function], results: Results, path: FilePath) -> None:
-    """Write a flow, and replace an earlier file only once the new one is whole. Collective."""
+
+def contents_of(
+    functions: Mapping[str, fd.Function], results: Results, history: np.ndarray | None
+) -> flowfile.Contents:
+    """A flow, whole on rank 0. Collective."""
     mesh = functions["velocity"].function_space().mesh()
-    comm = mesh.comm
-    target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
-    topology = Topology(mesh)
+    comm, topology = mesh.comm, Topology(mesh)
     fields = {name: gather(comm, cellwise.cell_values(f)) for name, f in functions.items()}
     if topology.is_periodic:
         fields["position"] = gather(comm, cellwise.corners(mesh))
-    contents = flowfile.Contents(_mesh_data(topology), fields, results)
-    on_root(comm, lambda: flowfile.write(target, contents))
+    return flowfile.Contents(_mesh_data(topology), fields, results, history)
 
 
-def load(
-    path: FilePath, comm: MPI.Comm
-) -> tuple[fd.MeshGeometry, Callable[[str], fd.Function], Results]:
-    """The mesh, a function that gives each field once, in a broken space, and the results."""
-    contents = on_root(comm, lambda: flowfile.read(path))
-    results, names = comm.bcast(contents and (contents.results, list(contents.fields)))
+def new_mesh(contents: flowfile.Contents | None, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Fields]:
+    """The mesh of the `contents` that rank 0 has, and their fields on it."""
     mesh = build_mesh(contents.mesh if contents else None, comm)
-    values_of = _distributor(Topology(mesh), contents)
-    if "position" in names:
+    topology = Topology(mesh)
+    points, cells = _points_and_cells(topology)
+    values_of = _distributor(topology, contents, contents and _match(contents.mesh, points, cells))
+    if comm.bcast(contents and "position" in contents.fields):
         mesh = fd.Mesh(cellwise.from_cell_values(mesh, values_of("position")))
-    return mesh, lambda name: cellwise.from_cell_values(mesh, values_of(name)), results
+    return mesh, values_of
+
+
+def fields_on(topology: Topology, contents: flowfile.Contents | None) -> Fields | None:
+    """The fields on a given mesh, or None if that has other cells. Collective."""
+    corners, places = gather(topology.comm, topology.points[topology.corners]), None
+    if contents and len(corners) == len(contents.mesh.cells):
+        stored = contents.fields.get("position", contents.mesh.points[contents.mesh.cells])
+        cells = np.arange(4 * len(corners)).reshape(-1, 4)
+        places = _match(MeshData(stored.reshape(-1, 3), cells), corners.reshape(-1, 3), cells)
+    return _distributor(topology, contents, places) if topology.comm.bcast(bool(places)) else None
 
 
 def _points_and_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
@@ -73,18 +82,11 @@ def _tagged(mesh: fd.MeshGeometry, label: str, points: np.ndarray) -> dict[int, 
     return {tag: gather(comm, first + places) for tag, places in found if isinstance(tag, int)}
 
 
-def _distributor(
-    topology: Topology, contents: flowfile.Contents | None
-) -> Callable[[str], np.ndarray]:
-    """A collective function from the name of a stored field to its values on the rank's cells."""
-    points, cells = _points_and_cells(topology)
-    if contents:
-        rows, corners = _match(contents.mesh, points, cells)
-
+def _distributor(topology: Topology, contents: flowfile.Contents | None, places: Any) -> Fields:
     def values_of(name: str) -> np.ndarray:
         whole = None
         if contents:
-            stored = contents.fields.pop(name)
+            stored, (rows, corners) = contents.fields.pop(name), places
             whole = stored[rows[:, None], corners] if stored.shape[1] == 4 else stored[rows]
         return cellwise.scatter(topology.comm, whole, len(topology.corners))
 
@@ -92,7 +94,7 @@ def _distributor(
 
 
 def _match(stored: MeshData, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Which stored cell each of `cells` is, and which of its corners each corner is.
+    """Which stored cell each of `cells` is, and which of its corners each corner is, if all are.
 
     Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
     """
@@ -100,5 +102,7 @@ def _match(stored: MeshData, points: np.ndarray, cells: np.ndarray) -> tuple[np.
     old, new = place[stored.cells], place[len(stored.points) + cells]
     old_keys, new_keys = np.split(row_keys(np.sort(np.vstack([old, new]), axis=1)), [len(old)])
     order = np.argsort(old_keys)
-    rows = order[np.searchsorted(old_keys, new_keys, sorter=order)]
+    rows = order[np.searchsorted(old_keys, new_keys, sorter=order) % len(order)]
+    if (old_keys[rows] != new_keys).any():
+        return ()
     return rows, (new[:, :, None] == old[rows, None, :]).argmax(axis=2)

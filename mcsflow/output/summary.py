@@ -19,6 +19,7 @@ class Summary:
     error_estimate: float
     totals: Mapping[int | str, Sequence[float]]
     names: Mapping[str, int]
+    time: float | None = None
 
     def as_text(self) -> str:
         rows = [_HEADING, *self._boundaries()]
@@ -41,14 +42,23 @@ class Summary:
         report = self.report
         method = "your own method" if report.method == "own" else report.method.upper()
         penalties = ", stabilised for stretched cells" * report.stabilised
-        return [
-            f"Stokes flow by {method}: {_count(report.cells, 'cell')}, "
+        when = "" if self.time is None else f" at the time {self.time:.6g}"
+        newton = f" in {_count(report.newton_steps, 'Newton step')}" * bool(report.newton_steps)
+        lines = [] if report.converged else ["NOT CONVERGED: this iterate is no solution."]
+        lines += [
+            f"{report.equations} flow{when} by {method}: {_count(report.cells, 'cell')}, "
             f"{_count(report.unknowns, 'unknown')}{penalties}",
-            f"Solver: {report.solver}, {_count(report.iterations, 'step')}, {report.seconds:.2f} s "
-            f"on {_count(report.ranks, 'rank')}",
+            f"Solver: {report.solver}, {_count(report.iterations, 'step')}{newton}, "
+            f"{report.seconds:.2f} s on {_count(report.ranks, 'rank')}",
             f"Dissipation: {self.dissipation:.6g}",
             f"Estimated error: {100 * self.error_estimate:.3g}% in the energy norm",
         ]
+        if report.reynolds is not None:
+            lines.append(
+                f"Reynolds number: {report.reynolds:.4g}, of the speed {report.speed:.4g} and the "
+                f"length {report.length:.4g}"
+            )
+        return lines
 
     def _boundaries(self) -> list[tuple[str, ...]]:
         rows = []

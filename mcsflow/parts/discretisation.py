@@ -19,6 +19,7 @@ from mcsflow.methods.matrices import as_vector, by_facet, from_rows
 from mcsflow.methods.operators import divergence
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import a_block
+from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
 from mcsflow.problems.materials import materials_of
@@ -51,6 +52,11 @@ class Discretisation:
         stabilise: bool | str = "auto",
     ) -> None:
         self._model = model = model_of(problem)
+        if not model.is_linear or model.parts_of(Outlet):
+            raise InputError(
+                "The parts are those of a linear system: give a StokesProblem without a law for "
+                "the viscosity, and with Pressure for its outlets."
+            )
         self._topology = model.topology
         self.spaces, self.fixed = Spaces(problem.mesh), model.fixed
         materials = materials_of(model)

@@ -23,7 +23,7 @@ def balance(model: Model, values: np.ndarray) -> None:
     """Remove the net flux from the boundary `values`, or refuse it. Collective."""
     topology, comm = model.topology, model.topology.comm
     to_flux = kernels.flux_weight() * topology.sense(topology.exterior)
-    areas = np.linalg.norm(topology.area_vectors(topology.exterior), axis=1)
+    areas = topology.areas(topology.exterior)
     sliding = areas * np.linalg.norm(values[:, TANGENTIAL], axis=1)
     flux = to_flux * values[:, 0]
     net, round_off = comm.allreduce(np.array([flux.sum(), 1e-10 * (abs(flux) + sliding).sum()]))
@@ -67,7 +67,7 @@ def _measured_closely(
         if isinstance(part.condition, Velocity):
             rows = np.searchsorted(topology.exterior, part.facets)
             speed = ufl.dot(part.data, ufl.FacetNormal(topology.mesh))
-            areas = np.linalg.norm(topology.area_vectors(part.facets), axis=1)
+            areas = topology.areas(part.facets)
             best, second = (
                 areas * facet_means(topology, speed, part.facets, d) for d in FINE_RULES
             )

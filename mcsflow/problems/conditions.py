@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mcsflow.common.coefficients import Data, expression, number
+from ufl.core.expr import Expr
+
+from mcsflow.common.coefficients import Data, expression, number, require_sign
 
 
 class Condition:
@@ -33,12 +35,25 @@ class Velocity(Condition):
 
 @dataclass(frozen=True)
 class Inflow(Condition):
-    """The volume `rate` enters a plane boundary in fully developed flow. A negative rate leaves."""
+    """The volume `rate` enters a plane boundary in fully developed flow. A negative rate leaves.
+
+    The rate may also be a Python function of the time, such as a table from `load_table`.
+    """
 
     rate: Data
 
     def __post_init__(self) -> None:
-        number(self.rate, "The rate of Inflow")
+        if not self.follows_time:
+            self.rate_at(0.0)
+
+    @property
+    def follows_time(self) -> bool:
+        return callable(self.rate) and not isinstance(self.rate, Expr)
+
+    def rate_at(self, time: float) -> float:
+        if self.follows_time:
+            return number(self.rate(time), f"The rate of Inflow at the time {time:g}")
+        return number(self.rate, "The rate of Inflow")
 
 
 @dataclass(frozen=True)
@@ -80,3 +95,57 @@ class Traction(Condition):
     def __post_init__(self) -> None:
         if self.value is not None:
             expression(self.value, (3,), "The value of Traction")
+
+
+class Outlet(Condition):
+    """An opening like `Pressure`, whose pressure follows the flux that leaves through it."""
+
+    fixes_normal = False
+
+    def circuit(self) -> tuple[float, ...]:
+        """The present proximal resistance, capacitance, distal resistance and far pressure."""
+        raise NotImplementedError
+
+    def _numbers(self, *names: str) -> list[float]:
+        values = [number(getattr(self, name), f"{type(self).__name__}'s {name}") for name in names]
+        require_sign(self, not_negative=[name for name in names if name != "pressure"])
+        return values
+
+
+@dataclass(frozen=True)
+class Resistance(Outlet):
+    """An outlet at the pressure `pressure` + R · flux."""
+
+    R: Data
+    pressure: Data = 0.0
+
+    def __post_init__(self) -> None:
+        self.circuit()
+
+    def circuit(self) -> tuple[float, ...]:
+        resistance, pressure = self._numbers("R", "pressure")
+        return resistance, 0.0, 0.0, pressure
+
+
+@dataclass(frozen=True)
+class Windkessel(Outlet):
+    """An outlet at the pressure P + proximal · flux, with the capacitor's pressure P from
+
+        capacitance · dP/dt = flux − (P − pressure) / distal.
+
+    A run starts with P = `start`, or else with the steady P of the initial flux.
+    """
+
+    proximal: Data
+    capacitance: Data
+    distal: Data
+    pressure: Data = 0.0
+    start: Data = None
+
+    def __post_init__(self) -> None:
+        self.circuit()
+        if self.start is not None:
+            number(self.start, "Windkessel's start")
+
+    def circuit(self) -> tuple[float, ...]:
+        return tuple(self._numbers("proximal", "capacitance", "distal", "pressure"))

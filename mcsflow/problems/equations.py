@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsflow.methods import friction, kernels
+from mcsflow.methods import friction
 from mcsflow.methods.choice import Viscous
-from mcsflow.methods.operators import ABlock
+from mcsflow.methods.operators import ABlock, outflows
 from mcsflow.methods.spaces import NORMAL
 from mcsflow.methods.terms import Term, add_loads
 from mcsflow.problems.loads import Load
@@ -20,7 +20,7 @@ class Equations:
     """A x + Bᵀ p = f and B x = g, where A is the sum of the `terms`.
 
     The terms are the true ones divided by `factor`, and so are f and p. That lets one matrix serve
-    all multiples of a viscosity.
+    all multiples of a viscosity. `inertia` has the term, if any, whose power is no dissipation.
     """
 
     model: Model
@@ -30,29 +30,33 @@ class Equations:
     others: list[Term]
     stabilised: bool
     factor: float = 1.0
+    inertia: tuple[Term, ...] = ()
 
     @property
     def terms(self) -> list[Term]:
-        return [self.viscous, *self.others]
+        return [self.viscous, *self.others, *self.inertia]
+
+    def forces(self) -> np.ndarray:
+        """All of f that does not come from A and the boundary values."""
+        topology = self.model.topology
+        f = np.zeros((topology.facets.owned, 6))
+        f[:, NORMAL] = self.load.force
+        f[topology.exterior] += self.load.traction
+        f /= self.factor
+        add_loads(self.viscous.spaces, self.terms, f)
+        return f
 
     def right_side(self, block: ABlock) -> tuple[np.ndarray, np.ndarray]:
         """f and g, for the part x of the unknowns that is not fixed. `block` is A, in any scale.
 
         The rows of f at fixed unknowns mean nothing.
         """
-        topology, load = self.model.topology, self.load
-        f = np.zeros((topology.facets.owned, 6))
-        f[:, NORMAL] = load.force
-        f[topology.exterior] += load.traction
-        f /= self.factor
-        add_loads(self.viscous.spaces, self.others, f)
-        if not load.lifted:
+        topology, f = self.model.topology, self.forces()
+        if not self.load.lifted:
             return f, np.zeros(len(topology.volumes))
-        given = np.zeros_like(f)
-        given[topology.exterior] = load.values
+        given = self.load.lift(topology, np.zeros_like(f))
         block.scaled(None).add_product(-given, f)
-        fluxes = topology.facets.with_copies(kernels.flux_weight() * given[:, 0])
-        return f, (topology.outward * fluxes[topology.facets.of_cells]).sum(axis=1)
+        return f, outflows(topology, given).sum(axis=1)
 
 
 def other_terms(
@@ -62,7 +66,7 @@ def other_terms(
     topology, spaces = model.topology, viscous.spaces
     terms = penalty_terms(model, materials, viscous) if stabilised else []
     if materials.drag is not None:
-        terms.append(friction.drag(spaces, spaces.on_cells(materials.drag)))
+        terms.append(friction.Drag(spaces, materials.drag))
     braking = (materials.slip_length > 0) & np.isfinite(materials.slip_length)
     if topology.comm.allreduce(bool(braking.any())):
         facets, values = topology.exterior[braking], np.zeros(topology.facets.owned)

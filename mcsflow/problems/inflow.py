@@ -8,28 +8,30 @@ from petsc4py import PETSc
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.internals import closures
-from mcsflow.common.parallel import on_root
+from mcsflow.common.parallel import largest, on_root
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.meshes.surfaces import Surface
 from mcsflow.methods import kernels
 from mcsflow.problems.conditions import Slip, Traction
-from mcsflow.problems.materials import Materials
+from mcsflow.problems.materials import Materials, exponents, viscosities
 from mcsflow.problems.model import Model, Part
 
 PLANE = 0.1  # how far an inlet may leave its plane, over its radius
+LAW_STEPS = 8  # of the iteration for the profile of a fluid with a law
 EDGES = [[1, 2], [0, 2], [0, 1]]
 
 
 class InflowProfile:
-    """The speed w with −div(viscosity ∇w) + drag w = constant on the inlet, for a rate of one.
+    """The speed w with −div(viscosity ∇w) + drag w = constant on the inlet.
 
     w is zero on the rim, except next to Slip and Traction, where it meets their friction, if any.
     The inlet is small beside the mesh, so rank 0 solves for w, in quadratic elements.
     """
 
     def __init__(self, model: Model, part: Part) -> None:
-        self.topology, self.facets = model.topology, part.facets
-        topology, comm = self.topology, self.topology.comm
+        self.model, self.topology, self.facets = model, model.topology, part.facets
+        topology, self.comm = self.topology, self.topology.comm
+        comm = self.comm
         sliding = [p.facets for p in model.parts if isinstance(p.condition, Slip | Traction)]
         self.sliding = np.concatenate([np.empty(0, int), *sliding])
         numbers = topology.vertices.numbers
@@ -45,31 +47,43 @@ class InflowProfile:
         ]
         self.section = on_root(comm, lambda: _CrossSection(part.label, *pieces))
         self.data: np.ndarray | None = None
-        self.unknowns = np.empty((0, 3))
+        self.unknowns, self.shear = np.empty((0, 3)), np.empty(0)
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.topology.comm.gather(values) or [values[:0]])
 
-    def for_materials(self, materials: Materials) -> np.ndarray:
+    def carrying(self, rate: float, materials: Materials) -> np.ndarray:
         """The BDM unknowns on the inlet's owned facets."""
-        topology, comm = self.topology, self.topology.comm
-        cells = topology.facet_cell[self.facets]
+        model, cells = self.model, self.topology.facet_cell[self.facets]
         viscosity = materials.viscosity[cells]
+        # A fixed count of Picard's steps makes the profile depend on nothing but the rate.
+        for step in range(LAW_STEPS if model.shear_rate is not None and rate else 0):
+            self._solve(viscosity, materials)
+            rates = np.full(len(materials.viscosity), abs(rate) * largest(self.comm, self.shear))
+            rates[cells] = np.maximum(abs(rate) * self.shear, 1e-5 * rates[cells])
+            target = viscosities(model, rates)
+            damping = 2 / (2 + np.maximum(exponents(model, rates, target)[cells], -0.5))
+            viscosity = viscosity * (target[cells] / viscosity) ** (damping if step else 1)
+        self._solve(viscosity, materials)
+        return rate * self.unknowns
+
+    def _solve(self, viscosity: np.ndarray, materials: Materials) -> None:
+        """Set the unknowns and the shear rates for a rate of one, unless the data are the same."""
+        topology, comm = self.topology, self.comm
+        cells = topology.facet_cell[self.facets]
         drag = 0 * viscosity if materials.drag is None else materials.drag[cells]
         lengths = materials.slip_length[np.searchsorted(topology.exterior, self.sliding)]
-        friction = materials.viscosity[topology.facet_cell[self.sliding]] / lengths
-        level = comm.allreduce(viscosity.max(initial=0), MPI.MAX)
-        data = [values / level for values in (viscosity, drag, friction)]
+        level = largest(comm, viscosity)
+        data = [viscosity / level, drag / level, 1 / lengths]
         same = self.data is not None and np.allclose(np.concatenate(data), self.data, 1e-13, 0)
         if comm.allreduce(not same):
             everywhere = [self._gather(values) for values in data]
             speeds = on_root(comm, lambda: self.section.speeds(*everywhere))  # type: ignore[union-attr]
             split = None if speeds is None else np.split(speeds, np.cumsum(self.counts)[:-1])
-            areas = np.linalg.norm(self.topology.area_vectors(self.facets), axis=1)
-            traces = comm.scatter(split) * (-2 * areas * self.topology.sense(self.facets))[:, None]
+            speeds, areas = comm.scatter(split), topology.areas(self.facets)
+            traces = speeds[:, :3] * (-2 * areas * topology.sense(self.facets))[:, None]
             self.unknowns = traces @ np.linalg.inv(kernels.normal_traces()[0]).T
-            self.data = np.concatenate(data)
-        return self.unknowns
+            self.data, self.shear = np.concatenate(data), speeds[:, 3]
 
 
 class _CrossSection:
@@ -103,32 +117,45 @@ class _CrossSection:
         self.corner = np.argmax(
             cells[self.order][:, None, :] == closure[:, :3, None] - vertex_start, axis=2
         )
+        self._pose()
 
-    def speeds(self, viscosity: np.ndarray, drag: np.ndarray, friction: np.ndarray) -> np.ndarray:
-        """At each triangle's corners, the linear projection of w. `friction` is of `sliding`."""
+    def _pose(self) -> None:
         space = fd.FunctionSpace(self.mesh, "CG", 2)
-        area, constants = self.areas.sum(), fd.FunctionSpace(self.mesh, "DG", 0)
-        mu = fd.Function(constants, val=viscosity[self.order])
-        # The slight drag turns a rim without any wall into plug flow, not into a singular matrix.
-        brake = fd.Function(constants, val=(area * drag + 1e-9 * viscosity)[self.order])
-        rub = fd.Function(fd.FunctionSpace(self.mesh, "HDiv Trace", 0))
-        on_edges = np.append(area**0.5 * friction, 0)[self.beside]
-        rub.dat.data_wo[rub.cell_node_map().values] = on_edges[self.order[:, None], self.corner]
-        w, v = fd.TrialFunction(space), fd.TestFunction(space)
-        speed = fd.Function(space)
-        inside = mu * ufl.dot(ufl.grad(w), ufl.grad(v)) + brake * w * v
-        fd.solve(
-            inside * fd.dx + rub * w * v * fd.ds == v * fd.dx,
+        constants = fd.FunctionSpace(self.mesh, "DG", 0)
+        self.mu, self.brake = fd.Function(constants), fd.Function(constants)
+        self.rub = fd.Function(fd.FunctionSpace(self.mesh, "HDiv Trace", 0))
+        w, v, speed = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+        inside = self.mu * ufl.dot(ufl.grad(w), ufl.grad(v)) + self.brake * w * v
+        problem = fd.LinearVariationalProblem(
+            inside * fd.dx + self.mu * self.rub * w * v * fd.ds,
+            v * fd.dx,
             speed,
             bcs=[fd.DirichletBC(space, 0, 1)] if self.walls.any() else [],
-            solver_parameters={"ksp_type": "preonly", "pc_type": "lu"},
         )
-        linears = fd.FunctionSpace(self.mesh, "DG", 1, variant="equispaced")
-        moments = fd.assemble(speed * fd.TestFunction(linears) * fd.dx).dat.data_ro
-        moments = moments[linears.cell_node_map().values] / moments.sum()
-        values = np.empty_like(moments)
+        direct = {"ksp_type": "preonly", "pc_type": "lu"}
+        self.solver = fd.LinearVariationalSolver(problem, solver_parameters=direct)
+        self.linears = fd.FunctionSpace(self.mesh, "DG", 1, variant="equispaced")
+        self.moments = speed * fd.TestFunction(self.linears) * fd.dx
+        self.squares = ufl.grad(speed) ** 2 * fd.TestFunction(constants) * fd.dx
+
+    def speeds(self, viscosity: np.ndarray, drag: np.ndarray, friction: np.ndarray) -> np.ndarray:
+        """For each triangle, w's linear projection at the corners, and the root mean square of ∇w.
+
+        `friction` is one over the slip length, for the triangles `sliding`.
+        """
+        area = self.areas.sum()
+        self.mu.dat.data_wo[:] = viscosity[self.order]
+        # The slight drag turns a rim without any wall into plug flow, not into a singular matrix.
+        self.brake.dat.data_wo[:] = (area * drag + 1e-9 * viscosity)[self.order]
+        on_edges = np.append(area**0.5 * friction, 0)[self.beside][self.order[:, None], self.corner]
+        self.rub.dat.data_wo[self.rub.cell_node_map().values] = on_edges
+        self.solver.solve()
+        moments = fd.assemble(self.moments).dat.data_ro[self.linears.cell_node_map().values]
+        values = np.empty((len(moments), 4))
         values[self.order[:, None], self.corner] = 12 * moments - 3 * moments.sum(axis=1)[:, None]
-        return values / self.areas[:, None]
+        values[self.order, 3] = np.sqrt(fd.assemble(self.squares).dat.data_ro)
+        values[:, 3] *= np.sqrt(self.areas) / area
+        return values / self.areas[:, None] / moments.sum()
 
 
 def _flattened(label: str, surface: Surface) -> np.ndarray:

@@ -6,8 +6,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from mcsflow.common.coefficients import number, rule_for
+from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
+from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import facet_integrals, interpolant
 from mcsflow.methods.spaces import NORMAL, Spaces, tangents
 from mcsflow.problems.balance import balance
@@ -27,6 +28,12 @@ class Load:
     lifted: bool
     """Whether any rank has a boundary value that is not zero."""
 
+    def lift(self, topology: Topology, x: np.ndarray) -> np.ndarray:
+        """A copy of the unknowns x, which are zero where fixed, with the boundary values."""
+        whole = x.copy()
+        whole[topology.exterior] += self.values
+        return whole
+
 
 class Loads:
     """Evaluates a problem's data, and keeps the inflow profiles between calls."""
@@ -40,7 +47,7 @@ class Loads:
             if isinstance(part.condition, Inflow)
         }
 
-    def evaluate(self, materials: Materials) -> Load:
+    def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
         exterior, degree = self.topology.exterior, self.model.quadrature_degree
         traction, values = np.zeros((2, len(exterior), 6))
         for part in self.model.parts:
@@ -48,9 +55,9 @@ class Loads:
             match part.condition:
                 case Velocity():
                     values[rows] = interpolant(self.topology, part.data, part.facets, degree)
-                case Inflow(rate):
-                    profile = self.profiles[part.label].for_materials(materials)
-                    values[rows, NORMAL] = number(rate, f"The rate on {part.label}") * profile
+                case Inflow():
+                    rate = part.condition.rate_at(time)
+                    values[rows, NORMAL] = self.profiles[part.label].carrying(rate, materials)
                 case Pressure() | Traction() if part.data is not None:
                     traction[rows] = self._traction(part)
             self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")

@@ -7,7 +7,8 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import is_on_quadrature_points, is_uniform, number, rule_for
-from mcsflow.common.parallel import refuse
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import largest, refuse, smallest
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import facet_means
 from mcsflow.problems.conditions import Slip
@@ -25,17 +26,58 @@ class Materials:
     viscosity: np.ndarray
     drag: np.ndarray | None
     slip_length: np.ndarray
+    density: float
 
 
 def materials_of(model: Model) -> Materials:
-    """Collective."""
-    topology = model.topology
-    viscosity = _on_cells(topology, model.viscosity, "viscosity")
-    _require(topology, viscosity, viscosity > 0, "viscosity", "positive and finite everywhere")
+    """A law is taken at its `trial_rate`. Collective."""
+    topology, density = model.topology, number(model.density, "The density")
+    if density <= 0:
+        raise InputError(f"The density is {density:g}: it must be positive.")
+    viscosity = viscosities(model, trial_rate(model))
     drag = _on_cells(topology, model.drag, "drag")
     _require(topology, drag, drag >= 0, "drag", "finite and not negative everywhere")
     has_drag = topology.comm.allreduce(bool(drag.any()))
-    return Materials(viscosity, drag if has_drag else None, _slip_lengths(model))
+    return Materials(viscosity, drag if has_drag else None, _slip_lengths(model), density)
+
+
+def viscosities(model: Model, rates: np.ndarray | float) -> np.ndarray:
+    """On the owned cells, for their shear rates."""
+    values, demand = _at_rates(model, rates), "positive and finite everywhere"
+    if model.shear_rate is not None:
+        low, high = (
+            extreme(model.topology.comm, np.array(rates)) for extreme in (smallest, largest)
+        )
+        demand += f", so mend its law for the shear rates from {low:.3g} to {high:.3g}"
+    _require(model.topology, values, values > 0, "viscosity", demand)
+    return values
+
+
+def exponents(model: Model, rates: np.ndarray, viscosity: np.ndarray) -> np.ndarray:
+    """d log(viscosity) / d log(rate), kept from where the stress would fall with the rate."""
+    step = 1e-7
+    slopes = (_at_rates(model, rates * (1 + step)) / viscosity - 1) / step
+    return np.clip(np.nan_to_num(slopes), -0.99, 20)
+
+
+def trial_rate(model: Model) -> float:
+    """A shear rate, as near 1 as may be, at which the viscosity is positive on every cell."""
+    if model.shear_rate is None:
+        return 1.0
+    for power in sorted(range(-12, 13), key=abs):
+        values = _at_rates(model, 10.0**power)
+        if not model.topology.comm.allreduce(not ((values > 0) & np.isfinite(values)).all()):
+            return 10.0**power
+    raise InputError(
+        "The law gives no viscosity that is positive and finite everywhere, at any shear rate "
+        "from 1e-12 to 1e12: check its formula and its numbers."
+    )
+
+
+def _at_rates(model: Model, rates: np.ndarray | float) -> np.ndarray:
+    if model.shear_rate is not None:
+        model.shear_rate.dat.data_wo[:] = rates
+    return _on_cells(model.topology, model.viscosity, "viscosity")
 
 
 def _on_cells(topology: Topology, given: ByVolume, what: str) -> np.ndarray:

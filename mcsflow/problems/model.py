@@ -1,15 +1,19 @@
 """A checked problem: what the later stages know of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.interpolation import only_on
 from mcsflow.methods.spaces import FIELDS, NORMAL
-from mcsflow.problems.conditions import Condition
+from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
 
 ByVolume = list[tuple[np.ndarray | slice, Expr]]
 """A scalar, as an expression for each of some sets of owned cells."""
@@ -20,6 +24,7 @@ class Part:
     """The owned facets under one condition, and the condition's data as UFL, or None."""
 
     label: str
+    tags: tuple[int | str, ...]
     facets: np.ndarray
     condition: Condition
     data: Data
@@ -27,7 +32,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All data are UFL, and follow their Constants and Functions."""
+    """All data are UFL, and follow their Constants and Functions.
+
+    If the viscosity has a law, that is a function of `shear_rate`, which `materials.py` sets.
+    """
 
     topology: Topology
     parts: list[Part]
@@ -36,6 +44,29 @@ class Model:
     drag: ByVolume
     extra: ufl.Form | None
     quadrature_degree: int
+    density: Expr
+    convects: bool
+    shear_rate: fd.Function | None
+
+    def parts_of(self, kind: Any) -> list[Part]:
+        return [part for part in self.parts if isinstance(part.condition, kind)]
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.convects and self.shear_rate is None
+
+    @property
+    def walls(self) -> np.ndarray:
+        """The owned facets of the boundary, without those that are known to be openings."""
+        return np.concatenate(
+            [np.empty(0, int), *(part.facets for part in self.parts_of(NoSlip | Slip | Velocity))]
+        )
+
+    @cached_property
+    def given_velocity(self) -> Expr | None:
+        """The data of all Velocity conditions, and zero on the rest of the boundary."""
+        data = [only_on(self.topology, part.facets, part.data) for part in self.parts_of(Velocity)]
+        return sum(data[1:], data[0]) if data else None
 
     @property
     def fixed(self) -> np.ndarray:

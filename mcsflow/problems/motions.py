@@ -97,7 +97,7 @@ def _grazing(
     is small, and most of it cancels round each vertex.
     """
     vertices, corners = topology.vertices, topology.facet_vertices[facets].ravel()
-    areas = np.linalg.norm(topology.area_vectors(facets), axis=1)[:, None] / topology.diameter**2
+    areas = topology.areas(facets)[:, None] / topology.diameter**2
 
     def at_vertices(values: np.ndarray) -> np.ndarray:
         return vertices.summed(np.bincount(corners, (areas * values).ravel(), vertices.total) * 1.0)

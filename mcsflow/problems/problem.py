@@ -20,6 +20,7 @@ from mcsflow.meshes.topology import Topology
 from mcsflow.problems import wellposed
 from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
 from mcsflow.problems.extra import extra_form
+from mcsflow.problems.laws import Law
 from mcsflow.problems.materials import materials_of
 from mcsflow.problems.model import ByVolume, Model, Part
 
@@ -30,8 +31,8 @@ class StokesProblem:
 
     Args:
         mesh: any Firedrake mesh of straight tetrahedra, in one piece.
-        viscosity: the physical one. It is taken at each cell's centre. A dict gives a value
-            for each volume tag or name.
+        viscosity: the physical one. It is taken at each cell's centre. It may be a law, such as
+            PowerLaw. A dict gives a value for each volume tag or name.
         force: per volume, or None.
         boundaries: one condition for each boundary. A key is a tag, a name, UNTAGGED, or a tuple
             of them. If no condition leaves u·n free, the pressure gets the mean zero.
@@ -39,6 +40,7 @@ class StokesProblem:
             It may be zero, as it is in the volumes that a dict leaves out.
         extra: a function of the trial and the test velocity that returns a bilinear UFL form.
             The form is added to the left side of the momentum equation.
+        density: the fluid's, the same everywhere. A steady Stokes flow does not depend on it.
         quadrature_degree: for the force and the boundary data. A gradient in the force leaves
             the velocity alone only as far as this rule integrates it.
     """
@@ -49,6 +51,7 @@ class StokesProblem:
     boundaries: Mapping[Any, Condition] = field(default_factory=dict)
     drag: Data = field(default=None, kw_only=True)
     extra: Callable[[Expr, Expr], ufl.Form] | None = field(default=None, kw_only=True)
+    density: Data = field(default=1.0, kw_only=True)
     quadrature_degree: int = field(default=8, kw_only=True)
 
     _model: Model = field(init=False, repr=False)
@@ -57,10 +60,17 @@ class StokesProblem:
         object.__setattr__(self, "_model", _checked(self))
 
 
+class NavierStokesProblem(StokesProblem):
+    """The same with the convection density (∇u) u. The viscosity is the dynamic one."""
+
+
 def model_of(problem: StokesProblem) -> Model:
     """The checked problem, on its mesh as that is now. Collective."""
     if not isinstance(problem, StokesProblem):
-        raise InputError(f"The problem is a {type(problem).__name__}: give a StokesProblem.")
+        raise InputError(
+            f"The problem is a {type(problem).__name__}: give a StokesProblem or a "
+            "NavierStokesProblem."
+        )
     if problem._model.topology.has_moved():
         object.__setattr__(problem, "_model", _checked(problem))
     return problem._model
@@ -75,14 +85,23 @@ def _checked(problem: StokesProblem) -> Model:
     force = None if problem.force is None else expression(problem.force, (3,), "The force", mesh)
     topology = Topology(mesh)
     wellposed.check_cells(topology)
+    given = problem.viscosity
+    has_law = any(
+        isinstance(value, Law)
+        for value in (given.values() if isinstance(given, Mapping) else [given])
+    )
+    rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0)) if has_law else None
     model = Model(
         topology=topology,
         parts=_parts(topology, problem.boundaries),
         force=force,
-        viscosity=_by_volume(topology, problem.viscosity, "viscosity"),
+        viscosity=_by_volume(topology, given, "viscosity", rate=rate),
         drag=[] if problem.drag is None else _by_volume(topology, problem.drag, "drag", False),
         extra=None if problem.extra is None else extra_form(topology, problem.extra),
         quadrature_degree=problem.quadrature_degree,
+        density=expression(problem.density, (), "The density", mesh),
+        convects=isinstance(problem, NavierStokesProblem),
+        shear_rate=rate,
     )
     materials_of(model)
     return model
@@ -95,12 +114,13 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part
         if not isinstance(condition, Condition):
             raise InputError(
                 f"Boundary {key!r} has {condition!r}, which is no condition: use NoSlip(), "
-                "Velocity(g), Inflow(rate), Slip(), Pressure(p) or Traction(t)."
+                "Velocity(g), Inflow(rate), Slip(), Pressure(p), Traction(t), Resistance(R) "
+                "or Windkessel(...)."
             )
     names = names_of(topology.mesh).boundaries
     found = _cover(topology, boundaries, topology.boundaries, names, "boundary", "condition")
     parts = []
-    for (label, facets), condition in zip(found, boundaries.values(), strict=True):
+    for (label, tags, facets), condition in zip(found, boundaries.values(), strict=True):
         match condition:
             case Velocity(data) | Traction(data) if data is not None:
                 data = expression(data, (3,), f"The data on {label}", topology.mesh)
@@ -113,18 +133,26 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part
                 f"The data on {label} are stored at quadrature points inside the cells, and have "
                 "no value on the boundary: project them into a CG or DG space."
             )
-        parts.append(Part(label, facets, condition, data))
+        parts.append(Part(label, tags, facets, condition, data))
     return parts
 
 
-def _by_volume(topology: Topology, given: Data, what: str, whole: bool = True) -> ByVolume:
+def _by_volume(
+    topology: Topology, given: Data, what: str, whole: bool = True, rate: Expr | None = None
+) -> ByVolume:
+    """Laws are taken at the shear `rate`."""
+
+    def scalar(value: Data, name: str) -> Expr:
+        is_law = isinstance(value, Law) and rate is not None
+        return expression(value(rate) if is_law else value, (), name, topology.mesh)
+
     if not isinstance(given, Mapping):
-        return [(slice(None), expression(given, (), f"The {what}", topology.mesh))]
+        return [(slice(None), scalar(given, f"The {what}"))]
     names = names_of(topology.mesh).volumes
     found = _cover(topology, given, topology.regions, names, "volume", what, whole)
     return [
-        (cells, expression(value, (), f"The {what} of {label}", topology.mesh))
-        for (label, cells), value in zip(found, given.values(), strict=True)
+        (cells, scalar(value, f"The {what} of {label}"))
+        for (label, _, cells), value in zip(found, given.values(), strict=True)
     ]
 
 
@@ -136,14 +164,14 @@ def _cover(
     kind: str,
     need: str,
     whole: bool = True,
-) -> list[tuple[str, np.ndarray]]:
-    """A label and the members for each key.
+) -> list[tuple[str, tuple[int | str, ...], np.ndarray]]:
+    """A label, the tags and the members for each key.
 
     No member of `groups` may have two keys, and if the cover must be `whole`, each needs one.
     """
     interior = topology.interior_tags if kind == "boundary" else ()
     owner = np.full(max(topology.facets.owned, len(topology.volumes)), -1)
-    found: list[tuple[str, np.ndarray]] = []
+    found: list[tuple[str, tuple[int | str, ...], np.ndarray]] = []
     for key in keys:
         tags = resolve(key, groups, names, kind, interior)
         label = f"{kind} " + ", ".join(describe(tag, names) for tag in tags)
@@ -157,7 +185,7 @@ def _cover(
             else None,
         )
         owner[members] = len(found)
-        found.append((label, members))
+        found.append((label, tags, members))
     bare = topology.comm.allreduce(np.array([(owner[m] < 0).sum() for m in groups.values()]))
     if whole and bare.any():
         missing = ", ".join(describe(t, names) for t, n in zip(groups, bare, strict=True) if n)

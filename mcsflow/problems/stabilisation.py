@@ -6,13 +6,10 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes.stretching import elongations
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import penalties
 from mcsflow.methods.choice import Viscous
-from mcsflow.methods.interpolation import only_on
 from mcsflow.methods.terms import Term
-from mcsflow.problems.conditions import Velocity
 from mcsflow.problems.materials import Materials
 from mcsflow.problems.model import Model
 
@@ -29,12 +26,8 @@ def is_wanted(stabilise: Any, topology: Topology) -> bool:
 def penalty_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
     """Slivers are left alone: the penalties would lock them."""
     topology, spaces = model.topology, viscous.spaces
-    stretch = elongations(topology.vertices, topology.points[topology.corners])
-    aspects = np.minimum(topology.aspects, stretch[:, None])
+    aspects, data = topology.stretches, model.given_velocity
     stiffness = spaces.on_facets(_slope_stiffness(topology, aspects, viscous.nu, materials))
-    moving = [part for part in model.parts if isinstance(part.condition, Velocity)]
-    speeds = [only_on(topology, part.facets, part.data) for part in moving]
-    data = sum(speeds[1:], speeds[0]) if speeds else None
     terms = [penalties.slope_penalty(spaces, stiffness, data, model.quadrature_degree)]
     if viscous.method.name == "mcs":
         w_nu = spaces.on_cells(penalties.weight(aspects.max(axis=1)) * viscous.nu)
@@ -51,7 +44,7 @@ def _slope_stiffness(
     the boundary it acts in series with the wall's friction, so it is zero where there is none.
     """
     facets = topology.facets
-    areas = np.linalg.norm(topology.area_vectors(np.arange(facets.owned)), axis=1)
+    areas = topology.all_areas
     w = penalties.weight(facets.extremes(aspects, MPI.MAX))
     stiffness = w * areas / 3 * facets.sums(1 / topology.volumes) / facets.sums(1 / nu)
     outer = topology.exterior

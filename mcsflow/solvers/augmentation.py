@@ -9,9 +9,8 @@ import numpy as np
 
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.matrices import sum_cells
-from mcsflow.methods.operators import ABlock
-from mcsflow.methods.stored import Stored
+from mcsflow.methods.closed import outer_products
+from mcsflow.methods.operators import Summand
 
 
 def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -21,11 +20,8 @@ def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndar
     return 0.03 * topology.aspects.max(axis=1) ** 2 * nu + 0.7 * length**2 / k
 
 
-def augmented(block: ABlock, bulk: np.ndarray) -> ABlock:
-    """A + Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
-    topology, facets = block.topology, block.facets
-    B = kernels.flux_weight() * topology.outward
-    cells = B[:, :, None] * B[:, None, :] * (bulk / topology.volumes)[:, None, None]
-    matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
-    term = Stored(topology, matrix, slice(0, 1))
-    return ABlock(topology, [*block.summands, term], block.stand_ins and [*block.stand_ins, term])
+def bulk_term(topology: Topology, bulk: np.ndarray) -> Summand:
+    """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
+    rows = np.zeros((len(bulk), 4, 6))
+    rows[..., 0] = kernels.flux_weight() * topology.outward
+    return outer_products(topology, bulk / topology.volumes, rows)

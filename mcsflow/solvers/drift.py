@@ -46,7 +46,7 @@ class Drift:
         self.scale = saddle.block.scale[: topology.facets.owned]
         self.flows = unknowns_of(topology, motions.weights) * ~saddle.model.fixed
         for flow in self.flows:
-            scaled = np.divide(flow, self.scale, out=np.zeros_like(flow), where=self.scale != 0)
+            scaled = saddle.block.to_scale(flow)
             saddle.laplacian.project(as_vector(self.comm, scaled, 6), saddle.B.createVecLeft())
             krylov.check(saddle.laplacian, "The projection on divergence-free fields")
             flow[:, 0] = (scaled * self.scale)[:, 0]
@@ -60,7 +60,7 @@ class Drift:
         laplacian, rest = self.saddle.laplacian, f * self.scale
         laplacian.remove_gradient(as_vector(self.comm, rest, 6))
         krylov.check(laplacian, "The solve for the gradient part of the load")
-        rest = np.divide(rest, self.scale, out=np.zeros_like(f), where=self.scale != 0)
+        rest = self.saddle.block.to_scale(rest)
         work = self.comm.allreduce(np.einsum("mfi,fi->m", self.flows, f))
         gross, whole = (
             self.comm.allreduce(abs(np.einsum("mfi,fi->mf", self.flows, g)).sum())

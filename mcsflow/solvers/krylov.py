@@ -1,5 +1,6 @@
 """Running a Krylov method, and making sure that it has converged."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -20,16 +21,21 @@ ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can sho
 
 @dataclass(frozen=True)
 class Iteration:
-    """How many steps a solve took, and the relative residual norms that it computed."""
+    """How many steps a solve took, and the relative residual norms that it computed.
+
+    With Newton's method those are its own, and the steps are the Krylov method's in all.
+    """
 
     steps: int
     residuals: tuple[float, ...]
+    newton_steps: int = 0
 
 
 class Monitor:
     """Keeps each step's residual norm, logs every tenth, and ends the iteration on `stop()`."""
 
     def __init__(self) -> None:
+        self.level = logging.INFO
         self.start(lambda: False, None)
 
     def start(self, stop: Callable[[], bool], reference: float | None) -> None:
@@ -41,7 +47,7 @@ class Monitor:
         if ksp.getNormType() != ksp.NormType.NONE:
             self.reference = self.reference or residual or 1.0
             if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
-                log.info("  step %d: residual %.1e", step, residual / self.reference)
+                log.log(self.level, "  step %d: residual %.1e", step, residual / self.reference)
             self.norms[step] = residual / self.reference
         if self.stop():
             ksp.setTolerances(max_it=step)
@@ -102,7 +108,7 @@ def solve(
         reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(
             f"The solve stopped with {reason} after {ksp.its} steps, short of the tolerance "
-            f"{wanted:.1e}; the true residual is {residual:.1e}. {_outline(history)}{_CURE}",
+            f"{wanted:.1e}; the true residual is {residual:.1e}. {outline(history)}{_CURE}",
             reason,
             history,
         )
@@ -142,7 +148,7 @@ def check(laplacian: PressureLaplacian, what: str) -> None:
         )
 
 
-def _outline(history: Sequence[float]) -> str:
+def outline(history: Sequence[float]) -> str:
     if not history:
         return ""
     shown = sorted({round(i * (len(history) - 1) / 5) for i in range(6)})

@@ -18,9 +18,8 @@ from mcsflow.common.internals import is_firedrakes_pc
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 PATCHES = "velocity_smoother_patches"
 PRESETS: dict[str, dict[str, Any]] = {
-    "multigrid": {"ksp_type": "gmres", "ksp_max_it": 500, "grad_div": 0.5},
+    "multigrid": {"ksp_max_it": 500, "grad_div": 0.5},
     "direct": {
-        "ksp_type": "gmres",
         "ksp_max_it": 20,
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
@@ -46,6 +45,8 @@ class Options:
         _refuse_what_needs_forms(self.given)
         self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
         self.rtol = self._number("ksp_rtol")
+        # Beyond one linear solve, ksp_rtol is only each one's. SNES's own tolerances replace ours.
+        self.overall_rtol = 0.0 if {"snes_rtol", "snes_atol"} & set(self.given) else float(rtol)
         self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
         self.values.pop("grad_div", None)
         self.unused = set(self.overrides) - {"grad_div"}
@@ -79,9 +80,10 @@ class Options:
             self.values["pc_type"] = "cholesky" if symmetric else "lu"
 
     @contextmanager
-    def inserted(self) -> Iterator[None]:
-        """Put the options into PETSc's database, and blame them for what PETSc refuses."""
-        manager = petsctools.OptionsManager(self.values, self.prefix)
+    def inserted(self, start: str = "") -> Iterator[None]:
+        """Put the options that `start` so into PETSc's database, and blame them for its errors."""
+        chosen = {name: value for name, value in self.values.items() if name.startswith(start)}
+        manager = petsctools.OptionsManager(chosen, self.prefix)
         with manager.inserted_options():
             try:
                 yield

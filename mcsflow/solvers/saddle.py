@@ -4,13 +4,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
+from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.matrices import as_vector
-from mcsflow.methods.operators import ABlock, divergence
+from mcsflow.methods.operators import ABlock, Summand, divergence
 from mcsflow.preconditioners import AuxiliarySpace, BlockTriangular, PressureLaplacian
 from mcsflow.preconditioners.laplacian import pin_first_row
 from mcsflow.problems.model import Model
-from mcsflow.solvers import darcy, scaling
-from mcsflow.solvers.augmentation import augmented, bulk_viscosity
+from mcsflow.solvers import convection, darcy, scaling
+from mcsflow.solvers.augmentation import bulk_term, bulk_viscosity
 from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
 from mcsflow.solvers.options import PATCHES, Options
 
@@ -23,6 +24,7 @@ class Saddle:
         matrix, pc: for the Krylov method.
         laplacian: for the gradient part of a load, and the projection.
         is_augmented: whether A gets the term for stretched cells, which needs vertex patches.
+        bulk, added: the weight of the (div u, div v) that A has been given, and that term.
         mild: whether the cells' stiffness has little contrast.
     """
 
@@ -37,12 +39,23 @@ class Saddle:
         self.laplacians: dict[str, PressureLaplacian] = {}
         self.kind: tuple[bool, bool] | None = None
         self.made_for = np.empty(0)  # the stiffness for which GAMG chose its aggregates
+        self.bulk: np.ndarray | float = 0.0
+        self.added: list[Summand] = []
         self.laplacian: PressureLaplacian
         self.matrix: PETSc.Mat
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
-        """Take a new A, whose first term has the given ν."""
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
+        """Take a new A, whose first term has the given ν, and which may convect."""
         raise NotImplementedError
+
+    def operator(self, block: ABlock) -> PETSc.Mat:
+        """The saddle point for another A, in the scales and with the `bulk` of the last fill."""
+        block = ABlock(self.topology, [*block.summands, *self.added], scale=self.block.scale)
+        return self._nested(block.as_matrix())
+
+    def _nested(self, A: PETSc.Mat) -> PETSc.Mat:
+        blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
+        return PETSc.Mat().createNest(blocks, comm=self.comm)
 
     def _scale(self, block: ABlock, fixed: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """Returns the stiffness that scales the pressure.
@@ -81,7 +94,7 @@ class Saddle:
 class Monolithic(Saddle):
     """One assembled matrix, for a preconditioner of PETSc's."""
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
         self.pc.destroy()
         self._scale(block, fixed, scaling.stiffness(block, nu))
         self.laplacian = self._laplacian("plain", 1.0)
@@ -103,21 +116,27 @@ class Monolithic(Saddle):
 class Multigrid(Saddle):
     """Our block triangular preconditioner. A new fill keeps the patches and their layout."""
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray) -> None:
+    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
         topology, prefix = self.topology, self.options.prefix
         stiffness, mass = scaling.stiffness(block, nu), (1 + self.options.grad_div) / 2
         is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
+        without_wind = block.summands[:-1]
+        self.bulk = convection.bulk_viscosity(topology, wind) if wind else 0.0
         if self.is_augmented:
             unlocked = cycle_for(scaling.with_unit_diagonal(block, fixed))
             k = darcy.cell_permeability(topology, self._permeability(unlocked), stiffness)
-            bulk = bulk_viscosity(topology, nu, k)
-            block, nu, stiffness = augmented(block, bulk), nu + bulk, stiffness + bulk
+            self.bulk += bulk_viscosity(topology, nu, k)
+        self.added = []
+        if self.is_augmented or self.bulk:
+            self.added = [bulk_term(topology, self.bulk + 0 * nu)]
+            block, nu, stiffness = block.plus(*self.added), nu + self.bulk, stiffness + self.bulk
         stiffness = self._scale(block, fixed, stiffness)
         if self.pc:
             self.cycle.refill(*auxiliary_problem(self.block), aggregates=bool(self.laplacians))
         else:
             self.cycle: AuxiliarySpace = cycle_for(self.block)
+        self.cycle.polish = convection.polish(self.block, without_wind) if wind else None
         # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
         self.cycle.threshold = scaling.threshold(self.mild or topology.is_stretched)
         if self.is_augmented:
@@ -139,8 +158,7 @@ class Multigrid(Saddle):
             None if stiffness is nu else as_vector(self.comm, nu / stiffness)
         )
         A = self.block.as_matrix() if ours else self.block.assemble()
-        blocks = [[A, PETSc.Mat().createTranspose(self.B)], [self.B, None]]
-        self.matrix = PETSc.Mat().createNest(blocks, comm=self.comm)
+        self.matrix = self._nested(A)
 
     def _permeability(self, cycle: AuxiliarySpace) -> np.ndarray:
         coarse = cycle.coarse_solver(self.options.prefix + "velocity_")

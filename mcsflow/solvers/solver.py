@@ -1,8 +1,6 @@
 """From a problem to a flow."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +9,26 @@ from pyadjoint import stop_annotating
 from mcsflow.common.coefficients import Data
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import Interrupts
-from mcsflow.common.limits import Litter, check_size, vertex_patches_fit
+from mcsflow.common.limits import Litter
 from mcsflow.common.parallel import largest, smallest
 from mcsflow.common.progress import phase
 from mcsflow.flows.flow import Flow, unknowns_of
-from mcsflow.meshes.topology import Topology
-from mcsflow.methods.choice import METHODS, Definition, Method, Viscous
+from mcsflow.methods.choice import METHODS, Definition, Viscous
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import a_block, fingerprint
 from mcsflow.preconditioners.lifetimes import collect
+from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
 from mcsflow.problems.materials import Materials, materials_of
+from mcsflow.problems.model import Model
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.problems.stabilisation import is_wanted
 from mcsflow.solvers import tape
-from mcsflow.solvers.options import PATCHES, Options
-from mcsflow.solvers.results import make_flow
-from mcsflow.solvers.stars import stretched_cells
+from mcsflow.solvers.corrector import Corrector
+from mcsflow.solvers.nonlinear import steady
+from mcsflow.solvers.results import flow_of, make_flow, timed
+from mcsflow.solvers.settings import Settings
 from mcsflow.solvers.system import SaddleSystem
 
 
@@ -36,14 +36,15 @@ class StokesSolver:
     """Solves a problem, and keeps the matrix and the preconditioner for the next time. Collective.
 
     Args:
-        problem: what to solve.
+        problem: a StokesProblem or a NavierStokesProblem.
         method: "mcs", "hdg", or a function of (spaces, nu) that returns a Slate A-block.
         solver: "multigrid", or "direct" for MUMPS.
-        rtol: the factor by which the residual must fall; 100 times more if velocities are given.
+        rtol: the factor by which the residual must fall; in a linear problem, 100 times more if
+            velocities are given.
         alpha: HDG's penalty, 6 by default. MCS has none.
         stabilise: whether to add the penalties for stretched cells. "auto" judges the mesh.
         initial: a Flow on the same mesh, from which the iteration starts.
-        solver_parameters: PETSc options, over the solver's defaults.
+        solver_parameters: PETSc options, also those of Newton's SNES, over the solver's defaults.
     """
 
     def __init__(
@@ -59,15 +60,14 @@ class StokesSolver:
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         topology = model_of(problem).topology
-        Method.chosen(method, alpha)
-        stabilised = is_wanted(stabilise, topology)
         _check_initial(initial, problem)
-        self._options = Options(solver, rtol, solver_parameters)
-        _fit_to_memory(self._options, topology, stabilised)
-        self._problem, self._method, self._solver, self._alpha = problem, method, solver, alpha
-        self._stabilise, self._initial = stabilise, initial
+        self._settings = Settings(
+            topology, method, solver, rtol, alpha, stabilise, solver_parameters
+        )
+        self._problem, self._initial, self._options = problem, initial, self._settings.options
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
+        self._corrector: Corrector | None = None
         self._digest, self._nu = b"", np.empty(0)  # of the terms that the system holds
 
     def solve(self, initial: Flow | None = None) -> Flow:
@@ -77,52 +77,77 @@ class StokesSolver:
         only a moved mesh starts afresh. `initial` takes the place of the solver's own.
         """
         _check_initial(initial, self._problem)
-        comm = self._problem.mesh.comm
+        model, comm = model_of(self._problem), self._problem.mesh.comm
+        is_plain = model.is_linear and not model.parts_of(Outlet)
         phases: dict[str, float] = {}
         with Interrupts(comm) as interrupts, stop_annotating():
-            with phase(comm, "load", phases):
-                equations = self._equations()
-                Litter.make_room(equations.model.topology.cell_count // comm.size)
-                digest = fingerprint(equations.terms)
-            interrupts.check()
-            # A system is kept only if it comes through in good order.
-            system, self._system = self._system, None
-            if system is None or comm.allreduce(digest != self._digest):
-                with phase(comm, "set-up", phases):
-                    system = self._filled(system, equations)
-                    self._digest, self._nu = digest, equations.viscous.nu
-            with phase(comm, "solve", phases):
-                start = _start(initial or self._initial, equations)
-                try:
-                    x, pressure, iteration = system.solve(equations, interrupts.pending, start)
-                except (ConvergenceError, InputError):
-                    self._system = system
-                    raise
-                self._system = system
+            Litter.make_room(model.topology.cell_count // comm.size)
+            route = self._solve_plain if is_plain else self._solve_general
+            flow, equations = route(model, initial or self._initial, interrupts, phases)
             self._options.warn_of_unused(comm)
-            with phase(comm, "results", phases):
-                flow = make_flow(
-                    equations, system.saddle.block, x, pressure, self._solver, iteration
-                )
-                collect(comm)
+            collect(comm)
             interrupts.check()
         tape.record(equations)
-        return replace(
-            flow, report=replace(flow.report, seconds=sum(phases.values()), phases=phases)
-        )
+        return timed(flow, phases)
 
-    def _equations(self) -> Equations:
-        model = model_of(self._problem)
+    def _solve_general(
+        self, model: Model, initial: Flow | None, interrupts: Interrupts, phases: dict[str, float]
+    ) -> tuple[Flow, Equations]:
+        comm, settings = model.topology.comm, self._settings
+        with phase(comm, "load", phases):
+            if self._corrector is None or self._corrector.momentum.model is not model:
+                self._corrector = settings.corrector(model)
+            corrector, momentum = self._corrector, self._corrector.momentum
+            momentum.pose(settings.method)
+        with phase(comm, "solve", phases):
+            corrector.begin(interrupts.pending, phases)
+            start = unknowns_of(initial, model.topology) if initial else None
+            options = self._options
+            rtol = (
+                options.tolerance(momentum.load.lifted) if model.is_linear else options.overall_rtol
+            )
+            outcome = steady(corrector, start, rtol)
+        with phase(comm, "results", phases):
+            return flow_of(outcome, settings.solver), outcome.point.equations
+
+    def _solve_plain(
+        self, model: Model, initial: Flow | None, interrupts: Interrupts, phases: dict[str, float]
+    ) -> tuple[Flow, Equations]:
+        """One linear solve, which keeps no residuals and so takes the least memory."""
+        comm = model.topology.comm
+        with phase(comm, "load", phases):
+            equations = self._equations(model)
+            digest = fingerprint(equations.terms)
+        interrupts.check()
+        # A system is kept only if it comes through in good order.
+        system, self._system = self._system, None
+        if system is None or comm.allreduce(digest != self._digest):
+            with phase(comm, "set-up", phases):
+                system = self._filled(system, equations)
+                self._digest, self._nu = digest, equations.viscous.nu
+        with phase(comm, "solve", phases):
+            start = _start(initial, equations)
+            try:
+                x, pressure, iteration = system.solve(equations, interrupts.pending, start)
+            except (ConvergenceError, InputError):
+                self._system = system
+                raise
+            self._system = system
+        with phase(comm, "results", phases):
+            block, solver = system.saddle.block, self._settings.solver
+            return make_flow(equations, block, x, pressure, solver, iteration), equations
+
+    def _equations(self, model: Model) -> Equations:
         if self._loads is None or self._loads.model is not model:
             self._loads, self._system = Loads(model), None
-        materials, method = materials_of(model), Method.chosen(self._method, self._alpha)
+        materials, method = materials_of(model), self._settings.method
         is_viscous = method.name in METHODS and materials.drag is None and model.extra is None
         factor = self._multiple(materials) if is_viscous else None
         nu = 2 * materials.viscosity if factor is None else self._nu
         # PETSc's own preconditioners get the matrix that Slate makes of the forms.
         grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
         viscous = Viscous(Spaces(model.topology.mesh), method, nu, grad_div, fast)
-        stabilised = is_wanted(self._stabilise, model.topology)
+        stabilised = is_wanted(self._settings.stabilise, model.topology)
         others = other_terms(model, materials, viscous, stabilised)
         load = self._loads.evaluate(materials)
         return Equations(model, materials, load, viscous, others, stabilised, factor or 1.0)
@@ -139,25 +164,9 @@ class StokesSolver:
         model = equations.model
         collect(model.topology.comm)
         block = a_block(model.topology, equations.terms)
-        system = system or SaddleSystem(model, self._options)
-        system.fill(block, equations.viscous.nu)
+        system = system or SaddleSystem(model, self._options, model.has_fields)
+        system.fill(block, equations)
         return system
-
-
-def _fit_to_memory(options: Options, topology: Topology, stabilised: bool) -> None:
-    comm, cells = topology.comm, len(topology.volumes)
-    check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised)
-    is_default = options.is_ours("pc_type") and PATCHES not in options.given
-    if not is_default or not topology.is_stretched:
-        return
-    if not vertex_patches_fit(comm, cells, stretched_cells(topology), stabilised):
-        options.values[PATCHES] = "edge"
-        if comm.rank == 0:
-            warnings.warn(
-                "The vertex patches that suit stretched cells do not fit in memory, so edge "
-                "patches are used, which take many more steps: use more machines.",
-                stacklevel=3,
-            )
 
 
 def _check_initial(initial: Any, problem: StokesProblem) -> None:

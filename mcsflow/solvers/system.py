@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.common.limits import release_memory
+from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock
 from mcsflow.preconditioners.base import default_options
@@ -14,7 +15,7 @@ from mcsflow.preconditioners.lifetimes import collect
 from mcsflow.problems.equations import Equations
 from mcsflow.problems.model import Model
 from mcsflow.problems.motions import free_motions
-from mcsflow.solvers import krylov
+from mcsflow.solvers import convection, krylov
 from mcsflow.solvers.drift import Drift, with_pins
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.saddle import Monolithic, Multigrid
@@ -28,23 +29,29 @@ _STRETCHED = {
 
 
 class SaddleSystem:
-    """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved."""
+    """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved.
 
-    def __init__(self, model: Model, options: Options) -> None:
+    If it `refills` as a rule, it keeps what makes that faster.
+    """
+
+    def __init__(self, model: Model, options: Options, refills: bool) -> None:
         self.model, self.options, self.comm = model, options, model.topology.comm
         self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.monitor = krylov.Monitor()
+        self.monitor, self.refills = krylov.Monitor(), refills
 
-    def fill(self, block: ABlock, nu: np.ndarray) -> None:
-        """Take a new A, whose first term has the given ν."""
+    def fill(self, block: ABlock, equations: Equations) -> None:
+        """Take a new A: the sum of the terms of the equations."""
         saddle, self.motions = self.saddle, free_motions(self.model, block)
         self.options.suit(block.is_symmetric)
+        wind = next((term for term in equations.inertia if isinstance(term, Inertia)), None)
+        self.has_wind = wind is not None
         # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
-        products = default_options(None, {"mat_product_clear": not self.model.has_fields})
+        products = default_options(None, {"mat_product_clear": not self.refills})
         # A refill allocates little, and would only have to fetch its pages again.
         release = collect if saddle.pc else release_memory
-        with self._options_inserted(), products:
-            saddle.fill(block, with_pins(self.model.topology, self.model.fixed, self.motions), nu)
+        with self.options_inserted(), products:
+            fixed = with_pins(self.model.topology, self.model.fixed, self.motions)
+            saddle.fill(block, fixed, equations.viscous.nu, wind)
             release(self.comm)
             saddle.pc.setOperators(saddle.matrix, saddle.matrix)
             saddle.pc.setFromOptions()
@@ -53,22 +60,35 @@ class SaddleSystem:
         release(self.comm)
 
     @contextmanager
-    def _options_inserted(self) -> Iterator[None]:
+    def options_inserted(self) -> Iterator[None]:
         defaults = _STRETCHED if self.saddle.is_augmented else {}
+        defaults = defaults | (convection.CYCLE if self.has_wind else {})
         with self.options.inserted(), default_options(self.options.prefix, defaults):
             yield
 
-    def _krylov_method(self) -> PETSc.KSP:
-        """A new one for each solve, so that its many vectors are not held in between."""
+    def krylov_method(self, is_brief: bool = False) -> PETSc.KSP:
+        """A new one for each solve, so that its many vectors are not held in between.
+
+        A brief solve measures the true residual, and by FGMRES saves a last preconditioning.
+        """
         mild = self.saddle.mild and not self.motions.is_loose and not self.saddle.is_augmented
-        ksp = krylov.create(
-            self.comm, str(self.options.values["ksp_type"]), self.model.topology.cell_count, mild
+        kind, cells = (
+            str(self.options.values.get("ksp_type", "gmres")),
+            self.model.topology.cell_count,
         )
+        if is_brief and not {"ksp_type", "ksp_pc_side", "ksp_norm_type"} & set(self.options.given):
+            kind = "fgmres"
+        ksp = krylov.create(self.comm, kind, cells, mild and not is_brief)
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setFromOptions()
         ksp.setPC(self.saddle.pc)
         ksp.setMonitor(self.monitor)
         return ksp
+
+    @property
+    def scale(self) -> np.ndarray:
+        """That of the owned unknowns."""
+        return self.saddle.block.scale[: self.model.topology.facets.owned]
 
     def solve(
         self,
@@ -81,39 +101,57 @@ class SaddleSystem:
         A tolerance would spoil both guarantees of the methods. So the gradient part of f goes to
         the pressure before the iteration, and x is made divergence-free after it.
         """
-        saddle, laplacian = self.saddle, self.saddle.laplacian
-        x, g = equations.right_side(saddle.block)
-        scale, rtol = saddle.block.scale[: len(x)], self.options.tolerance(equations.load.lifted)
-        with self._options_inserted():
-            ksp = self._krylov_method()
+        saddle, (f, g) = self.saddle, equations.right_side(self.saddle.block)
+        rtol = self.options.tolerance(equations.load.lifted)
+        with self.options_inserted():
+            ksp = self.krylov_method()
             if self.drift:
-                self.drift.balance(x, equations.factor)
-            x *= scale
-            velocity = as_vector(self.comm, x, 6)
-            constraint = as_vector(self.comm, g * saddle.pressure_scale)
-            laplacian.remove_constant(constraint)
-            pressure = laplacian.remove_gradient(velocity)
-            krylov.check(laplacian, "The solve for the gradient part of the load")
-            solution, b = saddle.matrix.createVecs()
-            b.array[: x.size], b.array[x.size :] = velocity.array_r, constraint.array_r
-            guess = None if start is None else self._guess(*start, pressure)
+                self.drift.balance(f, equations.factor)
+            gradient_part = self.remove_gradient(f)
+            b = self.right_side(f, g)
+            del f
+            solution, guess = b.duplicate(), None
+            if start is not None:
+                x, p = saddle.block.to_scale(start[0]), start[1] - gradient_part
+                guess = self._vector(x, p / saddle.pressure_scale)
             iteration = krylov.solve(ksp, self.monitor, b, solution, rtol, stop, guess)
-            velocity.array[:] = solution.array_r[: x.size]
-            pressure.array[:] += solution.array_r[x.size :]
-            for spent in (ksp, b, solution):
+            for spent in (ksp, b):
                 spent.destroy()
-            laplacian.project(velocity, constraint)
-            krylov.check(laplacian, "The projection on divergence-free fields")
-        x *= scale
+            x, p = self.unknowns(solution)
+            solution.destroy()
+            self.project(x, g)
         if self.drift:
             self.drift.remove(x, equations.load)
-        return x, saddle.pressure_scale * pressure.array_r, iteration
+        return x, p + gradient_part, iteration
 
-    def _guess(self, x: np.ndarray, p: np.ndarray, gradient_part: PETSc.Vec) -> PETSc.Vec:
-        saddle, scale = self.saddle, self.saddle.block.scale[: len(x)]
-        rest = as_vector(self.comm, p / saddle.pressure_scale - gradient_part.array_r)
-        saddle.laplacian.remove_constant(rest)
-        guess = saddle.matrix.createVecRight()
-        guess.array[: x.size] = np.divide(x, scale, out=np.zeros_like(x), where=scale != 0).ravel()
-        guess.array[x.size :] = rest.array_r
-        return guess
+    def remove_gradient(self, f: np.ndarray) -> np.ndarray:
+        """Take Bᵀ p out of f so that what is left is least, and return p."""
+        saddle = self.saddle
+        f *= self.scale
+        p = saddle.laplacian.remove_gradient(as_vector(self.comm, f, 6))
+        krylov.check(saddle.laplacian, "The solve for the gradient part of the load")
+        f[:] = saddle.block.to_scale(f)
+        return saddle.pressure_scale * p.array_r
+
+    def project(self, x: np.ndarray, g: np.ndarray) -> None:
+        """Change x by the least that makes B x = g to round-off."""
+        saddle, scaled = self.saddle, self.saddle.block.to_scale(x)
+        constraint = as_vector(self.comm, g * saddle.pressure_scale)
+        saddle.laplacian.project(as_vector(self.comm, scaled, 6), constraint)
+        krylov.check(saddle.laplacian, "The projection on divergence-free fields")
+        x[:, 0] = scaled[:, 0] * self.scale[:, 0]
+
+    def right_side(self, f: np.ndarray, g: np.ndarray) -> PETSc.Vec:
+        """As a vector of the scaled saddle point."""
+        return self._vector(f * self.scale, g * self.saddle.pressure_scale)
+
+    def unknowns(self, solution: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """x and p, from a vector of the scaled saddle point."""
+        x, p = np.split(solution.array_r, [self.scale.size])
+        return x.reshape(-1, 6) * self.scale, p * self.saddle.pressure_scale
+
+    def _vector(self, x: np.ndarray, p: np.ndarray) -> PETSc.Vec:
+        self.saddle.laplacian.remove_constant(as_vector(self.comm, p))
+        vector = self.saddle.matrix.createVecRight()
+        vector.array[: x.size], vector.array[x.size :] = x.ravel(), p
+        return vector

@@ -9,6 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from mcsflow.common.errors import InputError
+from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.equations import Equations
 
 
@@ -49,7 +50,11 @@ def record(equations: Equations) -> None:
 def _inputs(equations: Equations) -> Iterator[fd.Function | fd.MeshGeometry]:
     model = equations.model
     rates: list[Any] = [getattr(part.condition, "rate", None) for part in model.parts]
-    scalars = [scalar for _, scalar in (*model.viscosity, *model.drag)]
+    scalars = [
+        model.density,
+        *(v for p in model.parts_of(Outlet) for v in vars(p.condition).values()),
+    ]
+    scalars += [scalar for _, scalar in (*model.viscosity, *model.drag)]
     for data in (model.force, *scalars, *rates, *(part.data for part in model.parts)):
         yield from extract_coefficients(data) if isinstance(data, Expr) else ()
     if model.extra is not None:

@@ -13,10 +13,10 @@ import mesh_samples
 import meshio
 import pytest
 import sphere_array
+from cli_samples import numbers
 from pytest import approx
 
 import mcsflow as mf
-from mcsflow.cli import main
 from mcsflow.paper.rows import compute_row
 from mcsflow.paper.tabulate import orders
 
@@ -24,29 +24,10 @@ INLET = "entrée d'eau"
 DUCT = f'solve box.msh --inflow "{INLET}=0.2" --pressure 2=0 --no-slip 7,untagged'
 
 
-@pytest.fixture(autouse=True)
-def box(tmp_path, monkeypatch):
-    """[0, 2] x [0, 1] x [0, 3] with the inlet x = 0, the outlet 2 at x = 2, and a floor 7."""
-    monkeypatch.chdir(tmp_path)
-    outlet = [f"2 2 2 1 {a} {b} {c}" for a, b, c in mesh_samples.OUTLET + 1]
-    (tmp_path / "box.msh").write_bytes(mesh_samples.gmsh22(extra=outlet).encode())
-
-
-@pytest.fixture
-def run(capsys):
-    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
-
-
 def process(line, ranks=1, python=()):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *python, "-m", "mcsflow", *shlex.split(line)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300)
-
-
-def numbers(out, tag):
-    """Area, flux, mean pressure and force, from the row of a boundary."""
-    (row,) = (line for line in out.splitlines() if line.startswith(f"{tag} "))
-    return [float(word) for word in row.split()[-6:]]
 
 
 @pytest.mark.parametrize("line", ["--help", "--version", "solve --help", "paper -h"])

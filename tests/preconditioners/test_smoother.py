@@ -10,7 +10,10 @@ import scipy.sparse
 from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
+from mcsflow.meshes.topology import Topology
 from mcsflow.methods.choice import Method, Viscous
+from mcsflow.methods.inertia import Inertia
+from mcsflow.methods.interpolation import interpolant
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import Term, a_block
 from mcsflow.preconditioners import PatchSmoother
@@ -31,7 +34,7 @@ def block_on(mesh, *terms):
     return with_unit_diagonal(a_block(model.topology, [viscous, *terms]), model.fixed)
 
 
-def transport(mesh, with_stand_in=False):
+def transport(mesh):
     """An upwinded wind, which is not symmetric and couples the two cells of each facet."""
     space = Spaces(mesh).velocity
     u, v, n = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(mesh)
@@ -39,8 +42,7 @@ def transport(mesh, with_stand_in=False):
     inward = (abs(fd.dot(wind, n)) - fd.dot(wind, n)) / 2
     inside = fd.dot(fd.grad(u) * wind, v) * fd.dx + inward * fd.dot(u, v) * fd.ds
     upwind = fd.dot(u("+") - u("-"), (inward * v)("+") - (inward * v)("-")) * fd.dS
-    own_side = 2 * fd.avg(inward * fd.dot(u - fd.dot(u, n) * n, v)) * fd.dS
-    return Term("the wind", inside + upwind, inside + own_side if with_stand_in else None)
+    return Term("the wind", inside + upwind)
 
 
 def scattered_matrix(size, width, count=40):
@@ -154,7 +156,11 @@ def test_both_back_ends_take_a_term_that_couples_neighbours():
 @pytest.mark.parallel([1, 2])
 def test_a_stand_in_keeps_the_smoother_compact_and_the_solution_true():
     mesh = distorted_cube(4)
-    exact, compact = (block_on(mesh, transport(mesh, flag)) for flag in (False, True))
+    topology, wind = Topology(mesh), fd.Constant((20, 10, -5))
+    unknowns = interpolant(topology, wind, np.arange(topology.facets.owned), 2, interior=True)
+    inertia = Inertia(Spaces(mesh), 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
+    exact = block_on(mesh, Term("the wind", inertia.form))
+    compact = block_on(mesh, Term("the wind", inertia.form, inertia.stand_in))
     assert compact.block_rows().columns.shape[1] == 6
     ksp = PETSc.KSP().create(mesh.comm)
     ksp.setOperators(compact.as_matrix())

@@ -111,3 +111,12 @@ def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
         patch.setattr(ABlock, "mult", press_twice)  # inside PETSc
         solver.solve()
     assert_same_flow(solver.solve(), first, 1e-12)
+
+
+@pytest.mark.parallel(2)
+def test_time_steps_keep_memory_level():
+    mesh, t = fd.UnitCubeMesh(4, 4, 4), fd.Constant(0)
+    sides = {1: mf.Inflow(fd.sin(t)), 2: mf.Windkessel(1, 1, 1), (3, 4, 5, 6): mf.NoSlip()}
+    problem = mf.NavierStokesProblem(mesh, 1e-2, None, sides)
+    run = mf.evolve(problem, dt=0.5, until=100, time=t)
+    assert growth(lambda: next(run), 30) < 6e5  # One lost vector a step would be 1.3 MB.

@@ -81,8 +81,9 @@ def test_new_numbers_compile_nothing(solver):
         boundaries |= {5: mf.Velocity((push, 0, 0)), 6: mf.Traction((0, push, 0))}
         problem = mf.StokesProblem(distorted_cube(2), viscosity, (0, 0, push), boundaries)
         assert norm(mf.solve(problem, "hdg", solver=solver, alpha=alpha).stress) > 0
-        return set(Path(configuration["cache_dir"]).rglob("*.so"))
+        return {line for line in Path("/proc/self/maps").read_text().split() if cache in line}
 
+    cache = os.path.realpath(configuration["cache_dir"])
     compiled = run(1.0, 1.0, 6.0, 0.0, 1.0)
     never_seen = (1 + int.from_bytes(os.urandom(4)) / 2**32 for _ in range(5))
     assert compiled and run(*(6 * number for number in never_seen)) == compiled

@@ -76,11 +76,11 @@ typedef struct {
   real g[4][3];  /* the gradients of the barycentric coordinates; 1/|g| is h on that facet */
   real to_g[4];  /* g = to_g c */
   Facet facet[4];
-  real weight;   /* nu |T| */
+  real weight;   /* |T| times the term's coefficient, such as nu */
   real h;        /* (6 |T|)^(1/3) */
 } Cell;
 
-INLINE void cell_geometry(const real vertex[4][3], real nu, real h, Cell *t) {
+INLINE void cell_geometry(const real vertex[4][3], real coefficient, real h, Cell *t) {
   FOR(d, 3) {
     FOR(a, 4) t->x[a][d] = vertex[a][d] - vertex[0][d];
     const real centre = (t->x[1][d] + t->x[2][d] + t->x[3][d]) / 4;
@@ -95,7 +95,7 @@ INLINE void cell_geometry(const real vertex[4][3], real nu, real h, Cell *t) {
     t->to_g[i] = i % 2 ? inverse_det : -inverse_det;
     FOR(d, 3) t->g[i][d] = t->to_g[i] * t->facet[i].c[d];
   }
-  t->weight = nu * h * h * h / 6;
+  t->weight = coefficient * h * h * h / 6;
   t->h = h;
 }
 
@@ -115,6 +115,24 @@ INLINE void velocity_at_vertices(const Cell *t, const real x[4][6], real u[4][3]
     const real u_dot_g = t->to_g[i] * (b[0] * x[i][0] + b[1] * x[i][1] + b[2] * x[i][2]);
     FOR(d, 3) u[a][d] += u_dot_g * (t->x[i][d] - t->x[a][d]);
   }
+}
+
+/* The transpose of velocity_at_vertices, times the weight. It leaves the other unknowns alone. */
+INLINE void forces_from_vertices(const Cell *t, const real u[4][3], real y[4][6]) {
+  FOR(i, 4) {
+    real along[3] = {0};
+    FOR(k, 3) FOR(d, 3) along[k] += u[corner[i][k]][d] * (t->x[i][d] - t->x[corner[i][k]][d]);
+    FOR(j, 3) {
+      y[i][j] = t->weight * t->to_g[i] *
+                (bdm_trace[0][j] * along[0] + bdm_trace[1][j] * along[1] +
+                 bdm_trace[2][j] * along[2]);
+    }
+  }
+}
+
+/* The mean over a cell of u times vertex a's barycentric coordinate. */
+INLINE void first_moment(const real u[4][3], int a, real moment[3]) {
+  FOR(d, 3) moment[d] = (u[a][d] + u[0][d] + u[1][d] + u[2][d] + u[3][d]) / 20;
 }
 
 INLINE void motion_from_unknowns(const Cell *t, const real x[4][6], Motion *m) {
@@ -138,7 +156,7 @@ INLINE void motion_from_unknowns(const Cell *t, const real x[4][6], Motion *m) {
   }
 }
 
-/* The transpose of motion_from_unknowns, times nu |T|. */
+/* The transpose of motion_from_unknowns, times the weight. */
 INLINE void forces_on_unknowns(const Cell *t, const Motion *f, real y[4][6]) {
   real u[4][3];
   FOR(a, 4) FOR(d, 3) u[a][d] = dot(f->grad[d], t->g[a]);
@@ -154,15 +172,7 @@ INLINE void forces_on_unknowns(const Cell *t, const Motion *f, real y[4][6]) {
     FOR(k, 2) y[i][3 + k] = t->weight * slip[k];
     y[i][5] = RT_TRACE * t->weight * t->to_g[i] * f->omega[i];
   }
-  FOR(i, 4) {
-    real along[3] = {0};
-    FOR(k, 3) FOR(d, 3) along[k] += u[corner[i][k]][d] * (t->x[i][d] - t->x[corner[i][k]][d]);
-    FOR(j, 3) {
-      y[i][j] = t->weight * t->to_g[i] *
-                (bdm_trace[0][j] * along[0] + bdm_trace[1][j] * along[1] +
-                 bdm_trace[2][j] * along[2]);
-    }
-  }
+  forces_from_vertices(t, u, y);
 }
 
 /* A facet's six unknowns for the linear field with values u at its corners. The last one is the

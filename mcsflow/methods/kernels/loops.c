@@ -1,11 +1,13 @@
-/* Loops over the cells of one rank. They follow cell.c and one method's file. */
-
+/* Loops over the cells of one rank, for a term whose matrix is a sum over cells.
+ *
+ * They follow cell.c and a kernel's file. That defines DATA, the count of numbers that each cell
+ * brings, a type Kernel, `make_kernel`, and `act`, which is y = A_T x or its transpose.
+ */
 typedef struct {
   int64_t count;
   const double (*points)[3];
   const int32_t (*corners)[4], (*facets)[4];
-  const double *nu, *h;
-  double alpha, grad_div;
+  const double *coefficients, *h, *data, *constants;
 } Cells;
 
 /* Six numbers a facet: those that the rank owns, then the copies of other ranks'. */
@@ -18,18 +20,23 @@ INLINE double *at(Split v, int32_t i) { return i < v.owned ? v.own[i] : v.ghost[
 
 typedef struct {
   Cell cell;
-  Method method;
-  double grad_div;
+  Kernel kernel;
   int32_t facets[LANES][4];
 } Batch;
 
-static void load_cells(const Cells *cells, const int64_t c[LANES], Batch *restrict batch) {
+INLINE void load_geometry(const Cells *cells, const int64_t c[LANES], Batch *restrict batch) {
   real vertex[4][3];
   FOR(l, LANES) FOR(i, 4) batch->facets[l][i] = cells->facets[c[l]][i];
   FOR(a, 4) FOR(d, 3) vertex[a][d] = GATHER(l, cells->points[cells->corners[c[l]][a]][d]);
-  cell_geometry(vertex, GATHER(l, cells->nu[c[l]]), GATHER(l, cells->h[c[l]]), &batch->cell);
-  prepare(&batch->cell, cells->alpha, &batch->method);
-  batch->grad_div = cells->grad_div;
+  const real coefficient = GATHER(l, cells->coefficients[c[l]]);
+  cell_geometry(vertex, coefficient, GATHER(l, cells->h[c[l]]), &batch->cell);
+}
+
+static void load_cells(const Cells *cells, const int64_t c[LANES], Batch *restrict batch) {
+  real data[DATA + 1];
+  load_geometry(cells, c, batch);
+  for (int k = 0; k < DATA; k++) data[k] = GATHER(l, cells->data[DATA * c[l] + k]);
+  make_kernel(&batch->cell, cells->constants, data, &batch->kernel);
 }
 
 INLINE void load_batch(const Cells *cells, int64_t first, Batch *batch) {
@@ -38,37 +45,58 @@ INLINE void load_batch(const Cells *cells, int64_t first, Batch *batch) {
   load_cells(cells, c, batch);
 }
 
-/* y = A_T x, with grad_div nu (div u, div v) added to the method's form. */
-static void apply(const Batch *restrict batch, const real x[restrict 4][6], real y[restrict 4][6]) {
-  Motion m, f;
-  motion_from_unknowns(&batch->cell, x, &m);
-  respond(&batch->cell, &batch->method, &m, &f);
-  FOR(d, 3) f.grad[d][d] += batch->grad_div * (m.grad[0][0] + m.grad[1][1] + m.grad[2][2]);
-  forces_on_unknowns(&batch->cell, &f, y);
+static void apply(const Batch *restrict batch, int transpose, const real x[restrict 4][6],
+                  real y[restrict 4][6]) {
+  act(&batch->cell, &batch->kernel, transpose, x, y);
 }
 
 INLINE void load_scale(const Batch *batch, const double (*scale)[6], real s[4][6]) {
   FOR(i, 4) FOR(j, 6) s[i][j] = GATHER(l, scale[batch->facets[l][i]][j]);
 }
 
-/* y += S A S x, with S the diagonal matrix `scale`. */
-void multiply(const Cells *cells, const double (*scale)[6], const Split *x, const Split *y) {
+/* The batch's entries s of `scale`, and those of x times s. */
+INLINE void load_unknowns(const Batch *batch, const double (*scale)[6], const Split *x,
+                          real s[4][6], real in[4][6]) {
+  load_scale(batch, scale, s);
+  FOR(i, 4) {
+    const double *source[LANES];
+    FOR(l, LANES) source[l] = at(*x, batch->facets[l][i]);
+    FOR(j, 6) in[i][j] = s[i][j] * GATHER(l, source[l][j]);
+  }
+}
+
+/* y += s out. */
+INLINE void add_forces(const Batch *batch, int64_t first, int64_t count, const real s[4][6],
+                       real out[4][6], const Split *y) {
+  FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
+  LIVE_LANES(l, first, count) FOR(i, 4) {
+    double *target = at(*y, batch->facets[l][i]);
+    FOR(j, 6) target[j] += out[i][j][l];
+  }
+}
+
+/* y += S A S x, or the same with the transpose, where S is the diagonal matrix `scale`. */
+void multiply(const Cells *cells, const double (*scale)[6], int64_t transpose, const Split *x,
+              const Split *y) {
   BATCHES(first, cells->count) {
     Batch batch;
     real s[4][6], in[4][6], out[4][6];
     load_batch(cells, first, &batch);
-    load_scale(&batch, scale, s);
-    FOR(i, 4) {
-      const double *source[LANES];
-      FOR(l, LANES) source[l] = at(*x, batch.facets[l][i]);
-      FOR(j, 6) in[i][j] = s[i][j] * GATHER(l, source[l][j]);
-    }
-    apply(&batch, in, out);
-    FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
-    LIVE_LANES(l, first, cells->count) FOR(i, 4) {
-      double *target = at(*y, batch.facets[l][i]);
-      FOR(j, 6) target[j] += out[i][j][l];
-    }
+    load_unknowns(&batch, scale, x, s, in);
+    apply(&batch, transpose, in, out);
+    add_forces(&batch, first, cells->count, s, out, y);
+  }
+}
+
+/* y = A_T x on each cell, before the sum. x has the copies too. */
+void on_cells(const Cells *cells, const double (*x)[6], double (*y)[4][6]) {
+  BATCHES(first, cells->count) {
+    Batch batch;
+    real in[4][6], out[4][6];
+    load_batch(cells, first, &batch);
+    load_scale(&batch, x, in);
+    apply(&batch, 0, in, out);
+    LIVE_LANES(l, first, cells->count) FOR(i, 4) FOR(j, 6) y[first + l][i][j] = out[i][j][l];
   }
 }
 
@@ -81,14 +109,14 @@ void diagonal(const Cells *cells, const Split *y) {
     for (int k = 0; k < 24; k++) {
       const int i = k / 6, j = k % 6;
       in[i][j] = zero + 1;
-      apply(&batch, in, out);
+      apply(&batch, 0, in, out);
       in[i][j] = zero;
       LIVE_LANES(l, first, cells->count) at(*y, batch.facets[l][i])[j] += out[i][j][l];
     }
   }
 }
 
-/* Rows of S A S, whose symmetry makes them columns. Row f, of 1 + width blocks, gets
+/* Rows of S A S, as columns of its transpose. Row f, of 1 + width blocks, gets
  * the share of the cell sides[f] / 4, whose facet sides[f] % 4 it is: a part of its diagonal
  * block, and the blocks from `place` on for the cell's other facets. */
 void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const int32_t *sides,
@@ -105,7 +133,7 @@ void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const
     for (int r = 0; r < 6; r++) {
       real in[4][6] = {0};
       FOR(i, 4) in[i][r] = own[i] * s[i][r];
-      apply(&batch, in, out);
+      apply(&batch, 1, in, out);
       FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
       LIVE_LANES(l, first, count) {
         if (side[l] < 0) continue;
@@ -132,7 +160,7 @@ void linear_matrices(const Cells *cells, const double (*scale)[6], double (*matr
         embed(&batch.cell.facet[i], local, in[i]);
         FOR(j, 6) in[i][j] *= free[i][j];
       }
-      apply(&batch, in, out);
+      apply(&batch, 1, in, out);
       FOR(i, 4) {
         FOR(j, 6) out[i][j] *= free[i][j];
         embed_transpose(&batch.cell.facet[i], out[i], local);

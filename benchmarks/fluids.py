@@ -1,0 +1,109 @@
+"""Flows with inertia or a law, and their reference values, for the benchmarks and the tests."""
+
+import firedrake as fd
+import gmsh
+import numpy as np
+from cases import gmsh_mesh, pipe_mesh
+from scipy.special import jv
+from ufl.core.expr import Expr
+
+import mcsflow as mf
+
+HEIGHT, DIAMETER = 0.41, 0.1  # of Schäfer and Turek's channel and cylinder
+STEADY_CYLINDER = {"drag": 6.18533, "lift": 0.009401}  # 3D-1Z, from FeatFlow's benchmark pages
+PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and the least
+
+
+def cylinder_mesh(size: float) -> fd.MeshGeometry:
+    """Schäfer and Turek's channel, with cells of `size` on the cylinder and larger ones afar."""
+
+    def draw() -> None:
+        occ = gmsh.model.occ
+        cylinder = occ.addCylinder(0.5, 0.2, 0, 0, 0, HEIGHT, DIAMETER / 2)
+        occ.cut([(3, occ.addBox(0, 0, 0, 2.5, HEIGHT, HEIGHT))], [(3, cylinder)])
+
+    def name_of(box: np.ndarray) -> str:
+        low, high = box[:, 0]
+        ends = "inlet" if high == 0 else "outlet" if low == 2.5 else "wall"
+        return "cylinder" if 0.4 < low < high < 0.6 else ends
+
+    def graded(x: float, y: float, _: float) -> float:
+        distance = np.hypot(x - 0.5, y - 0.2) - DIAMETER / 2
+        return size * min(1 + 25 * distance, np.interp(x, [1, 1.6], [6, 9]))
+
+    return gmsh_mesh(draw, name_of, graded)
+
+
+def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProblem:
+    _, y, z = fd.SpatialCoordinate(mesh)
+    speed = 16 * peak * y * z * (HEIGHT - y) * (HEIGHT - z) / HEIGHT**4
+    boundaries = {
+        "inlet": mf.Velocity((speed, 0, 0)),
+        "outlet": mf.Pressure(0),
+        ("wall", "cylinder"): mf.NoSlip(),
+    }
+    return mf.NavierStokesProblem(mesh, 1e-3, None, boundaries)
+
+
+def coefficients(force: np.ndarray, speed: float) -> np.ndarray:
+    """Of drag, lift and the force along the cylinder."""
+    return 2 * force / (speed**2 * DIAMETER * HEIGHT)
+
+
+def cavity(cells: int, reynolds: float, grading: float = 0.0) -> mf.NavierStokesProblem:
+    """The unit cube whose lid slides. Its boxes are 1 − `grading` times as thick at the walls."""
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    x = mesh.coordinates.dat.data
+    x -= grading * np.sin(2 * np.pi * x) / (2 * np.pi)
+    boundaries = {6: mf.Velocity((1, 0, 0)), (1, 2, 3, 4, 5): mf.NoSlip()}
+    return mf.NavierStokesProblem(mesh, 1 / reynolds, None, boundaries)
+
+
+def cavity_extrema(flow: mf.Flow) -> dict[str, float]:
+    line = np.linspace(0.001, 0.999, 500)
+    u = flow.at([(0.5, 0.5, z) for z in line])[:, 0]
+    w = flow.at([(x, 0.5, 0.5) for x in line])[:, 2]
+    return {"u_min": u.min(), "w_min": w.min(), "w_max": w.max()}
+
+
+def ethier_steinman(
+    cells: int, viscosity: float, time: fd.Constant
+) -> tuple[mf.NavierStokesProblem, Expr]:
+    """The decaying Beltrami flow on [−1, 1]³, and its velocity."""
+    mesh = fd.CubeMesh(cells, cells, cells, 2)
+    mesh.coordinates.dat.data[:] -= 1
+    a, d, nu = np.pi / 4, np.pi / 2, fd.Constant(viscosity)
+    point = fd.SpatialCoordinate(mesh)
+    parts = [
+        fd.exp(a * x) * fd.sin(a * y + d * z) + fd.exp(a * z) * fd.cos(a * x + d * y)
+        for x, y, z in ([point[(i + k) % 3] for k in range(3)] for i in range(3))
+    ]
+    u = -a * fd.exp(-nu * d**2 * time) * fd.as_vector(parts)
+    return mf.NavierStokesProblem(mesh, nu, None, {(1, 2, 3, 4, 5, 6): mf.Velocity(u)}), u
+
+
+def pressed_pipe(size: float, length: float, gradient: Expr | float) -> tuple:
+    """A pipe of diameter 1 under a pressure gradient: its mesh, its conditions, and its radius.
+
+    That is the radius of a round pipe of the same volume, and so a little under 1/2.
+    """
+    mesh = pipe_mesh(size, length)
+    ends = {"inlet": mf.Pressure(gradient * length), "outlet": mf.Pressure(0), "wall": mf.NoSlip()}
+    return mesh, ends, (fd.assemble(1 * fd.dx(mesh)) / length / np.pi) ** 0.5
+
+
+def womersley(radius: float, alpha: float, gradient: float) -> tuple[complex, complex]:
+    """The amplitudes of flow rate and wall shear, for the density and the angular frequency 1."""
+    s = 1j**1.5 * alpha
+    share = 2 * jv(1, s) / (s * jv(0, s))
+    return np.pi * radius**2 * gradient / 1j * (1 - share), gradient * radius / 2 * share
+
+
+def power_law_rate(radius: float, gradient: float, consistency: float, index: float) -> float:
+    shear = (gradient / (2 * consistency)) ** (1 / index)
+    return np.pi * index / (3 * index + 1) * shear * radius ** (3 + 1 / index)
+
+
+def relative_error(velocity: Expr, exact: Expr) -> float:
+    error, size = (fd.assemble(u**2 * fd.dx(degree=5)) for u in (velocity - exact, exact))
+    return (error / size) ** 0.5

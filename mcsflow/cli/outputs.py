@@ -1,0 +1,91 @@
+"""The files that `mcsflow solve` writes."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from mpi4py import MPI
+
+from mcsflow.cli.inputs import check_not_input
+from mcsflow.common.errors import InputError
+from mcsflow.common.files import writable
+from mcsflow.common.interrupts import Interrupts
+from mcsflow.common.parallel import on_root
+from mcsflow.common.progress import log
+from mcsflow.flows.flow import Flow, has_averages
+from mcsflow.output import figures, flowfile, history, paraview
+
+Writer = Callable[[Flow, Path], object]
+
+
+def _plot_wall(flow: Flow, path: Path) -> None:
+    flow.plot("mean_wall_shear" if has_averages(flow) else "wall_shear", path=path)
+
+
+class Outputs:
+    """They are checked at once: each can be written, and holds no part of the input. Collective.
+
+    Attributes:
+        series, records, last: pairs of a writer and its path. In time, the first are written
+            as the run goes on, the second at each checkpoint, and all at the end.
+    """
+
+    def __init__(self, arguments: Namespace, comm: MPI.Comm) -> None:
+        self.arguments, self.comm = arguments, comm
+        self.has_wall = arguments.wall or arguments.dt is not None
+        endings = (*paraview.ENDINGS, *flowfile.ENDINGS, *figures.ENDINGS, *history.ENDINGS)
+        paths = self._checked(endings, *arguments.output)
+
+        def of(endings: Collection[str], writer: Writer) -> list[tuple[Writer, Path]]:
+            return [(writer, path) for path in paths if path.suffix.lower() in endings]
+
+        self.series = of(paraview.ENDINGS, lambda flow, path: flow.write(path, wall=self.has_wall))
+        self.records = of(history.ENDINGS, lambda flow, path: flow.history.write(path))
+        self.records += [
+            (Flow.save, p) for p in self._checked(flowfile.ENDINGS, arguments.checkpoint)
+        ]
+        self.last = of(flowfile.ENDINGS, Flow.save)
+        self.last += of(figures.ENDINGS, lambda flow, path: flow.plot(path=path))
+        for path in self._checked(figures.ENDINGS, arguments.plot_history):
+            self.last.append((lambda flow, path: flow.history.plot(path), path))
+        self.last += [(_plot_wall, p) for p in self._checked(figures.ENDINGS, arguments.plot_wall)]
+        if arguments.wall and not self.series:
+            raise InputError("--wall adds to a ParaView file: give one with -o NAME.pvd.")
+        on_root(comm, self._keep_checkpoint)
+
+    def _checked(self, endings: Collection[str], *paths: str | None) -> list[Path]:
+        def check(path: str) -> Path:
+            target = writable(path, endings)
+            is_pvd = target.suffix.lower() in paraview.ENDINGS
+            for file in paraview.first_files(target, self.has_wall) if is_pvd else [target]:
+                check_not_input(writable(file), self.arguments)
+            return target
+
+        return self.comm.bcast(
+            on_root(self.comm, lambda: [check(p) for p in paths if p is not None])
+        )
+
+    def _keep_checkpoint(self) -> None:
+        """A command that is given again without --resume must not wipe out what it has computed."""
+        checkpoint, resume = self.arguments.checkpoint, self.arguments.resume
+        if checkpoint and not resume and os.path.exists(os.path.expanduser(checkpoint)):
+            raise InputError(
+                f"The checkpoint {checkpoint} exists: go on with --resume {checkpoint}, or remove "
+                "it to start afresh."
+            )
+
+    def write(self, flow: Flow, outputs: list[tuple[Writer, Path]], quietly: bool = False) -> None:
+        """Write every one that can be written, before reporting those that cannot."""
+        failures = []
+        with Interrupts(self.comm) as interrupts:
+            for writer, path in outputs:
+                if not quietly:
+                    log.info("writing %s", path)
+                try:
+                    writer(flow, path)
+                except InputError as error:
+                    failures.append(str(error))
+            interrupts.check()
+        if failures:
+            raise InputError(" ".join(failures))

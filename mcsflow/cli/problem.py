@@ -1,0 +1,99 @@
+"""The problem that the arguments of `mcsflow solve` state."""
+
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mcsflow.cli import values
+from mcsflow.cli.inputs import chosen_mesh
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import on_root
+from mcsflow.common.progress import log
+from mcsflow.meshes.labels import names_of
+from mcsflow.problems import conditions
+from mcsflow.problems.laws import CarreauYasuda, PowerLaw
+from mcsflow.problems.problem import NavierStokesProblem, StokesProblem
+from mcsflow.problems.tables import load_table
+
+_CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
+    "no_slip": conditions.NoSlip,
+    "slip": conditions.Slip,
+    "inflow": conditions.Inflow,
+    "velocity": conditions.Velocity,
+    "pressure": conditions.Pressure,
+    "traction": conditions.Traction,
+    "resistance": lambda numbers: conditions.Resistance(*numbers),
+    "windkessel": lambda numbers: conditions.Windkessel(*numbers),
+}
+
+
+def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
+    inflow = [
+        (
+            text,
+            comm.bcast(on_root(comm, partial(load_table, rate)))
+            if isinstance(rate, Path)
+            else rate,
+        )
+        for text, rate in arguments.inflow
+    ]
+    viscosity = [
+        *(arguments.viscosity or []),
+        *((volume, PowerLaw(*numbers)) for volume, numbers in arguments.power_law),
+        *((volume, CarreauYasuda(*numbers)) for volume, numbers in arguments.carreau_yasuda),
+    ]
+    log.info("reading %s", arguments.mesh)
+    mesh = chosen_mesh(arguments, comm)
+    names = names_of(mesh)
+    slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
+    given = vars(arguments) | {"inflow": inflow, "slip": slip}
+    boundaries = [
+        (text, kind() if value is None else kind(value))
+        for option, kind in _CONDITIONS.items()
+        for text, value in given[option]
+    ]
+    convects = arguments.density is not None and not arguments.no_convection
+    return (NavierStokesProblem if convects else StokesProblem)(
+        mesh,
+        _by_volume(viscosity or [(None, 1.0)], names.volumes, "viscosity"),
+        arguments.force,
+        _keyed(boundaries, names.boundaries, "Boundary", "condition"),
+        drag=arguments.drag and _by_volume(arguments.drag, names.volumes, "drag"),
+        density=arguments.density or 1.0,
+    )
+
+
+def _slip(text: str, names: dict[str, int]) -> tuple[str, float | None]:
+    """B or B=LENGTH. Only the mesh can tell whether an equals sign is part of a name."""
+    if "=" not in text or text in names or text.split(",")[-1].strip() in names:
+        return text, None
+    try:
+        return values.assignment(values.number, "wall=0.1")(text)
+    except ArgumentTypeError as error:
+        raise InputError(f"--slip {text}: {error}.") from error
+
+
+def _by_volume(given: list[tuple[Any, Any]], names: dict[str, int], what: str) -> Any:
+    if all(key is not None for key, _ in given):
+        return _keyed(given, names, "Volume", what)
+    if len(given) > 1:
+        laws = " A law takes the place of that number." * (what == "viscosity")
+        raise InputError(f"--{what} takes one number, or VOLUME=NUMBER for each volume.{laws}")
+    return given[0][1]
+
+
+def _keyed(
+    pairs: Iterable[tuple[str, Any]], names: dict[str, int], kind: str, need: str
+) -> dict[tuple[str, ...], Any]:
+    """The dict that StokesProblem takes. Commas join keys, unless they are part of a name."""
+    found = {}
+    for text, value in pairs:
+        key = (text,) if text in names else tuple(part.strip() for part in text.split(","))
+        if key in found:
+            raise InputError(f"{kind} {text!r} has more than one {need}: give it only one.")
+        found[key] = value
+    return found

@@ -1,0 +1,154 @@
+"""The arguments of `mcsflow solve`, group by group. Only the standard library is needed here."""
+
+from argparse import ArgumentParser, Namespace
+
+from mcsflow.cli import values
+
+_CONDITIONS = (
+    ("--no-slip", "B", values.bare, "a wall at rest"),
+    (
+        "--slip",
+        "B[=LENGTH]",
+        values.bare,
+        "a plane of symmetry, or a wall with this slip length (default: no friction)",
+    ),
+    (
+        "--inflow",
+        "B=RATE|FILE",
+        values.assignment(values.rate, "inlet=0.2"),
+        "volume per time that enters a plane inlet, fully developed; or a table of times and rates",
+    ),
+    ("--velocity", "B=X,Y,Z", values.assignment(values.vector, "lid=1,0,0"), "a given velocity"),
+    (
+        "--pressure",
+        "B=P",
+        values.assignment(values.number, "outlet=0"),
+        "an opening at this pressure, crossed at right angles",
+    ),
+    ("--traction", "B[=X,Y,Z]", values.traction, "force per area on the fluid (default: none)"),
+    (
+        "--resistance",
+        "B=R[,P]",
+        values.assignment(values.numbers(1, 2, "100"), "outlet=100"),
+        "an outlet at the pressure P + R * flux",
+    ),
+    (
+        "--windkessel",
+        "B=RP,C,RD[,P[,START]]",
+        values.assignment(values.numbers(3, 5, "121,1.5e-4,1212"), "outlet=121,1.5e-4,1212"),
+        "an outlet with proximal resistance, capacitance, distal resistance and far pressure, and "
+        "the capacitor's first pressure",
+    ),
+)
+_LAWS = (
+    ("--power-law", "K,N", values.numbers(2, 2, "0.02,0.7"), "the viscosity K * rate^(N - 1)"),
+    (
+        "--carreau-yasuda",
+        "REST,INF,TIME,N[,A]",
+        values.numbers(4, 5, "0.056,0.00345,3.313,0.3568"),
+        "the viscosity INF + (REST - INF) * (1 + (TIME * rate)^A)^((N - 1) / A); A is 2 by default",
+    ),
+)
+_TIME = (
+    ("--dt", "DT", values.positive, "the step; it needs --until and --density"),
+    ("--until", "T", values.positive, "the last time"),
+    ("--write-every", "N", values.count, "steps between the entries of a .pvd series (default: 1)"),
+    ("--average-from", "T", values.number, "when the wall shear's averages begin (default: 0)"),
+    ("--checkpoint", "FILE", str, "an .h5 file from which the run can be resumed"),
+    ("--checkpoint-every", "N", values.count, "steps between checkpoints (default: 20)"),
+    ("--resume", "FILE", str, "go on from this checkpoint, or from a saved steady flow"),
+    ("--plot-history", "FILE", str, "a picture of each boundary's totals against time"),
+)
+
+
+def add_fluid(parser: ArgumentParser) -> None:
+    fluid = parser.add_argument_group("fluid")
+    fluid.add_argument(
+        "--viscosity",
+        type=values.by_volume(),
+        nargs="+",
+        action="extend",
+        metavar="[VOLUME=]MU",
+        help="dynamic viscosity: one number, or one for each volume (default: 1)",
+    )
+    for flag, metavar, read, meaning in _LAWS:
+        fluid.add_argument(
+            flag,
+            type=values.by_volume(read),
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar=f"[VOLUME=]{metavar}",
+            help=meaning,
+        )
+    fluid.add_argument(
+        "--density",
+        type=values.positive,
+        metavar="RHO",
+        help="gives the fluid inertia: Navier-Stokes flow",
+    )
+    fluid.add_argument(
+        "--no-convection", action="store_true", help="Stokes flow in time, of that density"
+    )
+    fluid.add_argument(
+        "--drag",
+        type=values.by_volume(),
+        nargs="+",
+        action="extend",
+        metavar="[VOLUME=]D",
+        help="viscosity over permeability, in a porous medium: one number, or one for some volumes",
+    )
+    fluid.add_argument("--force", nargs="+", metavar="X,Y,Z", help="force per volume")
+
+
+def add_conditions(parser: ArgumentParser) -> None:
+    conditions = parser.add_argument_group(
+        "conditions, one for each boundary",
+        "B is a name, a tag, 'untagged', or several of them joined by commas.\n"
+        "'mcsflow info MESH' lists them.",
+    )
+    for flag, metavar, read, meaning in _CONDITIONS:
+        conditions.add_argument(
+            flag, type=read, nargs="+", action="extend", default=[], metavar=metavar, help=meaning
+        )
+
+
+def add_solver(parser: ArgumentParser) -> None:
+    solver = parser.add_argument_group("method and solver")
+    solver.add_argument("--method", choices=("mcs", "hdg"), default="mcs", help="(default: mcs)")
+    solver.add_argument("--solver", choices=("multigrid", "direct"), help="(default: multigrid)")
+    solver.add_argument(
+        "--rtol",
+        type=values.number,
+        help="the residual's fall (default: 1e-8; in time, to suit DT)",
+    )
+    solver.add_argument("--alpha", type=values.number, help="HDG's penalty (default: 6)")
+    solver.add_argument(
+        "--stabilise",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="the penalties for stretched cells (default: auto, which judges the mesh)",
+    )
+
+
+def add_time(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("flow in time, from rest")
+    for flag, metavar, read, meaning in _TIME:
+        group.add_argument(flag, type=read, metavar=metavar, help=meaning)
+
+
+def fault(arguments: Namespace) -> str | None:
+    """What is wrong with the way in which the arguments are combined."""
+    if arguments.dt is not None:
+        if arguments.until is None or arguments.density is None:
+            return "--dt needs --until and --density"
+        if arguments.checkpoint_every and not arguments.checkpoint:
+            return "--checkpoint-every needs --checkpoint FILE"
+        return None
+    given = [
+        flag for flag, *_ in _TIME if getattr(arguments, flag[2:].replace("-", "_")) is not None
+    ]
+    given += ["--no-convection"] * arguments.no_convection
+    given += [f"the table {rate}" for _, rate in arguments.inflow if not isinstance(rate, float)]
+    given += [f"-o {path}" for path in arguments.output if path.lower().endswith(".csv")]
+    return f"{given[0]} is for flow in time, and needs --dt" if given else None

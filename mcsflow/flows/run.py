@@ -1,0 +1,42 @@
+"""What a flow in time knows of its run: enough to go on, and to tell what has been."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcsflow.flows.walls import Averages
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The six unknowns of each owned facet at a time, and each outlet's two pressures."""
+
+    time: float
+    unknowns: np.ndarray
+    outlets: dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run up to one of its flows. The flows of a run share what they have in common.
+
+    Attributes:
+        name: the same for all flows of a run, also after it has been resumed.
+        levels: the last three at most, the newest first.
+        rate: the greatest typical shear rate so far, for a law.
+        totals: a pair of the earlier totals, or None, and of some rows as `History` takes them.
+    """
+
+    name: str
+    levels: tuple[Level, ...]
+    rate: float
+    averages: Averages
+    totals: Any = None
+
+    def rows(self) -> np.ndarray:
+        blocks, link = [], self.totals
+        while link is not None:
+            link, block = link
+            blocks.append(block)
+        return np.concatenate(blocks[::-1])

@@ -1,0 +1,94 @@
+"""Each boundary's flux, pressure and force against time: as arrays, as CSV and as a plot."""
+
+import csv
+import io
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from mcsflow.common.files import FilePath, replacing, writable
+from mcsflow.common.parallel import on_root
+from mcsflow.output.records import Piece
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ENDINGS = (".csv",)
+_QUANTITIES = ("flux", "mean pressure", "force x", "force y", "force z")
+
+
+def row_of(time: float, pieces: Sequence[Piece]) -> np.ndarray:
+    """The time, and then each piece's flux, integral of the pressure, and force."""
+    return np.array([time, *(x for p in pieces for x in (p.flux, p.pressure, *p.force))])
+
+
+class History:
+    """The totals of a run, after each of its steps. A boundary is given as for `Flow.flux`."""
+
+    def __init__(
+        self,
+        rows: np.ndarray,
+        pieces: Sequence[Piece],
+        on: Callable[[Any], list[Piece]],
+        labels: Mapping[int | str, str],
+        comm: MPI.Comm,
+    ) -> None:
+        self.times = rows[:, 0]
+        self._values = rows[:, 1:].reshape(len(rows), len(pieces), len(_QUANTITIES))
+        self._pieces, self._on, self._labels, self._comm = pieces, on, labels, comm
+
+    def _totals(self, boundary: Any) -> np.ndarray:
+        chosen = self._on(boundary)
+        totals = self._values[:, [self._pieces.index(piece) for piece in chosen]].sum(axis=1)
+        totals[:, 1] /= sum(piece.area for piece in chosen)
+        return totals
+
+    def flux(self, boundary: Any) -> np.ndarray:
+        return self._totals(boundary)[:, 0]
+
+    def mean_pressure(self, boundary: Any) -> np.ndarray:
+        return self._totals(boundary)[:, 1]
+
+    def force(self, boundary: Any) -> np.ndarray:
+        return self._totals(boundary)[:, 2:]
+
+    def write(self, path: FilePath) -> None:
+        """Write a .csv file, with a row for each time. Collective."""
+        on_root(self._comm, lambda: self._write(writable(path, ENDINGS)))
+
+    def _write(self, path: Path) -> None:
+        """A name follows its quantity, so no spreadsheet takes it for a number or a formula."""
+        text = io.StringIO()
+        table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        table.writerow(
+            ["time", *(f"{q} of {n}" for n in self._labels.values() for q in _QUANTITIES)]
+        )
+        table.writerows(np.column_stack([self.times, *map(self._totals, self._labels)]).tolist())
+        encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+        with replacing(path) as file:
+            file.write(text.getvalue().encode(encoding, "replace"))
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw the totals, save them if there is a `path`, and return the figure. Collective."""
+        from mcsflow.output import figures  # which loads matplotlib
+
+        figure = figures.new_figure(8, 9)
+        axes = figure.subplots(len(_QUANTITIES), sharex=True)
+        for tag, label in self._labels.items():
+            for ax, values in zip(axes, self._totals(tag).T, strict=True):
+                ax.plot(self.times, values, label=" " + label.replace("$", r"\$"))
+        for ax, quantity in zip(axes, _QUANTITIES, strict=True):
+            ax.set_ylabel(quantity.replace("flux", "outward flux"))
+            ax.grid(alpha=0.3)
+        axes[-1].set_xlabel("time")
+        if self._labels:
+            lines = axes[0].get_lines()
+            figure.legend(handles=lines, loc="outside upper center", ncols=6, frameon=False)
+        if path is not None:
+            on_root(
+                self._comm, lambda: figures.save_figure(figure, writable(path, figures.ENDINGS))
+            )
+        return figure

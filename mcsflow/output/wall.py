@@ -1,0 +1,38 @@
+"""The wall as a surface of its own, with values on its triangles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from mcsflow.meshes.topology import Topology
+from mcsflow.output.cellwise import gather
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """The triangles' corners, anticlockwise from outside the fluid, and a row of each field."""
+
+    corners: np.ndarray
+    fields: dict[str, np.ndarray]
+
+
+def gather_wall(marker: fd.Function, functions: Mapping[str, fd.Function]) -> Wall:
+    """The marked facets on rank 0, with their least tag, or 0. Collective.
+
+    A function has a value on each facet, or on each cell.
+    """
+    topology = Topology(marker.function_space().mesh())
+    facets = np.flatnonzero(marker.dat.data_ro)
+    corners = topology.points[topology.facet_corners[facets]]
+    corners = np.where(topology.sense(facets)[:, None, None] > 0, corners, corners[:, ::-1])
+    tags = np.zeros(topology.facets.owned, np.int64)
+    for tag in sorted((tag for tag in topology.boundaries if isinstance(tag, int)), reverse=True):
+        tags[topology.boundaries[tag]] = tag
+    fields = {"tag": tags[facets]}
+    for name, function in functions.items():
+        is_on_facets = function.ufl_element().family() == "HDiv Trace"
+        fields[name] = function.dat.data_ro[facets if is_on_facets else topology.facet_cell[facets]]
+    comm = topology.comm
+    return Wall(gather(comm, corners), {name: gather(comm, v) for name, v in fields.items()})

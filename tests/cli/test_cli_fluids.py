@@ -1,0 +1,99 @@
+"""`mcsflow solve` with inertia, laws, outlets and time."""
+
+import csv
+import shlex
+import subprocess
+import sys
+import time
+from xml.etree import ElementTree
+
+import meshio
+import pytest
+from cli_samples import numbers
+from pytest import approx
+
+import mcsflow as mf
+
+BEAT = (
+    "solve box.msh --viscosity 0.1 --density 2 --inflow 1=beat.csv --windkessel 2=1,0.1,5 "
+    "--no-slip 7,untagged --dt 0.25 -o run.pvd -o run.csv --checkpoint run.h5 --rtol 1e-10"
+)
+
+
+@pytest.fixture(autouse=True)
+def beat(tmp_path):
+    (tmp_path / "beat.csv").write_text("\ufeffZeit;Fluss\n0;0\n0,5;1,5\n1;0\n")
+
+
+def times(path):
+    return [float(e.get("timestep")) for e in ElementTree.parse(path).findall(".//DataSet")]
+
+
+def column(name):
+    with open("run.csv", encoding="utf-8-sig") as file:
+        return [float(row[name]) for row in csv.DictReader(file)]
+
+
+def test_a_steady_flow_with_a_law_and_an_outlet_is_that_of_python(run, tmp_path):
+    status, out, _ = run(
+        "solve box.msh --power-law 1=0.5,0.7 --carreau-yasuda 2=1,0.1,2,0.5 --density 3 --inflow "
+        "1=0.6 --resistance 2=10,1 --no-slip 7,untagged -o flow.pvd --wall --plot-wall wall.png"
+    )
+    laws = {1: mf.PowerLaw(0.5, 0.7), 2: mf.CarreauYasuda(1, 0.1, 2, 0.5)}
+    sides = {1: mf.Inflow(0.6), 2: mf.Resistance(10, 1), (7, "untagged"): mf.NoSlip()}
+    flow = mf.solve(mf.NavierStokesProblem(mf.load_mesh("box.msh"), laws, None, sides, density=3))
+    assert status == 0 and numbers(out, 1)[3:] == approx(flow.force(1), rel=1e-5)
+    assert f"Reynolds number: {flow.report.reynolds:.4g}, of the speed 0.2" in out
+    assert "wall_shear" in meshio.read("flow_wall_0.vtu").cell_data
+    assert (tmp_path / "wall.png").exists()
+
+
+def test_a_heartbeat_is_written_and_resumed_as_if_it_had_not_stopped(run, tmp_path):
+    status, out, err = run(f"{BEAT} --until 1.5 --plot-history run.png")
+    assert status == 0 and "Navier-Stokes flow at the time 1.5" in out and "6/6 steps" in err
+    assert column("flux of 2") == approx([0.75, 1.5, 0.75, 0, 0.75, 1.5])
+    whole = column("force x of 2")
+    status, _, err = run(f"{BEAT} --until 0.75")
+    assert status == 2 and "go on with --resume run.h5" in err
+    (tmp_path / "run.h5").unlink()
+    assert run(f"{BEAT} --until 0.75")[0] == 0
+    assert run(f"{BEAT} --until 1.5 --resume run.h5 --write-every 2")[0] == 0
+    assert times("run.pvd") == times("run_wall.pvd") == [0.25, 0.5, 0.75, 1, 1.5]
+    assert column("force x of 2") == approx(whole, rel=1e-7)
+    status, _, err = run(f"{BEAT} --until 2 --resume run.h5 --scale 2")
+    assert status == 2 and "of another mesh" in err
+
+
+def test_a_run_that_is_killed_leaves_its_checkpoint_and_its_series_readable(tmp_path):
+    line = shlex.split(f"{BEAT} --until 1e4 --checkpoint-every 2")
+    child = subprocess.Popen([sys.executable, "-m", "mcsflow", *line])
+    while child.poll() is None and not (tmp_path / "run_4.vtu").exists():
+        time.sleep(0.01)
+    child.kill()
+    child.wait()
+    saved = mf.load_flow("run.h5")
+    assert saved.time >= 1 and saved.flux(2) == approx(mf.load_table("beat.csv")(saved.time))
+    for name in ("run", "run_wall"):
+        for index, moment in enumerate(times(f"{name}.pvd")):
+            assert meshio.read(f"{name}_{index}.vtu").field_data["TimeValue"] == moment
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("--dt 0 --until 1 --density 1", "'0' is not positive"),
+        ("--density -1", "'-1' is not positive"),
+        ("--dt 0.1 --until 1", "needs --until and --density"),
+        ("--until 1", "needs --dt"),
+        ("-o totals.csv", "needs --dt"),
+        ("--power-law 1", "needs 2 numbers"),
+        ("--power-law 1,-1", "index is -1"),
+        ("--power-law 1,1 --viscosity 2", "A law takes the place"),
+        ("--inflow 7=beat.csv --dt 1 --until 1 --density 1 -o beat.csv", "table of an inflow"),
+        ("--inflow 7=lost.csv --dt 1 --until 1 --density 1", "Cannot read lost.csv"),
+        ("--wall", "-o NAME.pvd"),
+    ],
+)
+def test_bad_input_is_named(run, more, message):
+    status, _, err = run(f"solve box.msh --inflow 1=1 --pressure 2=0 --no-slip untagged {more}")
+    assert status == 2 and message in err
