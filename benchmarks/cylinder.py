@@ -63,7 +63,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             for method in arguments.methods:
                 yield steady(size, method)
     if "pulsed" in arguments.cases:
-        yield pulsed(0.04, 2) if arguments.quick else pulsed(arguments.sizes[-1], 0.1)
+        yield pulsed(0.04, 2) if arguments.quick else pulsed(0.01, 0.1)
 
 
 def draw(rows: list[Row]) -> Figure:
