@@ -21,7 +21,10 @@ WALLS = (3, 4, 5, 6)  # of a BoxMesh, round its x axis
 
 
 def gmsh_mesh(
-    draw: Callable[[], None], name_of: Callable[[np.ndarray], str], size: Callable[..., float]
+    draw: Callable[[], None],
+    name_of: Callable[[np.ndarray], str],
+    size: Callable[..., float],
+    curved: bool = False,
 ) -> fd.MeshGeometry:
     """Mesh what `draw` makes, with cells of `size(x, y, z)` and surfaces named by their boxes."""
     with tempfile.TemporaryDirectory() as folder:
@@ -41,9 +44,10 @@ def gmsh_mesh(
             gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)])
             gmsh.model.mesh.setSizeCallback(lambda _dim, _tag, x, y, z, _size: size(x, y, z))
             gmsh.model.mesh.generate(3)
+            gmsh.model.mesh.setOrder(1 + curved)
             gmsh.write(str(path))
             gmsh.finalize()
-        return mf.load_mesh(path)
+        return mf.load_mesh(path, curved=curved)
 
 
 def _pipe_ends(box: np.ndarray) -> str:
@@ -53,14 +57,19 @@ def _pipe_ends(box: np.ndarray) -> str:
     return "inlet" if high[0] == 0 else "outlet"
 
 
-def pipe_mesh(size: float, length: float = 2.0) -> fd.MeshGeometry:
+def pipe_mesh(size: float, length: float = 2.0, curved: bool = False) -> fd.MeshGeometry:
     """A pipe of radius 1/2 along x, with inlet, outlet and wall."""
     return gmsh_mesh(
-        lambda: gmsh.model.occ.addCylinder(0, 0, 0, length, 0, 0, 0.5), _pipe_ends, lambda *_: size
+        lambda: gmsh.model.occ.addCylinder(0, 0, 0, length, 0, 0, 0.5),
+        _pipe_ends,
+        lambda *_: size,
+        curved,
     )
 
 
-def shell_mesh(radius: float, inner_size: float, outer_size: float) -> fd.MeshGeometry:
+def shell_mesh(
+    radius: float, inner_size: float, outer_size: float, curved: bool = False
+) -> fd.MeshGeometry:
     """The space between a ball and the unit sphere, with ball and sphere."""
 
     def draw() -> None:
@@ -71,10 +80,11 @@ def shell_mesh(radius: float, inner_size: float, outer_size: float) -> fd.MeshGe
         draw,
         lambda box: "sphere" if box.max() > (1 + radius) / 2 else "ball",
         lambda *x: np.interp(np.linalg.norm(x), [radius, 1], [inner_size, outer_size]),
+        curved,
     )
 
 
-def annulus_mesh(size: float, height: float = 0.25) -> fd.MeshGeometry:
+def annulus_mesh(size: float, height: float = 0.25, curved: bool = False) -> fd.MeshGeometry:
     """The gap between cylinders of radii 1/2 and 1 about z, with inner, outer and ends."""
 
     def draw() -> None:
@@ -84,7 +94,7 @@ def annulus_mesh(size: float, height: float = 0.25) -> fd.MeshGeometry:
     def name_of(box: np.ndarray) -> str:
         return "ends" if box[0, 2] == box[1, 2] else "outer" if box.max() > 0.75 else "inner"
 
-    return gmsh_mesh(draw, name_of, lambda *_: size)
+    return gmsh_mesh(draw, name_of, lambda *_: size, curved)
 
 
 def _driven_through(mesh: fd.MeshGeometry) -> mf.StokesProblem:

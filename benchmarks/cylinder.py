@@ -18,8 +18,10 @@ import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
 
-def steady(size: float, method: str) -> Row:
-    flow = mf.solve(fluids.cylinder(fluids.cylinder_mesh(size), 0.45), method)
+def steady(size: float, method: str, order: int = 1) -> Row:
+    flow = mf.solve(
+        fluids.cylinder(fluids.cylinder_mesh(size, order == 2), 0.45), method, order=order
+    )
     drag, lift, _ = fluids.coefficients(flow.force("cylinder"), 0.2)
     report, exact = flow.report, fluids.STEADY_CYLINDER
     return {
@@ -63,7 +65,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             for method in arguments.methods:
                 yield steady(size, method)
     if "pulsed" in arguments.cases:
-        yield pulsed(0.04, 2) if arguments.quick else pulsed(0.01, 0.1)
+        yield pulsed(0.04, 2) if arguments.quick else pulsed(arguments.sizes[-1], 0.2)
 
 
 def draw(rows: list[Row]) -> Figure:

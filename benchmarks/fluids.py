@@ -14,8 +14,8 @@ STEADY_CYLINDER = {"drag": 6.18533, "lift": 0.009401}  # 3D-1Z, from FeatFlow's 
 PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and the least
 
 
-def cylinder_mesh(size: float) -> fd.MeshGeometry:
-    """Schäfer and Turek's channel, with cells of `size` on the cylinder and larger ones afar."""
+def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
+    """Schäfer and Turek's channel. Its cells grow from `size` on the cylinder to 9 times that."""
 
     def draw() -> None:
         occ = gmsh.model.occ
@@ -31,7 +31,7 @@ def cylinder_mesh(size: float) -> fd.MeshGeometry:
         distance = np.hypot(x - 0.5, y - 0.2) - DIAMETER / 2
         return size * min(1 + 25 * distance, np.interp(x, [1, 1.6], [6, 9]))
 
-    return gmsh_mesh(draw, name_of, graded)
+    return gmsh_mesh(draw, name_of, graded, curved)
 
 
 def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProblem:

@@ -22,7 +22,7 @@ from ufl import curl, dot, grad, inner
 
 import mcsflow as mf
 from mcsflow.methods.forms import cell_boundaries, jump, strain
-from mcsflow.methods.spaces import VORTICITY
+from mcsflow.methods.spaces import FIELDS
 from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue
 
@@ -50,16 +50,16 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 def squared_norms(parts: Discretisation) -> list[PETSc.Mat]:
     """‖u, û‖²_∇, and |||u, û, ω|||² with and without its last term. On F in T, h is 3|T|/|F|."""
-    mesh, space = parts.spaces.mesh, parts.spaces.kinematic
+    spaces, mesh, space = parts.spaces, parts.spaces.mesh, parts.spaces.kinematic
     (u, u_hat, omega), (v, v_hat, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
     n, h = fd.FacetNormal(mesh), 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
-    slips = dot(jump(mesh, u, u_hat), jump(mesh, v, v_hat)) / h
+    slips = dot(jump(spaces, u, u_hat), jump(spaces, v, v_hat)) / h
     spins = h * dot(curl(u) - omega, n) * dot(curl(v) - eta, n)
 
     def norm(of_gradient: float, of_strain: float, of_spins: float) -> PETSc.Mat:
         a, b, c = map(fd.Constant, (of_gradient, of_strain, of_spins))  # one kernel for all three
         in_cells = (a * inner(grad(u), grad(v)) + b * inner(strain(u), strain(v))) * fd.dx(degree=0)
-        return parts.assemble(fd.Tensor(in_cells + cell_boundaries(mesh, slips + c * spins)))
+        return parts.assemble(fd.Tensor(in_cells + cell_boundaries(spaces, slips + c * spins)))
 
     return [norm(1, 0, 0), norm(0, 1, 1), norm(0, 1, 0)]
 
@@ -71,7 +71,7 @@ def constants(parts: Discretisation) -> dict[str, float | None]:
 
     # Without ω the energy may be singular. So find C² / (1 + C²), which is 1 if there is no C.
     no_vorticity = parts.fixed.copy()
-    no_vorticity[:, VORTICITY] = True
+    no_vorticity[:, FIELDS[2]] = True
     energy_without.axpy(1, gradient)
     share = extreme_eigenvalue(gradient, energy_without, cycle, largest=True, fixed=no_vorticity)
     bounded = 1 - share > LARGEST_CONSTANT**-2

@@ -30,6 +30,7 @@ def solve(
     viscosity: float = 1e-4,
     parameters: dict[str, Any] | None = None,
     errors: bool = True,
+    order: int = 1,
     **mesh_options: int,
 ) -> Row:
     """The paper's example, timed from the loaded mesh to the solution.
@@ -43,7 +44,9 @@ def solve(
     mesh = make_mesh(level, **mesh_options)
     COMM.barrier()
     start = time.perf_counter()
-    flow = mf.solve(mf.paper.problem(mesh, viscosity), method, solver_parameters=parameters)
+    flow = mf.solve(
+        mf.paper.problem(mesh, viscosity), method, order=order, solver_parameters=parameters
+    )
     seconds = COMM.allreduce(time.perf_counter() - start, MPI.MAX)
     report = flow.report
     row = {name: getattr(report, name) for name in ("method", "cells", "unknowns", "iterations")}
@@ -54,6 +57,20 @@ def solve(
         row["errors"] = mf.paper.errors(flow)
         row["peak_with_errors_mb"] = COMM.allreduce(peak_bytes()) / 2**20
     return row
+
+
+def best_velocity(level: int) -> Row:
+    """The least error that any piecewise quadratic velocity has on the paper's example."""
+    mesh = make_mesh(level)
+    u, space = mf.paper.exact(mesh)[0], fd.VectorFunctionSpace(mesh, "DG", 2)
+    best = fd.project(u, space, form_compiler_parameters={"quadrature_degree": 8})
+    return {"error": fd.assemble((u - best) ** 2 * fd.dx(degree=8)) ** 0.5}
+
+
+def varying_viscosity(level: int, method: str) -> Row:
+    import curved_cases
+
+    return curved_cases.varying_viscosity(level, method)
 
 
 def taylor_hood(level: int, viscosity: float) -> Row:

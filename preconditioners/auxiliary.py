@@ -45,6 +45,8 @@ class AuxiliarySpace(Preconditioner):
     matrix and a diagonal, a Jacobi step with them ends the cycle. That is for some rows of A, which
     the matrix has too, if the smoother's stand-in misjudges them.
 
+    The attribute `inner` may hold another such cycle, which then serves the auxiliary space.
+
     Options:
 
     smoother_*   those of PatchSmoother
@@ -68,6 +70,7 @@ class AuxiliarySpace(Preconditioner):
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
         self.coarse = PETSc.KSP()
+        self.inner: AuxiliarySpace | None = None
         self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
 
     def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
@@ -100,6 +103,11 @@ class AuxiliarySpace(Preconditioner):
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self.coarse_matrix)
         ksp.setType("preonly")
+        if self.inner:
+            self.inner.install(ksp.pc)
+            ksp.setFromOptions()
+            ksp.setUp()
+            return ksp
         kind = PETSc.Options(prefix).getString("pc_type", "mg" if self.prolongations else "gamg")
         if kind == "mg":
             if not self.prolongations:
@@ -139,6 +147,8 @@ class AuxiliarySpace(Preconditioner):
 
     @property
     def is_symmetric(self) -> bool:
+        if self.inner:
+            return self.inner.is_symmetric
         known, symmetric = self.coarse_matrix.isSymmetricKnown()
         return symmetric or not known
 

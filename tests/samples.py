@@ -30,6 +30,28 @@ def loose_cells(corners):
     return build_mesh(MeshData(corners, np.arange(len(corners)).reshape(-1, 4)))
 
 
+def random_cells(count=25):
+    rng = np.random.default_rng(2026)
+    corners = rng.normal(size=(8 * count, 4, 3))
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    return loose_cells(corners[volumes > 1][:count])
+
+
+def bent_cube(n=2, bend=0.1, **options):
+    """A cube whose cells are all curved."""
+    mesh = fd.UnitCubeMesh(n, n, n, **options)
+    x, y, z = point = fd.SpatialCoordinate(mesh)
+    moved = point + fd.Constant(bend) * fd.as_vector([fd.sin(3 * y), x * z, fd.cos(2 * x + y)])
+    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(moved))
+
+
+def quadratic_flow(mesh, viscosity):
+    """A divergence-free quadratic velocity, a linear pressure, and the viscous stress."""
+    x, y, z = fd.SpatialCoordinate(mesh)
+    u = fd.as_vector([x * x + y * z - y, z * z - x * y + 0.3, x * y - x * z + y * y / 2])
+    return u, 1 + x - 2 * y + z, 2 * fd.Constant(viscosity) * fd.sym(fd.grad(u))
+
+
 def layered_cube(n=4, comm=fd.COMM_WORLD):
     """A unit cube with the volumes oil (z < 1/2) and water, and a tagged surface between them."""
     cube = fd.UnitCubeMesh(n, n, n, comm=fd.COMM_SELF)
@@ -80,13 +102,13 @@ def every_condition(mesh, viscosity=1.0, rate=1.0, size=1.0):
     return mf.StokesProblem(mesh, fd.Constant(viscosity) * (1 + x), force, boundaries)
 
 
-def norm(expression):
-    return fd.assemble(fd.inner(expression, expression) * fd.dx(degree=4)) ** 0.5
+def norm(expression, degree=4):
+    return fd.assemble(fd.inner(expression, expression) * fd.dx(degree=degree)) ** 0.5
 
 
 def assert_same_flow(flow, expected, tolerance):
     for name in ("velocity", "pressure", "vorticity"):
-        ours, theirs = (getattr(f, name).dat.data_ro for f in (flow, expected))
+        ours, theirs = (getattr(f, name).dat.data_ro.ravel() for f in (flow, expected))
         size = flow.mesh.comm.allreduce(theirs @ theirs)
         gap = flow.mesh.comm.allreduce((ours - theirs) @ (ours - theirs))
         assert gap <= tolerance**2 * size, name
@@ -96,4 +118,5 @@ def fingerprint(flow):
     """Numbers that depend on the whole flow, and not on how the mesh is numbered or split."""
     parts = [[flow.flux(b), *flow.force(b), *flow.torque(b)] for b in flow.boundaries]
     fields = (flow.velocity, flow.pressure, flow.vorticity, flow.stress)
-    return np.concatenate([*parts, [flow.dissipation], [norm(field) for field in fields]])
+    norms = [norm(field, 8 * flow.report.order - 4) for field in fields]
+    return np.concatenate([*parts, [flow.dissipation], norms])

@@ -88,6 +88,9 @@ def _add_source(parser: ArgumentParser) -> None:
     group.add_argument(
         "--periodic", action="store_true", help="join the sides that the file identifies"
     )
+    group.add_argument(
+        "--curved", action="store_true", help="keep second-order cells, for --order 2"
+    )
 
 
 def _add_outputs(parser: ArgumentParser, kinds: str) -> None:
@@ -114,6 +117,9 @@ def _add_mesh(parser: ArgumentParser) -> None:
         type=values.number,
         metavar="ANGLE",
         help="the faces of an STL file meet at creases over this many degrees (default: 40)",
+    )
+    parser.add_argument(
+        "--curved", action="store_true", help="make second-order cells, which follow curved faces"
     )
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the .msh file")
 

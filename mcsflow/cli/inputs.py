@@ -21,6 +21,7 @@ def chosen_mesh(arguments: Namespace, comm: MPI.Comm) -> MeshGeometry:
         volume=volumes or None,
         split=arguments.split,
         periodic=arguments.periodic,
+        curved=arguments.curved,
         comm=comm,
     )
 

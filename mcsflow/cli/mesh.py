@@ -16,7 +16,10 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     target = comm.bcast(on_root(comm, lambda: writable(arguments.output, (".msh",))))
     split = CREASE if arguments.split is None else arguments.split
     log.info("meshing %s", arguments.geometry)
-    on_root(comm, lambda: write_mesh(arguments.geometry, arguments.size, split, target))
-    text = mesh_info(load_mesh(target, comm=comm))
+    on_root(
+        comm,
+        lambda: write_mesh(arguments.geometry, arguments.size, split, target, arguments.curved),
+    )
+    text = mesh_info(load_mesh(target, curved=arguments.curved, comm=comm))
     if comm.rank == 0:
         print(text, flush=True)

@@ -23,7 +23,9 @@ _BAR = "{percentage:3.0f}%|{bar}| {n}/{total} steps, {elapsed} gone, {remaining}
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
     outputs = Outputs(arguments, comm)
     problem = stated_problem(arguments, comm)
-    options = {name: getattr(arguments, name) for name in ("method", "solver", "rtol", "alpha")}
+    options = {
+        name: getattr(arguments, name) for name in ("method", "order", "solver", "rtol", "alpha")
+    }
     given = {name: value for name, value in options.items() if value is not None}
     given["stabilise"] = {"auto": "auto", "on": True, "off": False}[arguments.stabilise]
     given["solver_parameters"] = arguments.solver_parameters

@@ -116,13 +116,21 @@ def add_conditions(parser: ArgumentParser) -> None:
 def add_solver(parser: ArgumentParser) -> None:
     solver = parser.add_argument_group("method and solver")
     solver.add_argument("--method", choices=("mcs", "hdg"), default="mcs", help="(default: mcs)")
+    solver.add_argument(
+        "--order",
+        type=int,
+        choices=(1, 2),
+        help="1, the paper's (default), or 2, also for --curved",
+    )
     solver.add_argument("--solver", choices=("multigrid", "direct"), help="(default: multigrid)")
     solver.add_argument(
         "--rtol",
         type=values.number,
         help="the residual's fall (default: 1e-8; in time, to suit DT)",
     )
-    solver.add_argument("--alpha", type=values.number, help="HDG's penalty (default: 6)")
+    solver.add_argument(
+        "--alpha", type=values.number, help="HDG's penalty (default: 6; 15 at order 2)"
+    )
     solver.add_argument(
         "--stabilise",
         choices=("auto", "on", "off"),

@@ -17,6 +17,7 @@ FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender d
 PENALTY_BYTES = 20_000  # what the penalties for stretched cells add to each cell
 PATCH_BYTES = 60_000  # what vertex patches add to each stretched cell
 UNKNOWNS_PER_CELL = 14
+SECOND_ORDER = 6  # the factor on all those bytes
 
 
 def check_scalars(kind: type) -> None:
@@ -29,10 +30,12 @@ def check_scalars(kind: type) -> None:
         )
 
 
-def check_size(comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = False) -> None:
+def check_size(
+    comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = False, order: int = 1
+) -> None:
     """Refuse a solve that cannot fit, with `cells` on this rank. Collective."""
     everywhere = comm.allreduce(cells)
-    most = np.iinfo(PETSc.IntType).max // UNKNOWNS_PER_CELL
+    most = np.iinfo(PETSc.IntType).max // (UNKNOWNS_PER_CELL * order)
     if everywhere > most:
         raise InputError(
             f"The mesh has {everywhere:,} cells, and PETSc's 32-bit indices allow {most:,}: use a "
@@ -41,7 +44,7 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = Fals
     each = (
         BYTES_PER_CELL + stabilised * PENALTY_BYTES + direct * FACTOR_BYTES * everywhere ** (1 / 3)
     )
-    need, free = _need_and_free(comm, cells * each)
+    need, free = _need_and_free(comm, cells * each, order)
     cure = "solver='multigrid', " * direct
     cure += "stabilise=False (and watch the error estimate), " * stabilised
     refuse(
@@ -53,17 +56,19 @@ def check_size(comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = Fals
     )
 
 
-def vertex_patches_fit(comm: MPI.Comm, cells: int, stretched: int, stabilised: bool) -> bool:
+def vertex_patches_fit(
+    comm: MPI.Comm, cells: int, stretched: int, stabilised: bool, order: int = 1
+) -> bool:
     """Whether there is room for them round the `stretched` ones among a rank's cells."""
     each = BYTES_PER_CELL + stabilised * PENALTY_BYTES
-    need, free = _need_and_free(comm, cells * each + stretched * PATCH_BYTES)
+    need, free = _need_and_free(comm, cells * each + stretched * PATCH_BYTES, order)
     return not comm.allreduce(need > free)
 
 
-def _need_and_free(comm: MPI.Comm, mine: float) -> tuple[float, int]:
+def _need_and_free(comm: MPI.Comm, mine: float, order: int) -> tuple[float, int]:
     """The bytes that all ranks on this machine need, and those that it has."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    need = machine.allreduce(mine)
+    need = machine.allreduce(mine) * SECOND_ORDER ** (order - 1)
     machine.Free()
     release_memory(comm)
     return need, available_memory()

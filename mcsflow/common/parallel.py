@@ -1,5 +1,6 @@
 """Collective helpers, so that what one rank finds, every rank acts on."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -54,3 +55,21 @@ def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The greatest entry on any rank. A rank may have none."""
     return -smallest(comm, -np.asarray(values, float))
+
+
+def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks, in the order of the ranks, on rank 0. The others get no rows."""
+    counts = np.array(comm.allgather(len(rows)))
+    whole = np.empty((counts.sum() if comm.rank == 0 else 0, *rows.shape[1:]), rows.dtype)
+    sizes = counts * math.prod(rows.shape[1:])
+    comm.Gatherv(np.ascontiguousarray(rows), (whole, sizes) if comm.rank == 0 else None)
+    return whole
+
+
+def scatter(comm: MPI.Comm, whole: np.ndarray | None, count: int) -> np.ndarray:
+    """The inverse of `gather`, for floats: `count` of rank 0's rows for this rank."""
+    shape = comm.bcast(None if whole is None else whole.shape[1:])
+    rows = np.empty((count, *shape))
+    sizes = comm.gather(rows.size)
+    comm.Scatterv((np.ascontiguousarray(whole, float), sizes) if comm.rank == 0 else None, rows)
+    return rows

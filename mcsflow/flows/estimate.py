@@ -7,7 +7,7 @@ The exact velocity and the exact shear stress are continuous, also where the vis
 measures the error round an interior facet F. There h is the mean height of its two cells, and ν
 the harmonic mean of theirs. On the boundary the jump is Π⁰(u − û)_t, and there is no second term.
 Neither the pressure nor the force enters, so a gradient in the force leaves the estimate alone, as
-it does the velocity.
+it does the velocity. Order 2 has constants of its own, and leaves the boundary out.
 """
 
 import firedrake as fd
@@ -15,11 +15,14 @@ import numpy as np
 
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.spaces import filled
+from mcsflow.methods.forms import strain
+from mcsflow.methods.spaces import Spaces, filled
+from mcsflow.output.cellwise import cell_values
 from mcsflow.preconditioners.compiled import Record
 
 SLIDING = 0.25
 BENDING = 1 / 6  # which makes η exact for a parabolic profile that is interpolated across layers
+QUADRATIC = (1.0, 1 / 20)  # The second is exact for a cubic profile.
 
 
 def error_indicator(
@@ -34,12 +37,15 @@ def error_indicator(
 
     Without `u_hat`, the boundary is left out.
     """
-    facets, nu = topology.facets, 2 * viscosity.dat.data_ro
-    shares = facet_squares(topology, velocity, nu, u_hat) / facets.cell_counts
-    squares = facets.with_copies(shares)[facets.of_cells].sum(axis=1)
+    facets, nu = topology.facets, 2 * cell_values(viscosity).mean(axis=1)
+    if velocity.ufl_element().embedded_superdegree == 1:
+        shares = facet_squares(topology, velocity, nu, u_hat)
+    else:
+        shares = _quadratic_squares(topology, velocity, viscosity, nu)
+    squares = facets.with_copies(shares / facets.cell_counts)[facets.of_cells].sum(axis=1)
     energy = abs(dissipation) + _noise(topology, velocity, pressure, nu)
     squares /= energy or 1
-    indicator = filled(pressure.function_space(), np.sqrt(squares), "error_indicator")
+    indicator = filled(Spaces(topology.mesh).constants, np.sqrt(squares), "error_indicator")
     return indicator, topology.comm.allreduce(float(squares.sum())) ** 0.5
 
 
@@ -64,19 +70,39 @@ def facet_squares(
     shear[outer] = 0
     sums = u[:, 0] + u[:, 1] + u[:, 2]
     sliding = (np.einsum("fak,fak->f", u, u) + np.einsum("fk,fk->f", sums, sums)) / 12
-    height_by_area = 3 * facets.sums(topology.volumes) / facets.cell_counts
-    mean_nu = facets.cell_counts / facets.sums(1 / nu)
+    height_by_area, mean_nu = _means(topology, nu)
     squares = SLIDING * mean_nu * topology.all_areas**2 / height_by_area * sliding
     squares += BENDING * height_by_area / mean_nu * np.einsum("fk,fk->f", shear, shear)
     return squares
+
+
+def _quadratic_squares(
+    topology: Topology, velocity: fd.Function, viscosity: fd.Function, nu: np.ndarray
+) -> np.ndarray:
+    n = fd.FacetNormal(topology.mesh)("+")
+    shear = fd.jump(2 * viscosity * strain(velocity)) * n
+    jumps = fd.as_vector([fd.jump(velocity) ** 2, (shear - fd.dot(shear, n) * n) ** 2])
+    test = fd.TestFunction(fd.VectorFunctionSpace(topology.mesh, "HDiv Trace", 0, dim=2))
+    sliding, bending = fd.assemble(fd.dot(jumps, test("+")) * fd.dS(degree=4)).dat.data_ro.T
+    height_by_area, mean_nu = _means(topology, nu)
+    stiffness = mean_nu * topology.all_areas / height_by_area
+    return QUADRATIC[0] * stiffness * sliding + QUADRATIC[1] * bending / stiffness
+
+
+def _means(topology: Topology, nu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On each owned facet, h times its area, and ν."""
+    facets = topology.facets
+    counts = facets.cell_counts
+    return 3 * facets.sums(topology.volumes) / counts, counts / facets.sums(1 / nu)
 
 
 def _noise(
     topology: Topology, velocity: fd.Function, pressure: fd.Function, nu: np.ndarray
 ) -> float:
     """The energy below which a flow counts as a rigid motion, or as rest under its pressure."""
-    fluxes = velocity.dat.data_ro_with_halos.reshape(-1, 3)[topology.facets.of_cells, 0]
+    entries = velocity.cell_node_map().values
+    fluxes = velocity.dat.data_ro_with_halos[entries[:, :24][:, :: min(entries.shape[1], 24) // 4]]
     speeds = np.einsum("ci,ci->c", fluxes, fluxes) / topology.volumes ** (1 / 3)  # about |T| |u|²
     rigid = 1e-8 * (nu @ speeds) / topology.diameter**2
-    rest = 1e-22 * (topology.volumes @ (pressure.dat.data_ro**2 / nu))
+    rest = 1e-22 * (topology.volumes @ ((cell_values(pressure) ** 2).mean(axis=1) / nu))
     return topology.comm.allreduce(float(rigid + rest))

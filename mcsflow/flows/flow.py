@@ -20,8 +20,9 @@ from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.interpolation import interpolant
-from mcsflow.methods.spaces import NORMAL, TANGENTIAL, VORTICITY, Spaces, filled, frames, on_mesh
+from mcsflow.methods.basis import Basis
+from mcsflow.methods.quadratics import basis_for
+from mcsflow.methods.spaces import Spaces, on_mesh
 from mcsflow.output import flowfile, paraview, probes, storage, summary
 from mcsflow.output.history import History, row_of
 from mcsflow.output.records import Memory, Piece, Report, Results
@@ -39,7 +40,7 @@ WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index")
 class Flow:
     """The result of `solve` or of a time step. Later changes to the data leave it as it is.
 
-    `viscosity` is the one used, constant on each cell. `dissipation` is the power a(u, u) of the
+    `viscosity` is the one used, in the pressure's space. `dissipation` is the power a(u, u) of the
     viscosity and all other terms but the inertia. `wall_shear` is the tangential force per area of
     the fluid on each facet of the walls, and zero on other facets. The boundary integrals need no
     communication. `error_estimate` is the estimated relative error in the energy norm, and the root
@@ -239,18 +240,19 @@ def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
     return as_it_was(flow.mesh, flow._points)
 
 
-def unknowns_of(flow: Flow, topology: Topology) -> np.ndarray:
-    """The six unknowns of each owned facet. A flow from an old file lacks û: it gets u's trace."""
-    u_hat = flow._facet_velocity
-    if u_hat is None:
-        every = np.arange(topology.facets.owned)
-        velocity = on_mesh(flow.velocity, topology.mesh)
-        unknowns = interpolant(topology, velocity, every, 1, interior=True)
+def unknowns_of(flow: Flow, basis: Basis) -> np.ndarray:
+    """Those of each owned facet. Where the flow lacks a û of that order, it gets u's trace."""
+    u_hat, velocity = flow._facet_velocity, on_mesh(flow.velocity, basis.topology.mesh)
+    if u_hat is None or flow.report.order != basis.order:
+        every = np.arange(basis.facets.owned)
+        unknowns = basis.interpolant(velocity, every, 4, interior=True)
     else:
-        unknowns = np.empty((topology.facets.owned, 6))
-        unknowns[:, TANGENTIAL] = u_hat.dat.data_ro
-    unknowns[:, NORMAL] = flow.velocity.dat.data_ro.reshape(-1, 3)
-    unknowns[:, VORTICITY] = flow.vorticity.dat.data_ro[:, None]
+        unknowns = basis.zeros()
+        unknowns[:, basis.tangential] = u_hat.dat.data_ro.reshape(-1, 4 * basis.order - 2)
+    if flow.report.order == basis.order:
+        unknowns[:, basis.normal] = basis.normal_unknowns(velocity.dat.data_ro)
+        for field in basis.fields[2:]:
+            unknowns[:, field] = flow.vorticity.dat.data_ro[:, None]
     return unknowns
 
 
@@ -258,27 +260,22 @@ def contents_of(flow: Flow) -> flowfile.Contents:
     """All that a file holds of a flow, on rank 0. Collective."""
     functions, run, memory = flow._as_solved(*FIELDS, "wall_shear", "_walls"), flow._run, None
     functions["wall"] = functions.pop("_walls")
-    spaces = Spaces(functions["wall"].function_space().mesh())
-    topology = Topology(spaces.mesh)
-    tangents = frames(topology.points[topology.facet_corners])
-
-    def facet_velocity(x: np.ndarray) -> fd.Function:
-        return spaces.on_facets(np.einsum("fkd,fk->fd", tangents, x[:, TANGENTIAL]))
-
-    functions["facet_velocity"] = facet_velocity(unknowns_of(flow, topology))
+    basis = basis_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
+    spaces = basis.spaces
+    functions["facet_velocity"] = spaces.on_facets(basis.free_of_frames(unknowns_of(flow, basis)))
     if run:
         for i, x in enumerate((level.unknowns for level in run.levels[1:]), 1):
-            u = filled(spaces.velocity, x[:, NORMAL].ravel())
-            level = u, facet_velocity(x), filled(spaces.vorticity, x[:, VORTICITY].ravel())
-            names = (f"earlier_{i}/{name}" for name in flowfile.KINEMATIC)
-            functions |= zip(names, level, strict=True)
+            u, _, *omega = basis.unpack(x).subfunctions
+            level = u, spaces.on_facets(basis.free_of_frames(x)), *omega
+            functions |= zip(
+                (f"earlier_{i}/{name}" for name in flowfile.KINEMATIC), level, strict=False
+            )
         functions["shear_integrals"] = spaces.on_facets(run.averages.integrals)
         times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
         memory = Memory(run.name, times, outlets, run.rate, run.averages.since)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
-    return storage.contents_of(
-        functions, Results(flow.report, *numbers, memory), run.rows() if run else None
-    )
+    results = Results(flow.report, *numbers, memory)
+    return storage.contents_of(functions, results, run.rows() if run else None)
 
 
 def with_step(

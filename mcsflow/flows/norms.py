@@ -30,7 +30,7 @@ def error_norms(
     if flow.report.method == "mcs":
         gaps["stress"] = 2 * flow.viscosity * ufl.sym(gradient(u)) - flow.stress
     norms = {name: _norm(gap, degree) for name, gap in gaps.items()}
-    return {**norms, "divergence": _norm(ufl.div(flow.velocity), 0)}
+    return {**norms, "divergence": _norm(ufl.div(flow.velocity), 2 * flow.report.order - 2)}
 
 
 def _norm(gap: Expr, degree: int) -> float:

@@ -16,7 +16,8 @@ from mcsflow.flows.run import Level, Run
 from mcsflow.flows.walls import Averages, shear_of_stress
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import marker
-from mcsflow.methods.spaces import Spaces, filled, frames
+from mcsflow.methods.quadratics import basis_for
+from mcsflow.methods.spaces import filled
 from mcsflow.output import cellwise, flowfile, storage
 
 
@@ -28,7 +29,7 @@ def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
     """
     contents = on_root(comm, lambda: flowfile.read(path))
     mesh, fields = storage.new_mesh(contents, comm)
-    return _Restorer(Topology(mesh), fields).flow(contents)
+    return _Restorer(Topology(mesh), fields, contents).flow()
 
 
 def transferred(flow: Flow, topology: Topology) -> Flow:
@@ -42,39 +43,43 @@ def transferred(flow: Flow, topology: Topology) -> Flow:
             f"The initial flow is of another mesh, with {flow.report.cells:,} cells, and this one "
             f"has {topology.cell_count:,}: use that flow's mesh and scale, or start afresh."
         )
-    return _Restorer(topology, fields).flow(whole)
+    return _Restorer(topology, fields, whole).flow()
 
 
 class _Restorer:
-    def __init__(self, topology: Topology, stored: storage.Fields) -> None:
-        self.topology, self.stored, self.spaces = topology, stored, Spaces(topology.mesh)
+    """`contents` are rank 0's."""
+
+    def __init__(
+        self, topology: Topology, stored: storage.Fields, contents: flowfile.Contents | None
+    ) -> None:
+        about = contents and (contents.results, contents.history, "wall" in contents.fields)
+        self.results, self.history, self.has_walls = topology.comm.bcast(about)
+        self.basis = basis_for(topology, self.results.report.order)
+        self.topology, self.stored, self.spaces = topology, stored, self.basis.spaces
 
     def function(self, name: str, space: Any) -> fd.Function:
         broken = cellwise.from_cell_values(self.topology.mesh, self.stored(name))
         if broken.function_space() == space:
             return fd.Function(broken, name=name)
+        if self.topology.is_curved:
+            broken = cellwise.piola_mapped(broken)
         return fd.Function(space, name=name).interpolate(broken)
 
     def on_facets(self, name: str) -> np.ndarray:
         return self.stored(name)[self.topology.facets.holders]
 
     def unknowns(self, prefix: str) -> np.ndarray:
-        spaces = self.spaces
-        u = self.function(prefix + "velocity", spaces.velocity).dat.data_ro.reshape(-1, 3)
-        omega = self.function(prefix + "vorticity", spaces.vorticity).dat.data_ro
-        return np.column_stack([u, self.facet_velocity(prefix), omega])
+        spaces, basis = self.spaces, self.basis
+        u = basis.normal_unknowns(self.function(prefix + "velocity", spaces.velocity).dat.data_ro)
+        omega = [self.function(prefix + "vorticity", spaces.vorticity) for _ in basis.fields[2:]]
+        u_hat = basis.in_frames(self.on_facets(prefix + "facet_velocity"))
+        return np.column_stack([u, u_hat, *(part.dat.data_ro for part in omega)])
 
-    def facet_velocity(self, prefix: str = "") -> np.ndarray:
-        tangents = frames(self.topology.points[self.topology.facet_corners])
-        return np.einsum("fkd,fd->fk", tangents, self.on_facets(prefix + "facet_velocity"))
-
-    def flow(self, contents: flowfile.Contents | None) -> Flow:
-        """`contents` are rank 0's."""
+    def flow(self) -> Flow:
         topology, spaces, mesh = self.topology, self.spaces, self.topology.mesh
-        about = contents and (contents.results, contents.history, "wall" in contents.fields)
-        results, history, has_walls = topology.comm.bcast(about)
+        results, basis = self.results, self.basis
         is_mcs = results.report.method == "mcs"
-        stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, 0, (3, 3))
+        stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, basis.order - 1, (3, 3))
         with notice_if_slow(topology.comm, "Compiling the kernel of the stress"):
             stress = self.function("stress", stresses)
         fields = {
@@ -88,21 +93,22 @@ class _Restorer:
                 topology, dissipation=results.dissipation, **fields
             )
         else:
-            indicator = self.function("error_indicator", spaces.pressure)
-        if has_walls:
+            indicator = self.function("error_indicator", spaces.constants)
+        if self.has_walls:
             walls, shear = (spaces.on_facets(self.on_facets(n), n) for n in ("wall", "wall_shear"))
-            u_hat = filled(spaces.facet_velocity, self.facet_velocity())
+            hats = basis.in_frames(self.on_facets("facet_velocity"))
+            u_hat = filled(spaces.facet_velocity, hats.reshape(-1, 2))
         else:
             walls, shear = marker(topology, topology.exterior), shear_of_stress(topology, stress)
             u_hat = None
         run = None
         if (memory := results.run) and u_hat is not None:
-            u = fields["velocity"].dat.data_ro.reshape(-1, 3)
-            newest = np.column_stack([u, u_hat.dat.data_ro, vorticity.dat.data_ro])
+            u = basis.normal_unknowns(fields["velocity"].dat.data_ro)
+            newest = np.column_stack([u, hats, *(vorticity.dat.data_ro for _ in basis.fields[2:])])
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
             levels = tuple(map(Level, memory.times, [newest, *earlier], memory.outlets))
             averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))
-            run = Run(memory.name, levels, memory.rate, averages, (None, history))
+            run = Run(memory.name, levels, memory.rate, averages, (None, self.history))
         return Flow(
             **fields,
             vorticity=vorticity,

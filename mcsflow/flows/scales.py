@@ -3,27 +3,26 @@
 import numpy as np
 
 from mcsflow.common.parallel import largest
-from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.spaces import TANGENTIAL
+from mcsflow.methods.basis import Basis
 from mcsflow.output.records import Piece
 
 
-def greatest_speed(topology: Topology, unknowns: np.ndarray) -> float:
+def greatest_speed(basis: Basis, unknowns: np.ndarray) -> float:
     """The greatest of the facets' mean velocities. Collective."""
-    across = kernels.flux_weight() * unknowns[:, 0] / topology.all_areas
-    return largest(topology.comm, across**2 + (unknowns[:, TANGENTIAL] ** 2).sum(axis=1)) ** 0.5
+    across = kernels.flux_weight() * unknowns[:, 0] / basis.topology.all_areas
+    return largest(basis.comm, np.hypot(across, basis.sliding_speeds(unknowns)))
 
 
 def speed_and_length(
-    topology: Topology, unknowns: np.ndarray, pieces: tuple[Piece, ...]
+    basis: Basis, unknowns: np.ndarray, pieces: tuple[Piece, ...]
 ) -> tuple[float, float]:
     """For the Reynolds number. Collective.
 
     Where fluid passes through, they are the mean speed and the diameter of the boundary that lets
     most in, and otherwise the greatest speed and the domain's width.
     """
-    speed, width = greatest_speed(topology, unknowns), topology.width
+    speed, width = greatest_speed(basis, unknowns), basis.topology.width
     inlet = min(pieces, key=lambda piece: piece.flux, default=None)
     if inlet is None or -inlet.flux <= 1e-3 * speed * inlet.area:
         return speed, width

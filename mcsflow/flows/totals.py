@@ -8,25 +8,25 @@ import ufl
 
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
-from mcsflow.methods.linears import FacetFields
-from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.basis import Basis
+from mcsflow.methods.interpolation import facet_means
 from mcsflow.methods.terms import Term
 from mcsflow.output.records import Piece
 
 
-def facet_loads(topology: Topology, residual: np.ndarray) -> np.ndarray:
+def facet_loads(basis: Basis, residual: np.ndarray) -> np.ndarray:
     """The force and the torque on each exterior facet, where `residual` is A x + Bᵀ p − f.
 
     They are that residual, tested with the interpolants of the rigid motions. It has lost what
     terms on the boundary pass on to it, which is `boundary_friction`.
     """
-    forces = -FacetFields(topology, topology.exterior).corner_forces(residual)
-    arms = topology.points[topology.facet_corners[topology.exterior]] - topology.centre
+    fields = basis.facet_fields(basis.topology.exterior)
+    forces, arms = -fields.corner_forces(residual), fields.points - basis.topology.centre
     return np.hstack([forces.sum(axis=1), np.cross(arms, forces).sum(axis=1)])
 
 
 def boundary_pieces(
-    topology: Topology, unknowns: np.ndarray, pressure: np.ndarray, loads: np.ndarray
+    topology: Topology, unknowns: np.ndarray, pressure: fd.Function, loads: np.ndarray
 ) -> tuple[Piece, ...]:
     """The same pieces on all ranks. `loads` has the force and torque on each exterior facet."""
     if not topology.boundaries:
@@ -34,7 +34,7 @@ def boundary_pieces(
     facets = topology.exterior
     areas = topology.areas(facets)
     fluxes = kernels.flux_weight() * topology.sense(facets) * unknowns[facets, 0]
-    values = np.column_stack([areas, fluxes, areas * pressure[topology.facet_cell[facets]], loads])
+    values = np.column_stack([areas, fluxes, areas * on_boundary(topology, pressure), loads])
     tags = list(topology.boundaries)
     carried = np.column_stack([np.isin(facets, group) for group in topology.boundaries.values()])
     patterns, which = np.unique(carried, axis=0, return_inverse=True)
@@ -58,15 +58,22 @@ def boundary_pieces(
     return tuple(pieces)
 
 
-def boundary_friction(topology: Topology, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
+def on_boundary(topology: Topology, pressure: fd.Function) -> np.ndarray:
+    """Its mean on each exterior facet."""
+    if pressure.ufl_element().embedded_superdegree == 0:
+        return pressure.dat.data_ro[topology.facet_cell[topology.exterior]]
+    return facet_means(topology, pressure, topology.exterior, 4)
+
+
+def boundary_friction(basis: Basis, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
     """The force and the torque of the terms' integrals over each exterior facet."""
-    mesh, spaces = topology.mesh, Spaces(topology.mesh)
+    topology, mesh, spaces = basis.topology, basis.topology.mesh, basis.spaces
     loads, terms = np.zeros((len(topology.exterior), 6)), [t for t in terms if t.acts_on_boundary]
     if not terms:
         return loads
     shift, spin, centre = (fd.Constant(topology.centre) for _ in range(3))
     motion = shift + ufl.cross(spin, fd.SpatialCoordinate(mesh) - centre)
-    pairs = state.subfunctions[:2], (motion, spaces.tangents.T * motion)
+    pairs = state.subfunctions[:2], (motion, spaces.components(motion))
     mark = fd.TestFunction(topology.facets.space)
     integrals = [integral for term in terms for integral in term.boundary_work(*pairs)]
     form = ufl.Form([part.reconstruct(integrand=mark * part.integrand()) for part in integrals])

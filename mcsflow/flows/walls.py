@@ -12,10 +12,12 @@ from mcsflow.output.cellwise import cell_values
 
 def wall_shear(topology: Topology, walls: np.ndarray, forces: np.ndarray) -> fd.Function:
     """The tangential force per area on the owned facets `walls`, from that on the exterior ones."""
-    normals, areas = topology.area_vectors(walls), topology.areas(walls)[:, None]
+    normals = np.cross(*topology.facet_edges(walls, np.full((1, 3), 1 / 3)))[:, 0]
+    areas = topology.areas(walls)[:, None]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     tractions = forces[np.searchsorted(topology.exterior, walls)] / areas
     shear = np.zeros((topology.facets.owned, 3))
-    shear[walls] = tractions - (tractions * normals).sum(axis=1, keepdims=True) * normals / areas**2
+    shear[walls] = tractions - (tractions * normals).sum(axis=1, keepdims=True) * normals
     return Spaces(topology.mesh).on_facets(shear, "wall_shear")
 
 

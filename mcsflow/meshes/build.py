@@ -8,9 +8,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.parallel import on_root
+from mcsflow.common.parallel import gather, on_root
+from mcsflow.meshes.coordinates import at_corners, placed
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, attach_names
+from mcsflow.meshes.matching import Match, handed_out
+from mcsflow.meshes.quadratic import with_midpoints
 
 
 def build_mesh(
@@ -39,7 +42,19 @@ def build_mesh(
     attach_names(mesh, comm.bcast(data.names))
     # In parallel PETSc defers freeing, which would leave the undistributed mesh on rank 0.
     PETSc.garbage_cleanup(plex.comm)
-    return mesh
+    return _bent(mesh, data) if comm.bcast(data.bulges is not None) else mesh
+
+
+def _bent(mesh: firedrake.MeshGeometry, data: MeshData) -> firedrake.MeshGeometry:
+    """The straight mesh of rank 0's `data`, with the nodes of its edges in their places."""
+    comm, x = mesh.comm, at_corners(mesh)
+    own = x.dat.data_ro_with_halos[x.cell_node_map().values]
+    corners, match, steps = gather(comm, own), None, None
+    if data.bulges is not None:
+        match = Match.of(data.points[data.cells], corners)
+        steps = np.concatenate([np.zeros_like(corners), data.bulges], axis=1)
+    nodes = with_midpoints(own) + handed_out(comm, match, steps, len(own))
+    return placed(mesh, nodes, comm.bcast(len(data.pairs) > 0))
 
 
 def _place_corners(plex: PETSc.DMPlex, corners: np.ndarray) -> None:

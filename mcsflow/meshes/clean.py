@@ -1,12 +1,14 @@
 """From what a file holds to the tetrahedra, facets and names that matter."""
 
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.checks import check_cells, check_size, locate
+from mcsflow.meshes.curved import bulges_of
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import are_facets, distinct, row_keys
 from mcsflow.meshes.files import ending
@@ -52,14 +54,17 @@ def check_shapes(raw: RawMesh, path: Path) -> None:
         raise damaged("Its nodes do not have three coordinates")
 
 
-def clean(raw: RawMesh, periodic: bool = False) -> MeshData:
+def clean(raw: RawMesh, periodic: bool = False, curved: bool = False) -> MeshData:
     """Make tetrahedra of the cells, check them, and keep only them and their tagged facets.
 
     Adds to `raw.warnings`.
     """
-    if any(b.nodes.shape[1] > CORNERS[b.shape] for b in raw.blocks if b.shape in FACES):
+    if not curved and any(
+        b.nodes.shape[1] > CORNERS[b.shape] for b in raw.blocks if b.shape in FACES
+    ):
         raw.warnings.append(
-            "Cells of second or higher order are straightened: only their corners are kept."
+            "Cells of second or higher order are straightened: only their corners are kept. "
+            "For order 2, load it with curved=True, or --curved."
         )
     # An element counts once for each of its tags, but a mesh may well have several on each.
     check_size(sum(len(block.nodes) for block in raw.blocks) // 8)
@@ -73,7 +78,7 @@ def clean(raw: RawMesh, periodic: bool = False) -> MeshData:
     data = MeshData(raw.points, cells, surfaces, volumes, names, pairs)
     data = data.restricted(np.arange(len(cells)))
     check_cells(data.points, data.cells)
-    return data
+    return replace(data, bulges=bulges_of(raw)) if curved else data
 
 
 def _elements(raw: RawMesh, shape: str) -> Tagged:

@@ -20,6 +20,7 @@ class MeshData:
         volumes: for each tag, the indices of its cells.
         names: the names of the tags that have one.
         pairs: (p, 2) points that are one vertex of a periodic mesh.
+        bulges: of curved cells, the (m, 6, 3) steps from the middle of each edge to its node.
     """
 
     points: np.ndarray
@@ -28,6 +29,7 @@ class MeshData:
     volumes: dict[int, np.ndarray] = field(default_factory=dict)
     names: Names = field(default_factory=Names)
     pairs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    bulges: np.ndarray | None = None
 
     @cached_property
     def vertices(self) -> np.ndarray:
@@ -56,6 +58,7 @@ class MeshData:
                 {name: tag for name, tag in self.names.volumes.items() if tag in volumes},
             ),
             point[self.pairs][(point[self.pairs] >= 0).all(axis=1)],
+            None if self.bulges is None else self.bulges[chosen],
         )
 
 

@@ -14,15 +14,18 @@ from pathlib import Path
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.meshes.files import GEOMETRIES, check_file, leading
-from mcsflow.meshes.read import check_angle, check_positive
+from mcsflow.meshes.read import check_angle, check_flag, check_positive
 
 CREASE = 40.0
 
 
-def write_mesh(path: FilePath, size: float, split: float, target: Path) -> None:
+def write_mesh(
+    path: FilePath, size: float, split: float, target: Path, curved: bool = False
+) -> None:
     """Mesh a geometry as `mesh_geometry` says, and write a .msh file."""
     check_positive("size", size, "It is the length of the cells' edges, in the file's units.")
     check_angle(split)
+    check_flag("curved", curved)
     source = as_path(path)
     with leading(f"Cannot mesh {os.fspath(path)}."), tempfile.TemporaryDirectory() as folder:
         check_file(source)
@@ -32,7 +35,7 @@ def write_mesh(path: FilePath, size: float, split: float, target: Path) -> None:
                 "load_mesh or `mcsflow info`."
             )
         draft = Path(folder, "mesh.msh")
-        _run_mesher(*map(str, (source, float(size), float(split), draft)))
+        _run_mesher(*map(str, (source, float(size), float(split), draft, 1 + curved)))
         with draft.open("rb") as mesh, replacing(target) as file:
             shutil.copyfileobj(mesh, file)
 

@@ -24,6 +24,7 @@ def load_mesh(
     volume: int | str | Sequence[int | str] | None = None,
     split: float | None = None,
     periodic: bool = False,
+    curved: bool = False,
     comm: MPI.Comm = COMM_WORLD,
 ) -> MeshGeometry:
     """Read a mesh with the tags and names of its boundaries and volumes.
@@ -40,6 +41,7 @@ def load_mesh(
         split: an angle in degrees. The untagged boundary is cut at creases that are sharper, and
             each patch gets a new tag, from the smallest to the largest.
         periodic: whether to join the sides that a Gmsh or Netgen file identifies.
+        curved: whether to keep the curves of second-order tetrahedra, for order 2.
         comm: the ranks that share the mesh.
 
     Raises:
@@ -48,7 +50,13 @@ def load_mesh(
     return _built(
         comm,
         lambda: read_mesh(
-            path, scale, boundaries=boundaries, volume=volume, split=split, periodic=periodic
+            path,
+            scale,
+            boundaries=boundaries,
+            volume=volume,
+            split=split,
+            periodic=periodic,
+            curved=curved,
         ),
     )
 
@@ -59,6 +67,7 @@ def mesh_geometry(
     *,
     scale: float = 1.0,
     split: float = CREASE,
+    curved: bool = False,
     comm: MPI.Comm = COMM_WORLD,
 ) -> MeshGeometry:
     """Fill a geometry with tetrahedra, with a tag for each face. Collective; needs Gmsh.
@@ -68,14 +77,15 @@ def mesh_geometry(
         size: the length of the cells' edges, before scaling. They are shorter on curved faces.
         scale: the factor on all coordinates.
         split: an STL file has no faces, and is cut at creases over this angle, in degrees.
+        curved: whether the cells follow curved faces, for order 2.
         comm: the ranks that share the mesh.
     """
 
     def meshed() -> tuple[MeshData, list[str]]:
         with tempfile.TemporaryDirectory() as folder:
             target = Path(folder, "mesh.msh")
-            write_mesh(path, size, split, target)
-            return read_mesh(target, scale)
+            write_mesh(path, size, split, target, curved)
+            return read_mesh(target, scale, curved=curved)
 
     return _built(comm, meshed)
 

@@ -1,4 +1,4 @@
-"""The program that lets Gmsh mesh a geometry: python -m mcsflow.meshes.mesher IN SIZE SPLIT OUT."""
+"""The program that lets Gmsh mesh a geometry. Its arguments are those of `main`."""
 
 import math
 import sys
@@ -27,12 +27,12 @@ Faces = tuple[list[list[int]], float]
 """Gmsh's surfaces for each face, and the volume within them."""
 
 
-def main(source: str, size: str, split: str, target: str) -> int:
+def main(source: str, size: str, split: str, target: str, order: str) -> int:
     """The status is 0, or 2 with the cause as the last line of stderr."""
     try:
         # OpenCASCADE reads some damaged files for ever, so it first tries with a time limit.
         contained(lambda: _start(Path(source)), 10 * Path(source).stat().st_size)
-        _mesh(Path(source), float(size), float(split), Path(target))
+        _mesh(Path(source), float(size), float(split), Path(target), int(order))
     except InputError as error:
         message = str(error)
     except Exception as error:  # Gmsh raises no other kind.
@@ -65,7 +65,7 @@ def _import(source: Path) -> None:
         raise InputError("It has no faces. Check that the file is whole, and export a solid.")
 
 
-def _mesh(source: Path, size: float, split: float, target: Path) -> None:
+def _mesh(source: Path, size: float, split: float, target: Path, order: int) -> None:
     _start(source)
     if source.suffix.lower() == ".stl":
         faces, volume = _from_triangles(split)
@@ -82,6 +82,11 @@ def _mesh(source: Path, size: float, split: float, target: Path) -> None:
     _generate(3, size)
     if not all(len(model.mesh.getElementsByType(_TETRAHEDRON, solid)[0]) for solid in solids):
         raise RuntimeError("a solid got no cells")
+    if order == 2:
+        model.mesh.setOrder(2)
+        cells = np.concatenate(model.mesh.getElements(3)[1])
+        if model.mesh.getElementQualities(cells, "minSJ").min() < 0.1:
+            model.mesh.optimize("HighOrder")
     gmsh.write(str(target))
 
 

@@ -17,7 +17,7 @@ class Neighbours:
     """
 
     def __init__(self, facets: Nodes) -> None:
-        of_sides = facets.of_cells.ravel()
+        self.facets, of_sides = facets, facets.of_cells.ravel()
         sides = np.arange(len(of_sides), dtype=np.int32)
         self.sides = np.full((2, facets.total), -1, np.int32)
         self.sides[0, of_sides] = sides
@@ -29,3 +29,8 @@ class Neighbours:
         self.lent = facets.owned + np.flatnonzero(self.sides[0, facets.owned :] >= 0)
         shared, columns = facets.send(self.lent, others[self.sides[0, self.lent]])
         self.columns[shared, 3:] = columns
+
+    def summed(self, of_sides: np.ndarray) -> np.ndarray:
+        """The sum of the rows of each owned facet's sides, on any rank. Collective."""
+        padded = np.vstack([of_sides, np.zeros((1, of_sides.shape[1]))])
+        return self.facets.summed(padded[self.sides[0]] + padded[self.sides[1]])

@@ -35,6 +35,7 @@ def read_mesh(
     volume: object = None,
     split: float | None = None,
     periodic: bool = False,
+    curved: bool = False,
 ) -> tuple[MeshData, list[str]]:
     """The mesh that `load_mesh` describes, and the warnings that the user should see."""
     if not isinstance(path, str | os.PathLike):
@@ -42,15 +43,15 @@ def read_mesh(
     check_positive("scale", scale, "For a mesh in millimetres and a flow in metres, use 1e-3.")
     if split is not None:
         check_angle(split)
-    if not isinstance(periodic, bool | np.bool_):
-        raise InputError(f"periodic is {periodic!r}: give True or False.")
+    check_flag("periodic", periodic)
+    check_flag("curved", curved)
     others: Any = [] if boundaries is None else boundaries
     others = others if isinstance(others, list | tuple) else [others]
 
     with leading(f"Cannot load the mesh {os.fspath(path)}."):
         source, raw = _gather(as_path(path), [as_path(other) for other in others])
         with explaining(source):
-            data = clean(raw, periodic)
+            data = clean(raw, periodic, curved)
         if not data.surfaces and split is None and (advice := companions.advice(source)):
             raw.warnings.append(advice)
         if volume is not None:
@@ -67,6 +68,11 @@ def check_positive(name: str, value: object, advice: str, below: float = math.in
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
         kind = "positive, finite number" if below == math.inf else f"number between 0 and {below}"
         raise InputError(f"{name} must be a {kind}, not {value!r}. {advice}")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}: give True or False.")
 
 
 def check_angle(split: object) -> None:
@@ -114,4 +120,5 @@ def _scaled(data: MeshData, scale: float) -> MeshData:
             f"With scale={scale:g} it is {extent:g} across. Choose a scale that brings this "
             f"between {EXTENTS[0]:g} and {EXTENTS[1]:g}."
         )
-    return dataclasses.replace(data, points=scale * data.points)
+    bulges = None if data.bulges is None else scale * data.bulges
+    return dataclasses.replace(data, points=scale * data.points, bulges=bulges)

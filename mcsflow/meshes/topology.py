@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.common.internals import CELL, FACETS, closures
-from mcsflow.meshes import coordinates, stretching
+from mcsflow.common.rules import rule
+from mcsflow.meshes import coordinates, quadratic, stretching
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
@@ -16,7 +17,9 @@ from mcsflow.meshes.nodes import Nodes
 class Topology:
     """The rank's own cells and facets, in Firedrake's numbering.
 
-    A corner is a row of `points`. It is the same as a vertex, except on a periodic mesh.
+    A corner is a row of `points`. It is the same as a vertex, except on a periodic mesh. If
+    the mesh `is_curved`, volumes and areas are the true ones, and all else is of the straight cells
+    between the corners.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -27,13 +30,18 @@ class Topology:
         self.entries = mesh.coordinates.dat.data_ro_with_halos.copy()
         x = coordinates.at_corners(mesh)
         self.points = self.entries if x is mesh.coordinates else x.dat.data_ro_with_halos
-        self.corners = x.cell_node_map().values
+        self._nodes = x.cell_node_map().values
+        self.corners = np.ascontiguousarray(self._nodes[:, :4])
+        self.is_curved = self._nodes.shape[1] > 4
         self.cell_count = self.comm.allreduce(len(self.corners))
 
         x = self.points[self.corners]
         edges = x[:, 1:] - x[:, :1]
         self.determinants = np.einsum("cd,cd->c", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2])
         self.volumes = np.abs(self.determinants) / 6
+        if self.is_curved:
+            points, weights = rule(4, 5)
+            self.volumes = abs(quadratic.determinants(self.cell_points(), points) @ weights) / 6
         self.is_periodic = mesh.coordinates.ufl_element().family() != "Lagrange"
 
         # Each owned facet, as one of the (up to two) owned cells sees it.
@@ -51,6 +59,23 @@ class Topology:
         held = self.facets.space.cell_node_map().values_with_halo
         counts = np.bincount(held.ravel(), minlength=self.facets.total)[: self.facets.owned]
         return not self.comm.allreduce(bool((counts < self.facets.cell_counts).any()))
+
+    def cell_points(self) -> np.ndarray:
+        """The positions of each owned cell's 10 nodes, as in `quadratic`."""
+        x = self.points[self._nodes]
+        return x if self.is_curved else quadratic.with_midpoints(x)
+
+    def facet_points(self, facets: np.ndarray) -> np.ndarray:
+        """The positions of the 6 nodes of some owned facets."""
+        if not self.is_curved:
+            return quadratic.with_midpoints(self.points[self.facet_corners[facets]])
+        nodes = quadratic.FACET_NODES[self._facet_side[facets]]
+        return self.points[self._nodes[self.facet_cell[facets, None], nodes]]
+
+    def facet_edges(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The derivatives of position along two edges, at barycentric points of some facets."""
+        x = self.facet_points(facets)
+        return np.einsum("pnk,fnd->kfpd", quadratic.slopes(points), x - x[:, :1], optimize=True)
 
     def _of_facets(self, of_cells: np.ndarray) -> np.ndarray:
         return of_cells[self.facet_cell[:, None], OPPOSITE[self._facet_side]].astype(np.int32)
@@ -106,7 +131,10 @@ class Topology:
         return np.cross(b - a, c - a) * self.sense(facets)[:, None] / 2
 
     def areas(self, facets: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(self.area_vectors(facets), axis=1)
+        if not self.is_curved:
+            return np.linalg.norm(self.area_vectors(facets), axis=1)
+        points, weights = rule(3, 6)
+        return np.linalg.norm(np.cross(*self.facet_edges(facets, points)), axis=2) @ weights / 2
 
     @cached_property
     def all_areas(self) -> np.ndarray:

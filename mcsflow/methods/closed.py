@@ -1,4 +1,4 @@
-"""The fast evaluation of a term on cells: a closed form in C, and no stored entries."""
+"""The fast evaluation of a term on cells at order 1: a closed form in C, and no stored entries."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.matrices import sum_cells
-from mcsflow.methods.operators import RowAdder
+from mcsflow.methods.operators import RowAdder, rows_by_sides
 from mcsflow.preconditioners.compiled import Record
 
 
@@ -69,26 +69,13 @@ class ClosedForm:
         return columns
 
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
-        sides, lent = self.topology.neighbours.sides, self.topology.neighbours.lent
-
         def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
             width = values.shape[2] - 1
             self.library.call(
                 "add_rows", self.cells, scale, len(sides), sides, place, width, values
             )
 
-        # Where a facet's second cell is another rank's, that rank sends its share.
-        shares = np.zeros((len(lent), 6, 7, 6))
-        add_sides(sides[0, lent], 4, shares)
-        shared, shares = self.facets.send(lent, shares)
-
-        def add(chunk: slice, values: np.ndarray) -> None:
-            add_sides(sides[0, chunk], 1, values)
-            add_sides(sides[1, chunk], 4, values)
-            here = slice(*np.searchsorted(shared, [chunk.start, chunk.stop]))
-            values[shared[here] - chunk.start, :, :7] += shares[here]
-
-        return add
+        return rows_by_sides(self.topology, 6, add_sides)
 
     def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
         def matrices(cells: slice) -> np.ndarray:

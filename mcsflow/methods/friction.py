@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 from ufl import dot
 
-from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.closed import ClosedForm
+from mcsflow.methods.forms import inside
 from mcsflow.methods.operators import Summand
 from mcsflow.methods.spaces import Spaces
-from mcsflow.methods.terms import Term
+from mcsflow.methods.terms import Term, evaluated
 
 
 class Drag(Term):
@@ -30,10 +31,12 @@ class Drag(Term):
     @cached_property
     def form(self) -> ufl.Form:  # type: ignore[override]
         u, v = fd.TrialFunction(self.spaces.velocity), fd.TestFunction(self.spaces.velocity)
-        return self.spaces.on_cells(self.coefficients) * dot(u, v) * fd.dx(degree=2)
+        return inside(self.spaces, self.spaces.on_cells(self.coefficients) * dot(u, v), 2)
 
-    def evaluate(self, topology: Topology) -> Summand:
-        return ClosedForm(topology, ["mass"], self.coefficients)
+    def evaluate(self, basis: Basis) -> Summand:
+        if basis.order == 2:
+            return evaluated(basis, fd.Tensor(self.form), self.name)
+        return ClosedForm(basis.topology, ["mass"], self.coefficients)
 
     def ingredients(self) -> Iterator[Any]:
         return iter((self.name, self.coefficients))
@@ -42,4 +45,5 @@ class Drag(Term):
 def navier_slip(spaces: Spaces, friction: fd.Function) -> Term:
     """(friction û, v̂) on the boundary, where friction is the viscosity over the slip length."""
     u_hat, v_hat = fd.TrialFunction(spaces.facet_velocity), fd.TestFunction(spaces.facet_velocity)
-    return Term("the slip", friction * dot(u_hat, v_hat) * fd.ds(degree=1))
+    work = dot(spaces.tangents * u_hat, spaces.tangents * v_hat)
+    return Term("the slip", friction * work * fd.ds(degree=3 * spaces.order - 2))

@@ -8,25 +8,22 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.closed import ClosedForm
-from mcsflow.methods.forms import jump
-from mcsflow.methods.operators import RowAdder, Summand
-from mcsflow.methods.spaces import NORMAL, Spaces, filled
-from mcsflow.methods.stored import Stored
-from mcsflow.methods.terms import Term
-
-RULE = {"degree": 3}  # exact on a facet that the wind crosses one way
+from mcsflow.methods.forms import inside, jump
+from mcsflow.methods.operators import Summand
+from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.stored import Applied
+from mcsflow.methods.terms import Deferred, Term, evaluated
 
 
 @dataclass(frozen=True, eq=False)
 class Inertia(Term):
-    """The term for the wind with the six `unknowns` on each owned facet.
+    """The term for the wind with these `unknowns` on each owned facet.
 
     Attributes:
         frequency: the weight of the new velocity in the time derivative, or zero.
@@ -35,7 +32,7 @@ class Inertia(Term):
         is_newtons: whether this is the derivative of the term at u = w, where w follows u.
     """
 
-    spaces: Spaces
+    basis: Basis
     density: float
     frequency: float
     unknowns: np.ndarray
@@ -47,13 +44,24 @@ class Inertia(Term):
 
     @cached_property
     def wind(self) -> fd.Function:
-        return filled(self.spaces.velocity, self.unknowns[:, NORMAL].ravel())
+        return self.basis.velocity(self.unknowns)
+
+    @property
+    def spaces(self) -> Spaces:
+        return self.basis.spaces
+
+    @property
+    def rule(self) -> dict[str, int]:
+        """That on facets, which is exact where the wind crosses one way."""
+        return {"degree": 3 * self.basis.order}
 
     def convection(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """(∇u w, v), and where w enters a cell, |w·n| times u's jump from upstream."""
         between = dot(ufl.jump(u), ufl.jump(self._entering(w) * v))
-        inside = fd.Constant(self.density) * dot(grad(u) * w, v) * fd.dx(degree=2)
-        return inside + between * fd.dS(**RULE) + self._on_boundary(w, u, v)
+        return self._carried(w, u, v) + between * fd.dS(**self.rule) + self._on_boundary(w, u, v)
+
+    def _carried(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+        return inside(self.spaces, fd.Constant(self.density) * dot(grad(u) * w, v), 2)
 
     def _on_boundary(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """Upstream there is no tangential velocity but the load's.
@@ -62,7 +70,7 @@ class Inertia(Term):
         """
         n, theta = fd.FacetNormal(self.spaces.mesh), self.spaces.on_facets(self.backflow)
         normal = dot(u, n) * dot(v, n)
-        return self._entering(w) * (dot(u, v) - normal + theta / 2 * normal) * fd.ds(**RULE)
+        return self._entering(w) * (dot(u, v) - normal + theta / 2 * normal) * fd.ds(**self.rule)
 
     def _entering(self, w: Expr) -> Expr:
         """ρ max(−w·n, 0)."""
@@ -70,7 +78,7 @@ class Inertia(Term):
         return fd.Constant(self.density) * ufl.max_value(-dot(w, n), 0)
 
     def _mass(self, u: Expr, v: Expr) -> ufl.Form:
-        return fd.Constant(self.density * self.frequency) * dot(u, v) * fd.dx(degree=2)
+        return inside(self.spaces, fd.Constant(self.density * self.frequency) * dot(u, v), 2)
 
     @cached_property
     def form(self) -> ufl.Form:  # type: ignore[override]
@@ -81,17 +89,20 @@ class Inertia(Term):
         return self._mass(u, v) + self.convection(w, u, v)
 
     @cached_property
-    def stand_in(self) -> ufl.Form:  # type: ignore[override]
+    def stand_in(self) -> fd.slate.TensorBase:  # type: ignore[override]
         """Upwinded through û, which couples no more facets than the viscous term does.
 
         It would not do as the term itself, since it acts like an added viscosity.
         """
-        w, space, mesh = self.wind, self.spaces.kinematic, self.spaces.mesh
-        (u, u_hat, _), (v, v_hat, _) = fd.TrialFunctions(space), fd.TestFunctions(space)
-        tested = self._entering(-w) * self.spaces.tangents * v_hat - self._entering(w) * v
-        between = 2 * ufl.avg(dot(jump(mesh, u, u_hat), tested)) * fd.dS(**RULE)
-        inside = fd.Constant(self.density) * dot(grad(u) * w, v) * fd.dx(degree=2)
-        return self._mass(u, v) + inside + between + self._on_boundary(w, u, v)
+        w, spaces = self.wind, self.spaces
+        (u, u_hat, *_), (v, v_hat, *_) = (
+            f(spaces.kinematic) for f in (fd.TrialFunctions, fd.TestFunctions)
+        )
+        tested = self._entering(-w) * spaces.tangents * v_hat - self._entering(w) * v
+        between = dot(jump(spaces, u, u_hat), tested)("+") * fd.dS(**self.rule)
+        return fd.Tensor(
+            self._mass(u, v) + self._carried(w, u, v) + between + self._on_boundary(w, u, v)
+        )
 
     @cached_property
     def load(self) -> ufl.Form | None:  # type: ignore[override]
@@ -101,31 +112,35 @@ class Inertia(Term):
 
     def _given(self, v: Expr) -> ufl.Form:
         n = fd.FacetNormal(self.spaces.mesh)
-        return self._entering(self.wind) * dot(self.data, v - dot(v, n) * n) * fd.ds(**RULE)
+        return self._entering(self.wind) * dot(self.data, v - dot(v, n) * n) * fd.ds(**self.rule)
 
     def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
         work = self._on_boundary(self.wind, state[0], motion[0])
         return list((work if self.data is None else work - self._given(motion[0])).integrals())
 
-    def evaluate(self, topology: Topology) -> Summand:
-        return Upwind(topology, self)
+    def evaluate(self, basis: Basis) -> Summand:
+        return Upwind(self) if basis.order == 1 else Applied(basis, lambda: self.form, self.name)
 
-    def evaluate_stand_in(self, topology: Topology, summand: Summand) -> Summand:
-        return cast(Upwind, summand).compact
+    def evaluate_stand_in(self, basis: Basis, summand: Summand) -> Summand:
+        if isinstance(summand, Upwind):
+            return summand.compact
+        return cast(Summand, Deferred(lambda: evaluated(basis, self.stand_in, self.name)))
 
     def ingredients(self) -> Iterator[Any]:
         numbers = (self.density, self.frequency, self.is_newtons)
         return iter((self.name, numbers, self.unknowns, self.backflow))
 
 
-class Upwind:
-    """A `Summand`: the product in closed form. Only a solver that asks for entries gets them."""
+class Upwind(Applied):
+    """The product in closed form, at order 1."""
 
-    is_symmetric = False
-
-    def __init__(self, topology: Topology, term: Inertia) -> None:
-        self.topology, self.term, facets = topology, term, topology.facets
-        own = np.column_stack([term.unknowns[:, NORMAL], facets.cell_counts - 1, term.backflow])
+    def __init__(self, term: Inertia) -> None:
+        super().__init__(term.basis, lambda: term.form, term.name)
+        self.topology = topology = term.basis.topology
+        facets = topology.facets
+        own = np.column_stack(
+            [term.unknowns[:, term.basis.normal], facets.cell_counts - 1, term.backflow]
+        )
         data = facets.with_copies(own)[facets.of_cells]
         data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4]])
         density = np.full(len(data), term.density)
@@ -147,25 +162,7 @@ class Upwind:
         facets.exchange.fetch(own, copies)
         return jumps
 
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-        if transpose:
-            return self.stored.add_product(scale, x, y, transpose)
+    def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         with self.compact.with_copies(x, y) as (source, target):
             jumps = self._jumps(scale, source), self.wind_jumps
             self.library.call("convect", self.compact.cells, scale, source, *jumps, target)
-
-    @cached_property
-    def stored(self) -> Stored:
-        return Stored.from_form(self.topology, self.term.form, self.term.name)
-
-    def diagonal(self) -> np.ndarray:
-        return self.stored.diagonal()
-
-    def widened(self, columns: np.ndarray) -> np.ndarray:
-        return self.stored.widened(columns)
-
-    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
-        return self.stored.row_adder(scale, columns)
-
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
-        return self.stored.on_linears(scale)

@@ -1,4 +1,6 @@
-"""The paper's interpolants of a velocity g: (I_V g, Î g, I_W curl g), facet by facet."""
+"""The unknowns of a given velocity, facet by facet."""
+
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -6,10 +8,13 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import curl
+from mcsflow.common.rules import rule
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import kernels
-from mcsflow.methods.forms import from_centre
-from mcsflow.methods.spaces import TANGENTIAL, VORTICITY, Spaces, tangents
+from mcsflow.methods import kernels, reference
+from mcsflow.methods.forms import from_centre, stretch
+
+if TYPE_CHECKING:
+    from mcsflow.methods.basis import Basis
 
 
 def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
@@ -28,41 +33,58 @@ def marker(topology: Topology, facets: np.ndarray) -> fd.Function:
 
 
 def facet_integrals(
-    topology: Topology, integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
+    basis: "Basis", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
 ) -> np.ndarray:
-    """The six integrals on each of some owned facets, of an integrand with tests in U_h."""
-    mesh = topology.mesh
-    picked = only_on(topology, facets, integrand)
+    """The integrals on each of some owned facets, of an integrand with tests in U_h."""
+    mesh = basis.topology.mesh
+    picked = only_on(basis.topology, facets, integrand)
     form = picked * fd.ds(mesh, degree=degree)
     if interior:
         form += picked("+") * fd.dS(mesh, degree=degree)
-    return Spaces(mesh).pack(fd.assemble(form), facets)
+    return basis.pack(fd.assemble(form))[facets]
 
 
 def facet_means(
     topology: Topology, scalar: Expr, facets: np.ndarray, degree: int = 1
 ) -> np.ndarray:
     """The mean on each of some owned exterior facets; by default, the value at its centre."""
-    v_hat = fd.TestFunctions(Spaces(topology.mesh).kinematic)[1]
-    integrand = scalar * v_hat[0] / fd.FacetArea(topology.mesh)
-    return facet_integrals(topology, integrand, facets, degree)[:, TANGENTIAL.start]
+    mesh, test = topology.mesh, fd.TestFunction(topology.facets.space)
+    values = fd.assemble(only_on(topology, facets, scalar) * test * fd.ds(mesh, degree=degree))
+    if topology.is_curved:  # where a low rule misses the area too
+        areas = fd.assemble(test * fd.ds(mesh, degree=degree))
+        return values.dat.data_ro[facets] / areas.dat.data_ro[facets]
+    return values.dat.data_ro[facets] / topology.areas(facets)
 
 
-def interpolant(
-    topology: Topology, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
+def projections(
+    basis: "Basis", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
-    """The unknowns on `facets` of the interpolants, which are L² projections on each facet."""
-    mesh = topology.mesh
-    v, v_hat, eta = fd.TestFunctions(Spaces(mesh).kinematic)
+    """At order 2: those of g·c and of g's components, on the reference facet."""
+    spaces, area = basis.spaces, stretch(basis.spaces.mesh)
+    (v, v_hat), n = fd.TestFunctions(spaces.kinematic), fd.FacetNormal(spaces.mesh)
+    integrand = ufl.dot(g, n) * ufl.dot(v, n) * area + ufl.dot(spaces.components(g), v_hat) / area
+    moments = facet_integrals(basis, integrand, facets, max(degree, 4), interior)
+    points, weights = rule(3, 6)
+    tables = reference.normal_traces(points), reference.hat_shapes(points)
+    normal, hat = (np.linalg.inv(table.T * weights @ table / 2) for table in tables)
+    return np.hstack(
+        [moments[:, :6] @ normal, (hat @ moments[:, 6:].reshape(-1, 3, 2)).reshape(-1, 6)]
+    )
+
+
+def papers(basis: "Basis", g: Expr, facets: np.ndarray, degree: int, interior: bool) -> np.ndarray:
+    """At order 1: the paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
+    topology, mesh, spin = basis.topology, basis.topology.mesh, basis.fields[2]
+    v, v_hat, eta = fd.TestFunctions(basis.spaces.kinematic)
     n = fd.FacetNormal(mesh)
-    integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, tangents(mesh) * v_hat)
+    integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, basis.spaces.tangents * v_hat)
     integrand += ufl.dot(curl(g), n) * ufl.dot(eta, n)
-    moments = facet_integrals(topology, integrand, facets, degree, interior)
-    steep = ~np.isfinite(moments[:, VORTICITY.start])
+    moments = facet_integrals(basis, integrand, facets, degree, interior)
+    steep = ~np.isfinite(moments[:, spin.start])
     if topology.comm.allreduce(bool(steep.any())):
         integrand = ufl.dot(_projected_curl(mesh, g), n) * ufl.dot(eta, n)
-        again = facet_integrals(topology, integrand, facets[steep], degree, interior)
-        moments[steep, VORTICITY] = again[:, VORTICITY]
+        again = facet_integrals(basis, integrand, facets[steep], degree, interior)
+        moments[steep, spin] = again[:, spin]
 
     # The six functions are orthogonal on their facet.
     area = topology.areas(facets)[:, None]

@@ -1,5 +1,7 @@
 """Conforming P1 as the auxiliary space: its embedding and its hierarchy."""
 
+from typing import TYPE_CHECKING
+
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
@@ -9,10 +11,12 @@ from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.matrices import from_rows, python_matrix
-from mcsflow.methods.spaces import ALL
 from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.compiled import Record
 from mcsflow.preconditioners.lifetimes import Context
+
+if TYPE_CHECKING:
+    from mcsflow.methods.basis import Basis
 
 # The end vertices of the first ten points in a cell's closure: its vertices, then its edges.
 _ENDS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])
@@ -51,10 +55,11 @@ class Embedding(Context):
 
 
 class FacetFields:
-    """The embedding on some facets, for fields given by values at each facet's own corners."""
+    """The embedding on some facets, for fields that are given at their corners, `points`."""
 
     def __init__(self, topology: Topology, facets: np.ndarray) -> None:
         self.library, self.count = kernels.library(topology.comm, "transfer"), len(facets)
+        self.points = topology.points[topology.facet_corners[facets]]
         own_corners = np.arange(3 * self.count, dtype=np.int32)
         maps = (topology.facet_corners[facets], own_corners)
         self.facets = Record(self.count, topology.points, *maps, np.ones((self.count, 6)))
@@ -63,6 +68,11 @@ class FacetFields:
         result = np.zeros((self.count, 6))
         self.library.call("prolong", self.facets, np.ascontiguousarray(corner_values), result)
         return result
+
+    def of_quadratic(self, values: np.ndarray) -> np.ndarray:
+        """The unknowns for the linear projection of a field with values at six nodes."""
+        unit = np.eye(3)
+        return self.unknowns(np.hstack([3 * unit - 1, 3 - 4 * unit]) / 5 @ values)
 
     def corner_forces(self, residual: np.ndarray) -> np.ndarray:
         result = np.zeros((self.count, 3, 3))
@@ -77,15 +87,16 @@ def rigid_motions(points: np.ndarray) -> np.ndarray:
     return np.array(shifts + [np.cross(axis, points) for axis in axes])
 
 
-def embedding_matrix(topology: Topology, free: np.ndarray, unknowns: slice = ALL) -> PETSc.Mat:
-    """P as an AIJ matrix: its rows for some `unknowns` of each facet, zero where not `free`."""
-    count, vertices, size = len(free), topology.vertices, unknowns.stop - unknowns.start
-    fields = FacetFields(topology, np.arange(count))
-    values = np.stack([fields.unknowns(np.tile(unit, count)) for unit in np.eye(9)], axis=2)
-    values = (values * free[..., None])[:, unknowns].reshape(-1, 9)
+def embedding_matrix(
+    basis: "Basis", factors: np.ndarray, unknowns: slice = slice(None)
+) -> PETSc.Mat:
+    """P as an AIJ matrix: its rows for some `unknowns` of each facet, times their `factors`."""
+    topology, vertices = basis.topology, basis.topology.vertices
+    values = (basis.linear_matrices() * factors[..., None])[:, unknowns]
+    size = values.shape[1]
     columns = 3 * vertices.numbers[topology.facet_vertices][:, :, None] + np.arange(3)
     columns = columns.reshape(-1, 9).repeat(size, axis=0)
-    return from_rows(topology.comm, values, columns, 3 * vertices.owned, (size, 3))
+    return from_rows(topology.comm, values.reshape(-1, 9), columns, 3 * vertices.owned, (size, 3))
 
 
 def prolongations(topology: Topology) -> list[PETSc.Mat]:

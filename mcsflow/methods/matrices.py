@@ -1,6 +1,6 @@
 """PETSc matrices on facets and vertices, from cell matrices, rows or Python objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.meshes.nodes import Nodes
-from mcsflow.methods.spaces import FIELDS
 from mcsflow.preconditioners.rows import chunks
 
 
@@ -54,15 +53,15 @@ def from_rows(
     return PETSc.Mat().createAIJ(((count, None), (own_columns, None)), blocks, csr=csr, comm=comm)
 
 
-def field_order(facets: Nodes) -> np.ndarray:
+def field_order(facets: Nodes, fields: Sequence[slice]) -> np.ndarray:
     """For each entry of a Firedrake vector on the kinematic space, its place among ours."""
     numbers = np.arange(6 * facets.owned).reshape(-1, 6)
-    return np.concatenate([numbers[:, field].ravel() for field in FIELDS])
+    return np.concatenate([numbers[:, field].ravel() for field in fields])
 
 
-def by_facet(facets: Nodes, by_field: PETSc.Mat) -> PETSc.Mat:
+def by_facet(facets: Nodes, by_field: PETSc.Mat, fields: Sequence[slice]) -> PETSc.Mat:
     """Firedrake's AIJ matrix on the kinematic space, with a facet's six unknowns together."""
-    places = 6 * facets.first + field_order(facets)[:, None]
+    places = 6 * facets.first + field_order(facets, fields)[:, None]
     reorder = from_rows(facets.comm, np.ones(places.shape), places, len(places), (1, 6))
     return galerkin(by_field, reorder)
 

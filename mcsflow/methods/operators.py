@@ -1,11 +1,11 @@
-"""The discrete operators as PETSc matrices, on vectors of six unknowns a facet.
+"""The discrete operators as PETSc matrices, on vectors of the unknowns of all facets.
 
 Each takes a `scale` for every unknown of the rank's facets, copies included, and acts on the
 unknowns divided by it. A scale of zero marks an unknown that a boundary condition fixes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +16,9 @@ from mcsflow.methods.matrices import python_matrix
 from mcsflow.preconditioners import rows
 from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.lifetimes import Context
+
+if TYPE_CHECKING:
+    from mcsflow.methods.basis import Basis
 
 RowAdder = Callable[[slice, np.ndarray], None]
 """Adds to the values of some block rows, which have the shape that `BlockRows` describes."""
@@ -51,26 +54,27 @@ class ABlock(Context):
 
     def __init__(
         self,
-        topology: Topology,
+        basis: "Basis",
         summands: Sequence[Summand],
         stand_ins: Sequence[Summand] | None = None,
         scale: np.ndarray | None = None,
     ) -> None:
-        self.topology, self.facets = topology, topology.facets
+        self.basis, self.size = basis, basis.size
+        self.topology, self.facets = basis.topology, basis.facets
         self.summands, self.stand_ins = summands, stand_ins
-        self.scale = np.ones((self.facets.total, 6)) if scale is None else scale
+        self.scale = np.ones((self.facets.total, self.size)) if scale is None else scale
         self.fixed = np.flatnonzero(self.scale[: self.facets.owned] == 0)
         self.is_symmetric = all(summand.is_symmetric for summand in summands)
 
     def scaled(self, scale: np.ndarray | None) -> "ABlock":
         """The same sum with another scale, given on the owned facets, or with none."""
         everywhere = None if scale is None else self.facets.with_copies(scale)
-        return ABlock(self.topology, self.summands, self.stand_ins, everywhere)
+        return ABlock(self.basis, self.summands, self.stand_ins, everywhere)
 
     def plus(self, summand: Summand) -> "ABlock":
         """The sum with one more term, in the same scale."""
         stand_ins = self.stand_ins and [*self.stand_ins, summand]
-        return ABlock(self.topology, [*self.summands, summand], stand_ins, self.scale)
+        return ABlock(self.basis, [*self.summands, summand], stand_ins, self.scale)
 
     def to_scale(self, x: np.ndarray) -> np.ndarray:
         """The owned unknowns over their scale, with zero for the fixed ones."""
@@ -78,7 +82,7 @@ class ABlock(Context):
 
     def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool = False) -> None:
         """y += A x. The rows and columns of fixed unknowns are those of the identity."""
-        x, y = x.reshape(-1, 6), y.reshape(-1, 6)
+        x, y = x.reshape(-1, self.size), y.reshape(-1, self.size)
         with event("ABlockMult"):
             for summand in self.summands:
                 summand.add_product(self.scale, x, y, transpose)
@@ -98,8 +102,10 @@ class ABlock(Context):
         return FacetRows(self, self.stand_ins or self.summands)
 
     def assemble(self) -> PETSc.Mat:
-        """The operator as an AIJ matrix of block size 6."""
-        matrix = rows.assemble(FacetRows(self, self.summands), 6, self.topology.comm).convert("aij")
+        """The operator as an AIJ matrix with a block for each facet."""
+        matrix = rows.assemble(
+            FacetRows(self, self.summands), self.size, self.topology.comm
+        ).convert("aij")
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
         return matrix
 
@@ -112,7 +118,7 @@ class ABlock(Context):
         return matrix
 
     def as_matrix(self) -> PETSc.Mat:
-        return python_matrix(self, (self.facets, 6), (self.facets, 6))
+        return python_matrix(self, (self.facets, self.size), (self.facets, self.size))
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.zeroEntries()
@@ -131,19 +137,42 @@ class FacetRows:
     """The block rows of a sum, computed on demand."""
 
     def __init__(self, block: ABlock, summands: Sequence[Summand]) -> None:
-        self.scale = block.scale
+        self.scale, self.size = block.scale, block.size
         self.columns = block.topology.neighbours.columns
         for summand in summands:
             self.columns = summand.widened(self.columns)
         self.adders = [summand.row_adder(block.scale, self.columns) for summand in summands]
 
     def values(self, chunk: slice) -> np.ndarray:
-        values = np.zeros((chunk.stop - chunk.start, 6, 1 + self.columns.shape[1], 6))
+        values = np.zeros(
+            (chunk.stop - chunk.start, self.size, 1 + self.columns.shape[1], self.size)
+        )
         for add in self.adders:
             add(chunk, values)
         facet, unknown = np.nonzero(self.scale[chunk] == 0)
         values[facet, unknown, 0, unknown] = 1
         return values
+
+
+def rows_by_sides(
+    topology: Topology, size: int, add_sides: Callable[[np.ndarray, int, np.ndarray], None]
+) -> RowAdder:
+    """For a sum over cells. `add_sides(sides, place, values)` adds to each row the share of a side,
+    or of none for −1: to its diagonal block, and to the three blocks from `place` on.
+    """
+    sides, lent = topology.neighbours.sides, topology.neighbours.lent
+    # Where a facet's second cell is another rank's, that rank sends its share.
+    shares = np.zeros((len(lent), size, 7, size))
+    add_sides(sides[0, lent], 4, shares)
+    shared, shares = topology.facets.send(lent, shares)
+
+    def add(chunk: slice, values: np.ndarray) -> None:
+        add_sides(sides[0, chunk], 1, values)
+        add_sides(sides[1, chunk], 4, values)
+        here = slice(*np.searchsorted(shared, [chunk.start, chunk.stop]))
+        values[shared[here] - chunk.start, :, :7] += shares[here]
+
+    return add
 
 
 def divided(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -167,12 +196,12 @@ def add_gradient(topology: Topology, p: np.ndarray, f: np.ndarray) -> None:
 
 def divergence(topology: Topology, row_scale: np.ndarray, scale: np.ndarray) -> PETSc.Mat:
     """B, the matrix of −(div u, q), with each cell's row times `row_scale`."""
-    facets, cells = topology.facets, len(row_scale)
+    facets, cells, size = topology.facets, len(row_scale), scale.shape[1]
     values = -kernels.flux_weight() * topology.outward * scale[facets.of_cells, 0]
-    columns = 6 * facets.numbers[facets.of_cells]
+    columns = size * facets.numbers[facets.of_cells]
     start = np.arange(0, 4 * cells + 1, 4, dtype=PETSc.IntType)
     matrix = PETSc.Mat().create(topology.comm)
-    matrix.setSizes(((cells, None), (6 * facets.owned, None)))
+    matrix.setSizes(((cells, None), (size * facets.owned, None)))
     matrix.setType("aij")
     order = np.argsort(columns, axis=1)
     columns, values = (np.take_along_axis(a, order, 1) for a in (columns, values))

@@ -1,7 +1,7 @@
-"""The evaluation of any term: its form is assembled, and the matrix kept."""
+"""The evaluation of any UFL form: it is assembled, and the matrix kept."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -9,52 +9,36 @@ import ufl
 from petsc4py import PETSc
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.internals import slate_cell_matrices
 from mcsflow.common.progress import notice_if_slow
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.linears import embedding_matrix
-from mcsflow.methods.matrices import as_vector, by_facet, galerkin, sum_cells
+from mcsflow.methods.matrices import as_vector, galerkin
 from mcsflow.methods.operators import RowAdder
-from mcsflow.methods.spaces import ALL, FIELDS, Spaces
 from mcsflow.preconditioners.rows import AssembledRows
-
-Bilinear: TypeAlias = ufl.Form | fd.slate.TensorBase
-
-# Slate orders a cell's unknowns field by field, 12 + 8 + 4. We order them facet by facet.
-_BY_FACET = np.hstack([np.arange(4 * f.start, 4 * f.stop).reshape(4, -1) for f in FIELDS]).ravel()
 
 
 class Stored:
     """A `Summand`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
 
-    def __init__(self, topology: Topology, matrix: PETSc.Mat, unknowns: slice = ALL) -> None:
-        self.topology, self.matrix, self.unknowns = topology, matrix, unknowns
-        self.size = unknowns.stop - unknowns.start
-        self.x, self.y = np.empty((2, topology.facets.owned, self.size))
-        self.vectors = [as_vector(topology.comm, values, self.size) for values in (self.x, self.y)]
+    def __init__(self, basis: Basis, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
+        self.basis, self.topology, self.matrix = basis, basis.topology, matrix
+        self.unknowns = unknowns or slice(0, basis.size)
+        self.size = self.unknowns.stop - self.unknowns.start
+        self.x, self.y = np.empty((2, basis.facets.owned, self.size))
+        self.vectors = [as_vector(basis.comm, values, self.size) for values in (self.x, self.y)]
         self.is_symmetric = self._probe_symmetry()
 
     @classmethod
-    def from_form(cls, topology: Topology, form: Bilinear, name: str) -> "Stored":
+    def from_form(cls, basis: Basis, form: ufl.Form, name: str) -> "Stored":
         """A form on the kinematic space or on one of its factors. Messages call it `name`."""
-        facets, spaces = topology.facets, Spaces(topology.mesh)
-        unknowns = spaces.unknowns_of(form)
-        couples = isinstance(form, ufl.Form) and form.integrals_by_type("interior_facet")
-        if couples and not topology.has_overlap:
-            raise InputError(
-                f"The mesh is split without overlap, and {name} couples neighbouring cells: leave "
-                "the overlap_type of its distribution_parameters at Firedrake's default."
-            )
-        with notice_if_slow(topology.comm, f"Running the kernel of {name}"):
-            if isinstance(form, ufl.Form):
-                matrix = fd.assemble(form, mat_type="aij").petscmat
-                matrix = by_facet(facets, matrix) if unknowns == ALL else matrix
-            else:
-                size, width = unknowns.stop - unknowns.start, 1 + 3 * facets.cell_counts
-                matrix = sum_cells(facets, size, width, cell_matrices(spaces, form))
+        if form.integrals_by_type("interior_facet"):
+            require_overlap(basis.topology, name)
+        with notice_if_slow(basis.comm, f"Running the kernel of {name}"):
+            matrix, unknowns = basis.restricted(form)
         if not np.isfinite(matrix.norm()):
             raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
-        return cls(topology, matrix, unknowns)
+        return cls(basis, matrix, unknowns)
 
     def _probe_symmetry(self) -> bool:
         self.x[:] = np.random.default_rng(self.topology.comm.rank).normal(size=self.x.shape)
@@ -73,7 +57,7 @@ class Stored:
         y[:, self.unknowns] += self.y
 
     def diagonal(self) -> np.ndarray:
-        diagonal = np.zeros((len(self.x), 6))
+        diagonal = self.basis.zeros()
         self.matrix.getDiagonal(self.vectors[1])
         diagonal[:, self.unknowns] = self.y
         return diagonal
@@ -97,14 +81,57 @@ class Stored:
         return add
 
     def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
-        P = embedding_matrix(self.topology, scale[: len(self.x)] != 0, self.unknowns)
+        P = embedding_matrix(self.basis, scale[: len(self.x)] != 0, self.unknowns)
         is_aij = self.matrix.getType() in ("seqaij", "mpiaij")
         return galerkin(self.matrix if is_aij else self.matrix.convert("aij", PETSc.Mat()), P)
 
 
-def cell_matrices(spaces: Spaces, tensor: fd.slate.TensorBase) -> Callable[[slice], np.ndarray]:
-    """What gives Slate's matrices on some owned cells, with a facet's unknowns together."""
-    matrices = slate_cell_matrices(tensor, spaces.mesh)
-    if spaces.unknowns_of(tensor) != ALL:
-        return matrices.__getitem__
-    return lambda cells: matrices[cells].take(_BY_FACET, axis=1).take(_BY_FACET, axis=2)
+def require_overlap(topology: Topology, name: str) -> None:
+    if not topology.has_overlap:
+        raise InputError(
+            f"The mesh is split without overlap, and {name} couples neighbouring cells: leave "
+            "the overlap_type of its distribution_parameters at Firedrake's default."
+        )
+
+
+class Applied:
+    """A `Summand` for a form on the velocity that changes too often to be stored.
+
+    Firedrake assembles its product. Only a solver that asks for entries gets them.
+    """
+
+    is_symmetric = False
+
+    def __init__(self, basis: Basis, form: Callable[[], ufl.Form], name: str) -> None:
+        self.basis, self.form, self.name = basis, form, name
+
+    @cached_property
+    def _action(self) -> tuple[fd.Function, ufl.Form]:
+        u = fd.Function(self.basis.spaces.velocity)
+        return u, fd.action(self.form(), u)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        if transpose:
+            return self.stored.add_product(scale, x, y, transpose)
+        self._add(scale, x, y)
+
+    def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        (u, action), own = self._action, scale[: len(x)]
+        self.basis.velocity(own * x, u)
+        y += own * self.basis.load(action)[0]
+
+    @cached_property
+    def stored(self) -> Stored:
+        return Stored.from_form(self.basis, self.form(), self.name)
+
+    def diagonal(self) -> np.ndarray:
+        return self.stored.diagonal()
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return self.stored.widened(columns)
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        return self.stored.row_adder(scale, columns)
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        return self.stored.on_linears(scale)

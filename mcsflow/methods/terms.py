@@ -1,8 +1,9 @@
 """The A-block is a sum of terms, and each is defined by its form."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +11,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.internals import ingredients
-from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis, Bilinear
+from mcsflow.methods.cells import CellMatrices, slate_matrices
 from mcsflow.methods.operators import ABlock, Summand
-from mcsflow.methods.spaces import FIELDS, Spaces
-from mcsflow.methods.stored import Bilinear, Stored
+from mcsflow.methods.stored import Stored
 
 
 class Term:
@@ -41,14 +42,14 @@ class Term:
     ) -> None:
         self.name, self.form, self.stand_in, self.load = name, form, stand_in, load
 
-    def evaluate(self, topology: Topology) -> Summand:
-        return Stored.from_form(topology, self.form, self.name)
+    def evaluate(self, basis: Basis) -> Summand:
+        return evaluated(basis, self.form, self.name)
 
-    def evaluate_stand_in(self, topology: Topology, summand: Summand) -> Summand:
+    def evaluate_stand_in(self, basis: Basis, summand: Summand) -> Summand:
         """What the preconditioner takes for the evaluated term, `summand`."""
         if self.stand_in is None:
             return summand
-        return Stored.from_form(topology, self.stand_in, self.name)
+        return cast(Summand, Deferred(lambda: evaluated(basis, self.stand_in, self.name)))
 
     def ingredients(self) -> Iterator[Any]:
         """All that the term's matrix depends on, beside the mesh."""
@@ -57,8 +58,7 @@ class Term:
     def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
         """The integrals over the boundary, less the load's, for a trial and a test pair (u, û)."""
         arguments = self.form.arguments()
-        spaces = Spaces(arguments[0].function_space().mesh())
-        field = FIELDS.index(spaces.unknowns_of(self.form))
+        field = int(arguments[0].ufl_shape == (2,))
         values = dict(zip(arguments, (motion[field], state[field]), strict=True))
         form = self.form - self.load if self.load else self.form
         return [ufl.replace(part, values) for part in form.integrals_by_type("exterior_facet")]
@@ -70,29 +70,45 @@ class Term:
         )
 
 
-def a_block(topology: Topology, terms: Sequence[Term]) -> ABlock:
+def evaluated(basis: Basis, form: Bilinear, name: str) -> Summand:
+    if isinstance(form, ufl.Form):
+        return Stored.from_form(basis, form, name)
+    return CellMatrices(basis, slate_matrices(basis, form, name), basis.spaces.factors_of(form))
+
+
+class Deferred:
+    """An object that is made at its first use."""
+
+    def __init__(self, make: Callable[[], object]) -> None:
+        self._make = cache(make)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._make(), name)
+
+
+def a_block(basis: Basis, terms: Sequence[Term]) -> ABlock:
     """The sum of the terms, for the values that their data have now."""
-    return Sums(topology)(terms)
+    return Sums(basis)(terms)
 
 
 class Sums:
     """Makes A-blocks, and evaluates no term again that the last one had. Collective."""
 
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
+    def __init__(self, basis: Basis) -> None:
+        self.basis = basis
         self.known: dict[bytes, tuple[Summand, Summand]] = {}
 
     def __call__(self, terms: Sequence[Term]) -> ABlock:
-        topology = self.topology
+        basis = self.basis
         own = [fingerprint([term]) for term in terms]
-        keys = [b"".join(digests) for digests in zip(*topology.comm.allgather(own), strict=True)]
+        keys = [b"".join(digests) for digests in zip(*basis.comm.allgather(own), strict=True)]
         self.known = known = {key: self.known[key] for key in keys if key in self.known}
         for key, term in zip(keys, terms, strict=True):
             if key not in known:
-                summand = term.evaluate(topology)
-                known[key] = summand, term.evaluate_stand_in(topology, summand)
+                summand = term.evaluate(basis)
+                known[key] = summand, term.evaluate_stand_in(basis, summand)
         summands, stand_ins = ([known[key][i] for key in keys] for i in range(2))
-        return ABlock(topology, summands, None if stand_ins == summands else stand_ins)
+        return ABlock(basis, summands, None if stand_ins == summands else stand_ins)
 
 
 def fingerprint(terms: Sequence[Term]) -> bytes:
@@ -104,8 +120,20 @@ def fingerprint(terms: Sequence[Term]) -> bytes:
     return digest.digest()
 
 
-def add_loads(spaces: Spaces, terms: Sequence[Term], f: np.ndarray) -> None:
-    """Add the terms' loads to the six entries of each owned facet."""
+def add_loads(basis: Basis, terms: Sequence[Term], f: np.ndarray) -> None:
+    """Add the terms' loads to the entries of each owned facet."""
     for load in (term.load for term in terms if term.load is not None):
-        unknowns = spaces.unknowns_of(load)
-        f[:, unknowns] += fd.assemble(load).dat.data_ro.reshape(f[:, unknowns].shape)
+        f += basis.load(load)[0]
+
+
+def inner_forces(terms: Sequence[Term], block: ABlock, x: np.ndarray) -> np.ndarray:
+    """At order 2, the terms less their loads on each cell's inner velocities, from their sum."""
+    basis = block.basis
+    forces, u = np.zeros((len(basis.topology.volumes), 6)), basis.velocity(x)
+    for term, summand in zip(terms, block.summands, strict=False):
+        if isinstance(summand, CellMatrices):
+            forces += summand.inner_forces(x)
+        elif basis.spaces.factors_of(term.form) == [0]:
+            forces += basis.load(fd.action(term.form, u))[1]
+            forces -= 0 if term.load is None else basis.load(term.load)[1]
+    return forces

@@ -1,49 +1,75 @@
 """A flow's fields as plain arrays, cell by cell.
 
-Every field is linear on each cell, so its values at the cell's four corners hold all of it.
+A field's values at 1, 4 or 10 nodes of each cell hold all of it: it is constant, linear or
+quadratic there. The nodes are those of `meshes.quadratic`. On a curved cell the velocity is
+quadratic only before the Piola map.
 """
 
-import math
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
+import ufl
+from ufl.core.expr import Expr
 
+from mcsflow.meshes import quadratic
 from mcsflow.meshes.coordinates import at_corners
 
+DEGREES = {1: 0, 4: 1, 10: 2}  # by the count of nodes
 
-def corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The (cells, 4, 3) positions of the corners of the rank's own cells. Collective."""
+
+def positions(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Those of the 4 nodes of each owned cell, or of 10 if the mesh is curved. Collective."""
     return _at_nodes(at_corners(mesh))
 
 
-def cell_values(function: fd.Function) -> np.ndarray:
-    """The values at each owned cell's 4 corners, or 1 value if it is constant. Collective.
+def corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    return positions(mesh)[:, :4]
 
-    Of a function on facets, they are the values on the facets opposite those corners.
+
+def cell_values(function: fd.Function) -> np.ndarray:
+    """The values at each owned cell's nodes. Collective.
+
+    Of a function on facets, they are the values on the facets opposite the four corners.
     """
-    if function.ufl_element().embedded_superdegree > 0:
-        space = broken_space(function.function_space().mesh(), 1, function.ufl_shape)
-        function = fd.Function(space).interpolate(function)
+    if degree := function.ufl_element().embedded_superdegree:
+        space = broken_space(function.function_space().mesh(), degree, function.ufl_shape)
+        if function.function_space() != space:
+            function = fd.Function(space).interpolate(function)
     return _at_nodes(function)
 
 
-def corner_values(function: fd.Function) -> np.ndarray:
-    """The values at the 4 corners of each owned cell. Collective."""
-    values = cell_values(function)
-    return np.broadcast_to(values, (len(values), 4, *function.ufl_shape))
+def raised(values: np.ndarray, nodes: int) -> np.ndarray:
+    """`cell_values` at 4 or 10 nodes, from those at as many or fewer."""
+    if values.shape[1] == 1:
+        return np.broadcast_to(values, (len(values), nodes, *values.shape[2:]))
+    return values if values.shape[1] == nodes else quadratic.with_midpoints(values)
+
+
+def evaluated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each row of `cell_values`, at a point with these barycentric coordinates."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    shapes = weights if values.shape[1] == 4 else quadratic.shapes(weights)
+    return np.einsum("pk,pk...->p...", shapes, values)
 
 
 def from_cell_values(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
     """The discontinuous Function of which `values` are the `cell_values`. Collective."""
-    function = fd.Function(broken_space(mesh, int(values.shape[1] == 4), values.shape[2:]))
+    function = fd.Function(broken_space(mesh, DEGREES[values.shape[1]], values.shape[2:]))
     function.dat.data_wo[function.cell_node_map().values] = values
     return function
 
 
+def piola_mapped(broken: fd.Function) -> Expr:
+    """The velocity that has the same values at the nodes of curved cells."""
+    space, mesh = broken.function_space(), broken.function_space().mesh()
+    J, K, det = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh)
+    return J * fd.Function(space).interpolate(det * K * broken) / det
+
+
 def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Any:
-    """Discontinuous scalars, vectors or tensors. The nodes of degree 1 are the corners."""
+    """Discontinuous scalars, vectors or tensors. The nodes are at corners and midpoints."""
     make = (fd.FunctionSpace, fd.VectorFunctionSpace, fd.TensorFunctionSpace)[len(shape)]
     return make(mesh, "DG", degree, variant="equispaced" if degree else None)
 
@@ -56,21 +82,3 @@ def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
     """The (cells, 4, 3) gradients of the barycentric coordinates."""
     last = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     return np.concatenate([-last.sum(axis=1, keepdims=True), last], axis=1)
-
-
-def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, in the order of the ranks, on rank 0. The others get no rows."""
-    counts = np.array(comm.allgather(len(rows)))
-    whole = np.empty((counts.sum() if comm.rank == 0 else 0, *rows.shape[1:]), rows.dtype)
-    sizes = counts * math.prod(rows.shape[1:])
-    comm.Gatherv(np.ascontiguousarray(rows), (whole, sizes) if comm.rank == 0 else None)
-    return whole
-
-
-def scatter(comm: MPI.Comm, whole: np.ndarray | None, count: int) -> np.ndarray:
-    """The inverse of `gather`, for floats: `count` of rank 0's rows for this rank."""
-    shape = comm.bcast(None if whole is None else whole.shape[1:])
-    rows = np.empty((count, *shape))
-    sizes = comm.gather(rows.size)
-    comm.Scatterv((np.ascontiguousarray(whole, float), sizes) if comm.rank == 0 else None, rows)
-    return rows

@@ -21,9 +21,9 @@ from mcsflow.meshes.tags import Names
 from mcsflow.output.records import Memory, Piece, Report, Results
 
 FORMAT = "mcsflow flow"
-VERSION = 1
+VERSION = 2  # the newest. It only adds order 2, so a flow of order 1 is stored as version 1.
 ENDINGS = (".h5", ".hdf5")
-KINEMATIC = ("velocity", "facet_velocity", "vorticity")  # the fields of a level in time
+KINEMATIC = ("velocity", "facet_velocity", "vorticity")  # of a level in time; order 2 has two
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -34,8 +34,8 @@ class Contents:
 
     Attributes:
         mesh: with its tags and names.
-        fields: for each cell, the values at its 4 corners, or 1 value. A periodic mesh adds the
-            field "position", since its vertices have several.
+        fields: for each cell, the values at 1, 4 or 10 nodes. A periodic or a curved mesh adds
+            the field "position".
         history: the rows of a run's totals, or None.
     """
 
@@ -61,7 +61,7 @@ def write(path: Path, contents: Contents) -> None:
     image = io.BytesIO()  # HDF5 crashes the process if the disk fills up under it.
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = VERSION
+        file.attrs["format_version"] = contents.results.report.order
         file.attrs["written_by"] = np.bytes_(f"mcsflow {__version__}")
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=array.size > 0)
@@ -124,22 +124,30 @@ def _contents(file: h5py.File) -> Contents:
         Names(names["boundaries"], names["volumes"]),
     )
     results = _results(json.loads(file["results"][0]))
-    shapes = {
-        "velocity": (4, 3),
-        "pressure": (1,),
-        "vorticity": (4, 3),
-        "stress": (4 if results.report.method == "mcs" else 1, 3, 3),
-        "viscosity": (1,),
+    order = results.report.order
+    lower, own = (1, 4) if order == 1 else (4, 10)  # the nodes for the pressure and the velocity
+    kinematic = {"velocity": (own, 3), "facet_velocity": (4, 3 * order**2), "vorticity": (4, 3)}
+    shapes: dict[str, tuple[int, ...]] = {
+        "velocity": kinematic["velocity"],
+        "pressure": (lower,),
+        "vorticity": kinematic["vorticity"],
+        "stress": (own if results.report.method == "mcs" else lower, 3, 3),
+        "viscosity": (lower,),
         **({} if results.error_estimate is None else {"error_indicator": (1,)}),
-        **({"position": (4, 3)} if "fields/position" in file else {}),
     }
+    if "fields/position" in file:
+        shapes["position"] = (4 if file["fields/position"].shape[1:2] == (4,) else own, 3)
     if "fields/wall" in file:
-        shapes |= {"wall": (4,), "wall_shear": (4, 3), "facet_velocity": (4, 3)}
+        shapes |= {
+            "wall": (4,),
+            "wall_shear": (4, 3),
+            "facet_velocity": kinematic["facet_velocity"],
+        }
     history = None
     if results.run:
         history = _array(file, "history", None, 1 + 5 * len(results.pieces))
-        earlier = range(1, len(results.run.times))
-        shapes |= {f"earlier_{i}/{name}": (4, 3) for i in earlier for name in KINEMATIC}
+        for i in range(1, len(results.run.times)):
+            shapes |= {f"earlier_{i}/{name}": kinematic[name] for name in KINEMATIC[: 4 - order]}
         shapes["shear_integrals"] = (4, 4)
     values = {name: _array(file, f"fields/{name}", len(cells), *s) for name, s in shapes.items()}
     return Contents(mesh, values, results, history)

@@ -1,4 +1,4 @@
-"""Files for ParaView. Each cell has its own four points, so the fields keep their jumps."""
+"""Files for ParaView. Each cell has its own points, so the fields keep their jumps."""
 
 import base64
 import math
@@ -13,13 +13,15 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.common.files import FilePath, replacing, writable
-from mcsflow.common.parallel import on_root
+from mcsflow.common.parallel import gather, on_root
+from mcsflow.meshes import quadratic
 from mcsflow.output import cellwise
 from mcsflow.output.wall import Wall
 
 ENDINGS = (".pvd",)
 
-_CELL_TYPES = {3: 5, 4: 10}  # VTK's triangle and tetrahedron
+_CELL_TYPES = {3: 5, 4: 10, 10: 24}  # VTK's triangle, tetrahedron and quadratic tetrahedron
+_VTK_NODES = np.array([0, 1, 2, 3, 9, 6, 8, 7, 5, 4])
 _SHOWN = {
     "PointData": 'Scalars="pressure" Vectors="velocity" Tensors="stress"',
     "CellData": 'Vectors="wall_shear"',
@@ -47,9 +49,10 @@ def write(
     comm = mesh.comm
     target = comm.bcast(on_root(comm, lambda: writable(path, ENDINGS)))
     on_root(comm, lambda: [writable(file) for file in first_files(target, wall is not None)])
-    corners = cellwise.gather(comm, cellwise.corners(mesh))
+    nodes = 4 if functions["velocity"].ufl_element().embedded_superdegree == 1 else 10
+    corners = gather(comm, cellwise.raised(cellwise.positions(mesh), nodes))
     fields = {
-        name: cellwise.gather(comm, cellwise.corner_values(function))
+        name: gather(comm, cellwise.raised(cellwise.cell_values(function), nodes))
         for name, function in functions.items()
     }
     on_root(comm, lambda: _collect(target, moment, _volume(corners, fields, numbers)))
@@ -86,9 +89,10 @@ class _Grid:
 def _volume(
     corners: np.ndarray, fields: dict[str, np.ndarray], numbers: Mapping[str, float]
 ) -> _Grid:
-    cells = np.arange(4 * len(corners), dtype=np.int64).reshape(-1, 4)
-    inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-    cells[inverted] = cells[inverted][:, [0, 1, 3, 2]]
+    count, nodes, _ = corners.shape
+    orders = quadratic.reordering(np.array([[0, 1, 2, 3], [0, 1, 3, 2]]))[:, _VTK_NODES[:nodes]]
+    inverted = np.linalg.det(corners[:, 1:4] - corners[:, :1]) < 0
+    cells = nodes * np.arange(count, dtype=np.int64)[:, None] + orders[1 * inverted]
     rows = {name: values.reshape(cells.size, *values.shape[2:]) for name, values in fields.items()}
     return _Grid(corners.reshape(-1, 3), cells, "PointData", rows, numbers)
 

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.meshes import quadratic
 from mcsflow.output import cellwise
 
 TOLERANCE = 1e-9
@@ -22,8 +23,9 @@ def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
     mesh = function.function_space().mesh()
     given = _checked(mesh.comm, points)
     flat = given.reshape(-1, 3)
-    cells, which, weights = _locate(cellwise.corners(mesh), flat)
-    found = np.einsum("pk,pk...->p...", weights, cellwise.corner_values(function)[cells])
+    nodes = cellwise.positions(mesh)
+    cells, which, weights = _locate(nodes, flat)
+    found = cellwise.evaluated(cellwise.cell_values(function)[cells], weights)
     values, inside = means(mesh.comm, which, found, len(flat))
     if not inside.all():
         first, *others = flat[~inside].tolist()
@@ -63,10 +65,13 @@ def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
     return array
 
 
-def _locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All pairs of a cell and a point in it: the cell, the point, and its barycentric weights."""
+    corners, is_curved = nodes[:, :4], nodes.shape[1] > 4
     centres = corners.mean(axis=1)
-    radii = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    radii = (1.2 if is_curved else 1.001) * np.linalg.norm(nodes - centres[:, None], axis=2).max(
+        axis=1
+    )
     low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
     near = np.flatnonzero(np.maximum(low - centres, centres - high).max(axis=1) <= radii)
     balls = KDTree(points).query_ball_point(centres[near], radii[near], return_sorted=False)
@@ -75,5 +80,9 @@ def _locate(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
     gradients = cellwise.barycentric_gradients(corners[near])[place]
     weights = 0.25 + np.einsum("pkd,pd->pk", gradients, points[which] - centres[cells])
     rounding = 8 * np.finfo(float).eps * np.einsum("pkd,pd->pk", abs(gradients), abs(points[which]))
+    if is_curved:
+        close = weights.min(axis=1) > -1
+        cells, which, weights, rounding = (a[close] for a in (cells, which, weights, rounding))
+        weights = quadratic.preimages(nodes[cells], points[which], weights)
     inside = (weights + rounding).min(axis=1) >= -TOLERANCE
     return cells[inside], which[inside], weights[inside]

@@ -46,6 +46,7 @@ class Report:
     residuals: tuple[float, ...] = field(repr=False)
     stabilised: bool = False
     equations: str = "Stokes"
+    order: int = 1
     newton_steps: int = 0
     converged: bool = True
     reynolds: float | None = None

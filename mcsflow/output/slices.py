@@ -11,6 +11,7 @@ from mpi4py import MPI
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, smallest
+from mcsflow.meshes import quadratic
 from mcsflow.output import cellwise
 from mcsflow.output.probes import TOLERANCE, means
 
@@ -69,7 +70,7 @@ def _middle(low: float, high: float) -> float:
 
 def _quietest_axis(velocity: fd.Function, corners: np.ndarray) -> int:
     """The axis with the least motion along it, and among equals that with the least change."""
-    u = cellwise.corner_values(velocity)
+    u = cellwise.cell_values(velocity)[:, :4]
     volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     gradient = np.einsum("cki,ckd->cid", u, cellwise.barycentric_gradients(corners))
     sums = np.array([volumes @ (u**2).sum(axis=1), volumes @ (gradient**2).sum(axis=1)])
@@ -86,7 +87,10 @@ class Slice:
 
     def __init__(self, mesh: fd.MeshGeometry, plane: Plane) -> None:
         self._comm = comm = mesh.comm
-        corners = cellwise.corners(mesh) @ plane.frame.T - (0, 0, plane.height)
+        nodes = cellwise.positions(mesh) @ plane.frame.T - (0, 0, plane.height)
+        # A curved cell is drawn as eight straight ones.
+        pieces = quadratic.EIGHTHS if nodes.shape[1] > 4 else np.arange(4)[None]
+        corners = nodes[:, pieces].reshape(-1, 4, 3)
         heights = corners[..., 2]
         heights[abs(heights) <= TOLERANCE * np.ptp(heights, axis=1, keepdims=True)] = 0
         crossed = (heights.min(axis=1) < 0) & (heights.max(axis=1) > 0)
@@ -102,13 +106,14 @@ class Slice:
         self.aspect = float(np.clip((right - left) / (top - bottom), 1 / LONGEST, LONGEST))
         self.s = _centres(left, right, round((PIXELS * self.aspect) ** 0.5))
         self.t = _centres(bottom, top, round((PIXELS / self.aspect) ** 0.5))
-        cells, self._pixels, self._weights = self._scan(corners[cut])
-        self._cells = cut[cells]
+        cells, self._pixels, weights = self._scan(corners[cut])
+        self._cells, piece = np.divmod(cut[cells], len(pieces))
+        in_cell = quadratic.with_midpoints(np.eye(4)[None])[0, pieces]
+        self._weights = np.einsum("pk,pkj->pj", weights, in_cell[piece])
 
     def sample(self, function: fd.Function) -> tuple[np.ndarray, np.ndarray]:
         """The (t, s, ...) values of a field, and which pixels are in the mesh. Collective."""
-        at_corners = cellwise.corner_values(function)[self._cells]
-        found = np.einsum("pk,pk...->p...", self._weights, at_corners)
+        found = cellwise.evaluated(cellwise.cell_values(function)[self._cells], self._weights)
         shape = (len(self.t), len(self.s))
         values, inside = means(self._comm, self._pixels, found, shape[0] * shape[1])
         return values.reshape(shape + function.ufl_shape), inside.reshape(shape)

@@ -41,6 +41,7 @@ class Summary:
     def _overview(self) -> list[str]:
         report = self.report
         method = "your own method" if report.method == "own" else report.method.upper()
+        method += " of order 2" * (report.order == 2)
         penalties = ", stabilised for stretched cells" * report.stabilised
         when = "" if self.time is None else f" at the time {self.time:.6g}"
         newton = f" in {_count(report.newton_steps, 'Newton step')}" * bool(report.newton_steps)

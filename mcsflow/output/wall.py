@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from mcsflow.common.parallel import gather
 from mcsflow.meshes.topology import Topology
-from mcsflow.output.cellwise import gather
+from mcsflow.output.cellwise import cell_values, evaluated
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Wall:
 def gather_wall(marker: fd.Function, functions: Mapping[str, fd.Function]) -> Wall:
     """The marked facets on rank 0, with their least tag, or 0. Collective.
 
-    A function has a value on each facet, or on each cell.
+    A function has a value on each facet, or in the cells, and is then taken at the facet's centre.
     """
     topology = Topology(marker.function_space().mesh())
     facets = np.flatnonzero(marker.dat.data_ro)
@@ -32,7 +33,10 @@ def gather_wall(marker: fd.Function, functions: Mapping[str, fd.Function]) -> Wa
         tags[topology.boundaries[tag]] = tag
     fields = {"tag": tags[facets]}
     for name, function in functions.items():
-        is_on_facets = function.ufl_element().family() == "HDiv Trace"
-        fields[name] = function.dat.data_ro[facets if is_on_facets else topology.facet_cell[facets]]
+        if function.ufl_element().family() == "HDiv Trace":
+            fields[name] = function.dat.data_ro[facets]
+        else:
+            cells, sides = (index[facets] for index in topology.facets.holders)
+            fields[name] = evaluated(cell_values(function)[cells], (1 - np.eye(4)[sides]) / 3)
     comm = topology.comm
     return Wall(gather(comm, corners), {name: gather(comm, v) for name, v in fields.items()})

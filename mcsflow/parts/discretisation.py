@@ -12,13 +12,12 @@ from mcsflow.common.coefficients import Data, expression
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.flows.flow import Flow
-from mcsflow.methods.choice import Definition, Method, Viscous
-from mcsflow.methods.interpolation import interpolant
+from mcsflow.methods.choice import Definition, Method, Viscous, condensed_basis, order_on
 from mcsflow.methods.linears import embedding_matrix
-from mcsflow.methods.matrices import as_vector, by_facet, from_rows
-from mcsflow.methods.operators import divergence
-from mcsflow.methods.spaces import Spaces
-from mcsflow.methods.terms import a_block
+from mcsflow.methods.matrices import as_vector, from_rows
+from mcsflow.methods.operators import ABlock, divergence
+from mcsflow.methods.terms import a_block, evaluated
+from mcsflow.preconditioners.base import choice
 from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
@@ -40,7 +39,8 @@ class Discretisation:
 
     Attributes:
         spaces: velocity, facet_velocity, vorticity, their product kinematic, pressure and stress.
-        fixed: for each of the rank's own facets, which of its six unknowns a condition fixes.
+        fixed: for each of the rank's own facets, which of its unknowns a condition fixes: of 6,
+            or at order 2 of 12, where p has the mean of each cell.
     """
 
     def __init__(
@@ -48,24 +48,30 @@ class Discretisation:
         problem: StokesProblem,
         method: str | Definition = "mcs",
         *,
+        order: int = 1,
         alpha: Data = None,
         stabilise: bool | str = "auto",
     ) -> None:
-        self._model = model = model_of(problem)
+        model = model_of(problem)
         if not model.is_linear or model.parts_of(Outlet):
             raise InputError(
                 "The parts are those of a linear system: give a StokesProblem without a law for "
                 "the viscosity, and with Pressure for its outlets."
             )
-        self._topology = model.topology
-        self.spaces, self.fixed = Spaces(problem.mesh), model.fixed
-        materials = materials_of(model)
-        self._viscous = Viscous(self.spaces, Method.chosen(method, alpha), 2 * materials.viscosity)
+        chosen = Method.chosen(method, alpha, order_on(model.topology, order))
         stabilised = is_wanted(stabilise, model.topology)
+        if order == 2:
+            model = model.in_basis(condensed_basis(model.topology, chosen, 0.0, stabilised))
+        self._model, self._topology, self._basis = model, model.topology, model.basis
+        self.spaces, self.fixed, self._size = model.basis.spaces, model.fixed, model.basis.size
+        materials = materials_of(model)
+        self._viscous = Viscous(
+            self.spaces, chosen, 2 * materials.viscosity, variation=materials.variation
+        )
         others = other_terms(model, materials, self._viscous, stabilised)
         load = Loads(model).evaluate(materials)
         self._equations = Equations(model, materials, load, self._viscous, others, stabilised)
-        block = a_block(model.topology, self._equations.terms)
+        block = a_block(model.basis, self._equations.terms)
         self._block = block.scaled(1.0 * ~self.fixed)
 
     @property
@@ -75,7 +81,7 @@ class Discretisation:
 
     @cached_property
     def A(self) -> PETSc.Mat:
-        """The A-block, with the stress of MCS eliminated: AIJ, with block size 6."""
+        """The A-block, with the stress of MCS eliminated: AIJ, with a block for each facet."""
         return self._block.assemble()
 
     @cached_property
@@ -95,25 +101,21 @@ class Discretisation:
     @cached_property
     def embedding(self) -> PETSc.Mat:
         """The matrix of u ↦ `interpolate(u)` on vector P1, with zero rows at fixed unknowns."""
-        return embedding_matrix(self._topology, ~self.fixed)
+        return embedding_matrix(self._basis, ~self.fixed)
 
     def right_side(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """New vectors f and g. The boundary values have been moved into both."""
         f, g = self._equations.right_side(self._block)
         f[self.fixed] = 0
-        return self._vector(f, 6), self._vector(g, 1)
+        return self._vector(f, self._size), self._vector(g, 1)
 
     def assemble(self, form: ufl.Form | fd.slate.TensorBase) -> PETSc.Mat:
         """Any bilinear form on `spaces.kinematic`, with the layout and the fixed rows of A."""
         arguments = form.arguments() if isinstance(form, ufl.Form | fd.slate.TensorBase) else ()
         if [a.function_space() for a in arguments] != [self.spaces.kinematic] * 2:
             raise InputError("Give a form with a trial and a test function in spaces.kinematic.")
-        matrix = by_facet(self._topology.facets, fd.assemble(form, mat_type="aij").petscmat)
-        free = self._vector(~self.fixed, 6)
-        matrix.diagonalScale(free, free)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.setDiagonal(self._vector(self.fixed, 6), PETSc.InsertMode.ADD_VALUES)
-        return matrix
+        summand = evaluated(self._basis, form, "the form")
+        return ABlock(self._basis, [summand], scale=self._block.scale).assemble()
 
     def install_cycle(self, pc: PETSc.PC) -> PETSc.PC:
         """Make `pc`, whose operator is A, one symmetric multigrid cycle, and return it.
@@ -122,21 +124,22 @@ class Discretisation:
         """
         mild = common_level(self._topology.comm, self._viscous.nu) is not None
         mild |= self._topology.is_stretched
-        return cycle_for(self._block, threshold(mild)).install(pc)
+        space = choice(pc, "coarse_space", ("p1", "paper"))
+        return cycle_for(self._block, threshold(mild), space).install(pc)
 
     def interpolate(self, velocity: Data) -> PETSc.Vec:
         """The paper's interpolants (I_V u, Î u, I_W curl u), on all facets, fixed or not."""
         u = expression(velocity, (3,), "The velocity", self.spaces.mesh)
         facets, degree = np.arange(len(self.fixed)), self._model.quadrature_degree
-        return self._vector(interpolant(self._topology, u, facets, degree, interior=True), 6)
+        return self._vector(self._basis.interpolant(u, facets, degree, interior=True), self._size)
 
     def function(self, x: PETSc.Vec) -> fd.Function:
         """x as (u, û, ω) in `spaces.kinematic`. No boundary values are added."""
-        return self.spaces.unpack(self._entries(x, self.fixed.size, "x"))
+        return self._basis.unpack(self._entries(x, self.fixed.size, "x").reshape(self.fixed.shape))
 
     def flow(self, x: PETSc.Vec, p: PETSc.Vec, residuals: Sequence[float] = ()) -> Flow:
         """The Flow of a solution, boundary values added. `residuals` goes into its report."""
-        unknowns = self._entries(x, self.fixed.size, "x").reshape(-1, 6) * ~self.fixed
+        unknowns = self._entries(x, self.fixed.size, "x").reshape(-1, self._size) * ~self.fixed
         pressure = self._entries(p, len(self._viscous.nu), "p")
         history = tuple(float(r / (residuals[0] or 1)) for r in residuals)
         iteration = Iteration(max(len(history) - 1, 0), history)

@@ -9,9 +9,10 @@ from petsc4py import PETSc
 from mcsflow.common.errors import InputError
 from mcsflow.common.internals import space_of
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.matrices import by_facet, field_order
 from mcsflow.methods.operators import ABlock
-from mcsflow.methods.spaces import Spaces
+from mcsflow.methods.spaces import FIELDS, Spaces
 from mcsflow.methods.stored import Stored
 from mcsflow.preconditioners import AuxiliarySpace
 from mcsflow.preconditioners.base import Preconditioner, nested_pc, view_nested
@@ -43,13 +44,14 @@ class CyclePC(Preconditioner):
         topology, given = self.topology, pc.getOperators()[1]
         if given.getType() not in ("seqaij", "mpiaij"):
             raise InputError(f"CyclePC has a {given.getType()} matrix: set mat_type to 'aij'.")
-        matrix = by_facet(topology.facets, given)
+        matrix = by_facet(topology.facets, given, FIELDS)
         diagonal = matrix.getDiagonal()
         fixed = _is_alone(matrix, diagonal).reshape(-1, 6)
-        block = with_unit_diagonal(ABlock(topology, [Stored(topology, matrix)]), fixed)
+        basis = Basis(topology)
+        block = with_unit_diagonal(ABlock(basis, [Stored(basis, matrix)]), fixed)
 
         # In the order of Firedrake's vectors. A fixed unknown is only divided by its diagonal.
-        self.places = field_order(topology.facets)
+        self.places = field_order(topology.facets, FIELDS)
         self.scale = block.scale[: topology.facets.owned].ravel()[self.places]
         self.alone = np.flatnonzero(self.scale == 0)
         self.diagonal = diagonal.array_r[self.places[self.alone]]

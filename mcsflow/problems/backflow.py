@@ -6,8 +6,8 @@ would throttle a pipe between two pressures, so it acts only as far as stability
 
 import numpy as np
 
+from mcsflow.common.rules import rule
 from mcsflow.methods import kernels
-from mcsflow.methods.spaces import NORMAL
 from mcsflow.problems.model import Model
 
 
@@ -23,7 +23,8 @@ def backflow_shares(model: Model, wind: np.ndarray, allowance: float) -> np.ndar
     if model.is_closed:
         return shares
     areas = topology.areas(outer)
-    traces = wind[outer, NORMAL] @ (kernels.facet_rule() @ kernels.normal_traces()[0]).T
+    # At order 2 too, the first three unknowns are the linear part of u·n.
+    traces = wind[outer, :3] @ (rule(3, 3)[0] @ kernels.normal_traces()[0]).T
     energies = areas[:, None] * (traces * (topology.sense(outer) / 2 / areas)[:, None]) ** 3 / 2
     energies = np.column_stack([np.maximum(s * energies, 0).mean(axis=1) for s in (1, -1)])
 

@@ -10,7 +10,6 @@ from mcsflow.common.errors import InputError
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.interpolation import facet_means
-from mcsflow.methods.spaces import TANGENTIAL
 from mcsflow.problems.conditions import Velocity
 from mcsflow.problems.model import Model
 
@@ -24,7 +23,7 @@ def balance(model: Model, values: np.ndarray) -> None:
     topology, comm = model.topology, model.topology.comm
     to_flux = kernels.flux_weight() * topology.sense(topology.exterior)
     areas = topology.areas(topology.exterior)
-    sliding = areas * np.linalg.norm(values[:, TANGENTIAL], axis=1)
+    sliding = areas * model.basis.sliding_speeds(values, topology.exterior)
     flux = to_flux * values[:, 0]
     net, round_off = comm.allreduce(np.array([flux.sum(), 1e-10 * (abs(flux) + sliding).sum()]))
     shares = abs(flux)

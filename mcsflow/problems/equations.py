@@ -7,7 +7,6 @@ import numpy as np
 from mcsflow.methods import friction
 from mcsflow.methods.choice import Viscous
 from mcsflow.methods.operators import ABlock, outflows
-from mcsflow.methods.spaces import NORMAL
 from mcsflow.methods.terms import Term, add_loads
 from mcsflow.problems.loads import Load
 from mcsflow.problems.materials import Materials
@@ -38,12 +37,11 @@ class Equations:
 
     def forces(self) -> np.ndarray:
         """All of f that does not come from A and the boundary values."""
-        topology = self.model.topology
-        f = np.zeros((topology.facets.owned, 6))
-        f[:, NORMAL] = self.load.force
+        basis, topology, f = self.model.basis, self.model.topology, self.model.basis.zeros()
+        f[:, basis.loaded] = self.load.force
         f[topology.exterior] += self.load.traction
         f /= self.factor
-        add_loads(self.viscous.spaces, self.terms, f)
+        add_loads(basis, self.terms, f)
         return f
 
     def right_side(self, block: ABlock) -> tuple[np.ndarray, np.ndarray]:

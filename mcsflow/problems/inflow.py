@@ -1,5 +1,7 @@
 """The fully developed flow through a nearly plane inlet of any shape."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -12,6 +14,7 @@ from mcsflow.common.parallel import largest, on_root
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.meshes.surfaces import Surface
 from mcsflow.methods import kernels
+from mcsflow.methods.basis import Basis
 from mcsflow.problems.conditions import Slip, Traction
 from mcsflow.problems.materials import Materials, exponents, viscosities
 from mcsflow.problems.model import Model, Part
@@ -29,7 +32,8 @@ class InflowProfile:
     """
 
     def __init__(self, model: Model, part: Part) -> None:
-        self.model, self.topology, self.facets = model, model.topology, part.facets
+        self.basis, self.topology, self.facets = model.basis, model.topology, part.facets
+        self.model = replace(model, basis=Basis(model.topology))  # with one viscosity a cell
         topology, self.comm = self.topology, self.topology.comm
         comm = self.comm
         sliding = [p.facets for p in model.parts if isinstance(p.condition, Slip | Traction)]
@@ -40,12 +44,12 @@ class InflowProfile:
             self._gather(array)
             for array in (
                 numbers[topology.facet_vertices[part.facets]],
-                topology.points[topology.facet_corners[part.facets]],
+                topology.facet_points(part.facets),
                 topology.area_vectors(part.facets),
                 numbers[topology.facet_vertices[self.sliding]],
             )
         ]
-        self.section = on_root(comm, lambda: _CrossSection(part.label, *pieces))
+        self.section = on_root(comm, lambda: _CrossSection(part.label, topology.is_curved, *pieces))
         self.data: np.ndarray | None = None
         self.unknowns, self.shear = np.empty((0, 3)), np.empty(0)
 
@@ -53,7 +57,7 @@ class InflowProfile:
         return np.concatenate(self.topology.comm.gather(values) or [values[:0]])
 
     def carrying(self, rate: float, materials: Materials) -> np.ndarray:
-        """The BDM unknowns on the inlet's owned facets."""
+        """The unknowns of u·n on the inlet's owned facets."""
         model, cells = self.model, self.topology.facet_cell[self.facets]
         viscosity = materials.viscosity[cells]
         # A fixed count of Picard's steps makes the profile depend on nothing but the rate.
@@ -80,10 +84,15 @@ class InflowProfile:
             everywhere = [self._gather(values) for values in data]
             speeds = on_root(comm, lambda: self.section.speeds(*everywhere))  # type: ignore[union-attr]
             split = None if speeds is None else np.split(speeds, np.cumsum(self.counts)[:-1])
-            speeds, areas = comm.scatter(split), topology.areas(self.facets)
-            traces = speeds[:, :3] * (-2 * areas * topology.sense(self.facets))[:, None]
-            self.unknowns = traces @ np.linalg.inv(kernels.normal_traces()[0]).T
-            self.data, self.shear = np.concatenate(data), speeds[:, 3]
+            speeds, normals = comm.scatter(split), topology.area_vectors(self.facets)
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+            fields = self.basis.facet_fields(self.facets)
+            unknowns = fields.of_quadratic(speeds[:, :6, None] * normals[:, None])
+            flux = comm.allreduce(
+                kernels.flux_weight() * topology.sense(self.facets) @ unknowns[:, 0]
+            )
+            self.unknowns = unknowns[:, self.basis.normal] / -flux
+            self.data, self.shear = np.concatenate(data), speeds[:, 6] / flux
 
 
 class _CrossSection:
@@ -92,12 +101,13 @@ class _CrossSection:
     def __init__(
         self,
         label: str,
+        is_curved: bool,
         triangles: np.ndarray,
-        corners: np.ndarray,
+        nodes: np.ndarray,
         area_vectors: np.ndarray,
         sliding: np.ndarray,
     ) -> None:
-        surface = Surface(corners, area_vectors)
+        surface = Surface(nodes[:, :3], area_vectors)
         self.areas, flat = surface.areas, _flattened(label, surface)
         # Vertices at the two ends of a period stay apart, with a free rim between them.
         keys = np.column_stack([triangles.ravel(), flat.reshape(-1, 2).round(9)])
@@ -117,10 +127,17 @@ class _CrossSection:
         self.corner = np.argmax(
             cells[self.order][:, None, :] == closure[:, :3, None] - vertex_start, axis=2
         )
+        self.nodes = np.hstack([self.corner, 3 + self.corner])
+        if is_curved:
+            in_edges = (nodes - nodes[:, :1]) @ np.linalg.pinv(nodes[:, 1:3] - nodes[:, :1])
+            positions = flat[:, :1] + in_edges @ (flat[:, 1:] - flat[:, :1])
+            x = fd.Function(fd.VectorFunctionSpace(self.mesh, "CG", 2, variant="equispaced"))
+            x.dat.data_wo[x.cell_node_map().values] = positions[self.order[:, None], self.nodes]
+            self.mesh = fd.Mesh(x)
         self._pose()
 
     def _pose(self) -> None:
-        space = fd.FunctionSpace(self.mesh, "CG", 2)
+        space = fd.FunctionSpace(self.mesh, "CG", 2, variant="equispaced")
         constants = fd.FunctionSpace(self.mesh, "DG", 0)
         self.mu, self.brake = fd.Function(constants), fd.Function(constants)
         self.rub = fd.Function(fd.FunctionSpace(self.mesh, "HDiv Trace", 0))
@@ -134,12 +151,11 @@ class _CrossSection:
         )
         direct = {"ksp_type": "preonly", "pc_type": "lu"}
         self.solver = fd.LinearVariationalSolver(problem, solver_parameters=direct)
-        self.linears = fd.FunctionSpace(self.mesh, "DG", 1, variant="equispaced")
-        self.moments = speed * fd.TestFunction(self.linears) * fd.dx
+        self.speed = speed
         self.squares = ufl.grad(speed) ** 2 * fd.TestFunction(constants) * fd.dx
 
     def speeds(self, viscosity: np.ndarray, drag: np.ndarray, friction: np.ndarray) -> np.ndarray:
-        """For each triangle, w's linear projection at the corners, and the root mean square of ∇w.
+        """For each triangle, w at its six nodes, and the root mean square of ∇w.
 
         `friction` is one over the slip length, for the triangles `sliding`.
         """
@@ -150,12 +166,13 @@ class _CrossSection:
         on_edges = np.append(area**0.5 * friction, 0)[self.beside][self.order[:, None], self.corner]
         self.rub.dat.data_wo[self.rub.cell_node_map().values] = on_edges
         self.solver.solve()
-        moments = fd.assemble(self.moments).dat.data_ro[self.linears.cell_node_map().values]
-        values = np.empty((len(moments), 4))
-        values[self.order[:, None], self.corner] = 12 * moments - 3 * moments.sum(axis=1)[:, None]
-        values[self.order, 3] = np.sqrt(fd.assemble(self.squares).dat.data_ro)
-        values[:, 3] *= np.sqrt(self.areas) / area
-        return values / self.areas[:, None] / moments.sum()
+        values = np.empty((len(self.order), 7))
+        entries = self.speed.dat.data_ro[self.speed.cell_node_map().values]
+        values[self.order[:, None], self.nodes] = entries
+        values[self.order, 6] = np.sqrt(
+            fd.assemble(self.squares).dat.data_ro / self.areas[self.order]
+        )
+        return values
 
 
 def _flattened(label: str, surface: Surface) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The right-hand side: the force, the boundary loads and the boundary values, as they are now."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -9,8 +9,7 @@ import ufl
 from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.interpolation import facet_integrals, interpolant
-from mcsflow.methods.spaces import NORMAL, Spaces, tangents
+from mcsflow.methods.interpolation import facet_integrals
 from mcsflow.problems.balance import balance
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
 from mcsflow.problems.inflow import InflowProfile
@@ -20,13 +19,22 @@ from mcsflow.problems.model import Model, Part
 
 @dataclass(frozen=True)
 class Load:
-    """`force` has the BDM unknowns of every owned facet; the others, six an exterior facet."""
+    """`force` has the `loaded` unknowns of every owned facet, and `inner` the inner velocities of
+    each cell. The others have the unknowns of each exterior facet.
+    """
 
     force: np.ndarray
+    inner: np.ndarray
     traction: np.ndarray
     values: np.ndarray
     lifted: bool
     """Whether any rank has a boundary value that is not zero."""
+
+    def plus(self, f: np.ndarray, inner: np.ndarray | float = 0.0) -> "Load":
+        """With a further force, given on all unknowns."""
+        return replace(
+            self, force=self.force + f[:, : self.force.shape[1]], inner=self.inner + inner
+        )
 
     def lift(self, topology: Topology, x: np.ndarray) -> np.ndarray:
         """A copy of the unknowns x, which are zero where fixed, with the boundary values."""
@@ -40,7 +48,7 @@ class Loads:
 
     def __init__(self, model: Model) -> None:
         self.model, self.topology = model, model.topology
-        self.spaces = Spaces(model.topology.mesh)
+        self.basis, self.spaces = model.basis, model.basis.spaces
         self.profiles = {
             part.label: InflowProfile(model, part)
             for part in model.parts
@@ -49,46 +57,49 @@ class Loads:
 
     def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
         exterior, degree = self.topology.exterior, self.model.quadrature_degree
-        traction, values = np.zeros((2, len(exterior), 6))
+        traction, values = np.zeros((2, len(exterior), self.basis.size))
         for part in self.model.parts:
             rows = np.searchsorted(exterior, part.facets)
             match part.condition:
                 case Velocity():
-                    values[rows] = interpolant(self.topology, part.data, part.facets, degree)
+                    values[rows] = self.basis.interpolant(part.data, part.facets, degree)
                 case Inflow():
                     rate = part.condition.rate_at(time)
-                    values[rows, NORMAL] = self.profiles[part.label].carrying(rate, materials)
+                    values[rows, self.basis.normal] = self.profiles[part.label].carrying(
+                        rate, materials
+                    )
                 case Pressure() | Traction() if part.data is not None:
                     traction[rows] = self._traction(part)
             self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")
         if self.model.is_closed:
             balance(self.model, values)
         lifted = bool(self.topology.comm.allreduce(int(values.any())))
-        return Load(self._force(), traction, values, lifted)
+        return Load(*self._force(), traction, values, lifted)
 
-    def _force(self) -> np.ndarray:
+    def _force(self) -> tuple[np.ndarray, np.ndarray]:
         """(f, v)."""
         facets = np.arange(self.topology.facets.owned)
         if self.model.force is None:
-            return np.zeros((len(facets), 3))
+            inner = np.zeros((len(self.topology.volumes), self.basis.inner_size))
+            return np.zeros((len(facets), self.basis.loaded.stop)), inner
         v = fd.TestFunction(self.spaces.velocity)
         form = ufl.dot(self.model.force, v) * fd.dx(
             **rule_for(self.model.force, self.model.quadrature_degree)
         )
-        force = fd.assemble(form).dat.data_ro.reshape(-1, 3)
+        force, inner = self.basis.load(form)
         self._check_finite(force, facets, "force")
-        return force
+        return force[:, self.basis.loaded].copy(), inner
 
     def _traction(self, part: Part) -> np.ndarray:
         """(t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
         mesh = self.topology.mesh
-        v, v_hat, _ = fd.TestFunctions(self.spaces.kinematic)
+        v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
         n = fd.FacetNormal(mesh)
         if isinstance(part.condition, Pressure):
             work = -ufl.dot(part.data * n, v)
         else:
-            work = ufl.dot(part.data, ufl.dot(v, n) * n + tangents(mesh) * v_hat)
-        return facet_integrals(self.topology, work, part.facets, self.model.quadrature_degree)
+            work = ufl.dot(part.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
+        return facet_integrals(self.basis, work, part.facets, self.model.quadrature_degree)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]

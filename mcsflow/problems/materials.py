@@ -1,32 +1,69 @@
 """The present values of the coefficients, cell by cell and facet by facet."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import ufl
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import is_on_quadrature_points, is_uniform, number, rule_for
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, refuse, smallest
+from mcsflow.common.rules import rule
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.interpolation import facet_means
+from mcsflow.methods.spaces import at_points, to_corners
 from mcsflow.problems.conditions import Slip
 from mcsflow.problems.model import ByVolume, Model
 
 
 @dataclass(frozen=True, eq=False)
 class Materials:
-    """`viscosity` and `drag` are on the owned cells, `slip_length` on the exterior facets.
+    """`samples` of the viscosity and `drag` are on the owned cells, `slip_length` on the exterior
+    facets. At order 2 a cell has four samples.
 
     The drag is None if it is zero everywhere. The slip length is zero where the tangential
     velocity is given, and infinite where it meets no friction.
     """
 
-    viscosity: np.ndarray
+    samples: np.ndarray
     drag: np.ndarray | None
     slip_length: np.ndarray
     density: float
+    comm: MPI.Comm
+
+    @cached_property
+    def viscosity(self) -> np.ndarray:
+        """One number a cell."""
+        if self.samples.ndim == 1:
+            return self.samples
+        first = self.samples[:, :1]
+        return first[:, 0] * np.exp(np.log(self.samples / first).mean(axis=1))
+
+    @cached_property
+    def variation(self) -> np.ndarray | None:
+        """That of its logarithm at the corners, if any cell has one. Collective.
+
+        It is kept within a factor of 4, so that a jump which the mesh does not follow is not
+        extrapolated.
+        """
+        if self.samples.ndim == 1:
+            return None
+        logarithms = to_corners(np.log(self.samples / self.viscosity[:, None]))
+        sizes = abs(logarithms).max(axis=1, keepdims=True, initial=0)
+        if largest(self.comm, sizes) < 1e-12:
+            return None
+        return logarithms / np.maximum(sizes / np.log(4), 1)
+
+    @property
+    def taken(self) -> np.ndarray:
+        """The viscosity that the method takes where the samples are. Collective."""
+        if self.variation is None:
+            return self.samples
+        return self.viscosity[:, None] * np.exp(self.variation @ rule(4, 2)[0].T)
 
 
 def materials_of(model: Model) -> Materials:
@@ -38,11 +75,13 @@ def materials_of(model: Model) -> Materials:
     drag = _on_cells(topology, model.drag, "drag")
     _require(topology, drag, drag >= 0, "drag", "finite and not negative everywhere")
     has_drag = topology.comm.allreduce(bool(drag.any()))
-    return Materials(viscosity, drag if has_drag else None, _slip_lengths(model), density)
+    return Materials(
+        viscosity, drag if has_drag else None, _slip_lengths(model), density, topology.comm
+    )
 
 
 def viscosities(model: Model, rates: np.ndarray | float) -> np.ndarray:
-    """On the owned cells, for their shear rates."""
+    """The samples on the owned cells, for the shear rates there."""
     values, demand = _at_rates(model, rates), "positive and finite everywhere"
     if model.shear_rate is not None:
         low, high = (
@@ -75,9 +114,20 @@ def trial_rate(model: Model) -> float:
 
 
 def _at_rates(model: Model, rates: np.ndarray | float) -> np.ndarray:
+    topology, spaces = model.topology, model.basis.spaces
+    if model.basis.order == 1:
+        if model.shear_rate is not None:
+            model.shear_rate.dat.data_wo[:] = rates
+        return _on_cells(topology, model.viscosity, "viscosity")
+    values, mapping = np.zeros((len(topology.volumes), 4)), {}
     if model.shear_rate is not None:
-        model.shear_rate.dat.data_wo[:] = rates
-    return _on_cells(model.topology, model.viscosity, "viscosity")
+        mapping = {model.shear_rate: spaces.at_corners(to_corners(rates + values))}
+    for cells, scalar in model.viscosity:
+        if is_uniform(scalar) or is_on_quadrature_points(scalar):
+            values[cells] = _on_cells(topology, [(cells, scalar)], "viscosity")[cells, None]
+        else:
+            values[cells] = at_points(spaces, ufl.replace(scalar, mapping))[cells]
+    return values
 
 
 def _on_cells(topology: Topology, given: ByVolume, what: str) -> np.ndarray:
@@ -126,7 +176,7 @@ def _require(
     cells: np.ndarray | None = None,
 ) -> None:
     message = None
-    for wrong in np.flatnonzero(~(sound & np.isfinite(values)))[:1]:
-        place = topology.where(wrong if cells is None else cells[wrong])
-        message = f"The {what} is {values[wrong]:g} {place}: it must be {demand}."
+    for wrong in np.argwhere(~(sound & np.isfinite(values)))[:1]:
+        place = topology.where(wrong[0] if cells is None else cells[wrong[0]])
+        message = f"The {what} is {values[*wrong]:g} {place}: it must be {demand}."
     refuse(topology.comm, message)

@@ -1,6 +1,6 @@
 """A checked problem: what the later stages know of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.interpolation import only_on
-from mcsflow.methods.spaces import FIELDS, NORMAL
 from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
 
 ByVolume = list[tuple[np.ndarray | slice, Expr]]
@@ -34,10 +34,11 @@ class Part:
 class Model:
     """All data are UFL, and follow their Constants and Functions.
 
-    If the viscosity has a law, that is a function of `shear_rate`, which `materials.py` sets.
+    A problem's own model has the `basis` of order 1, and a solver of order 2 replaces that. If the
+    viscosity has a law, that is a function of `shear_rate`, which `materials.py` sets.
     """
 
-    topology: Topology
+    basis: Basis
     parts: list[Part]
     force: Expr | None
     viscosity: ByVolume
@@ -47,6 +48,18 @@ class Model:
     density: Expr
     convects: bool
     shear_rate: fd.Function | None
+
+    @property
+    def topology(self) -> Topology:
+        return self.basis.topology
+
+    def in_basis(self, basis: Basis) -> "Model":
+        extra = self.extra
+        if extra is not None:
+            space = basis.spaces.velocity
+            arguments = fd.TestFunction(space), fd.TrialFunction(space)
+            extra = ufl.replace(extra, dict(zip(extra.arguments(), arguments, strict=True)))
+        return replace(self, basis=basis, extra=extra)
 
     def parts_of(self, kind: Any) -> list[Part]:
         return [part for part in self.parts if isinstance(part.condition, kind)]
@@ -70,12 +83,14 @@ class Model:
 
     @property
     def fixed(self) -> np.ndarray:
-        """Which of the six unknowns of each owned facet a boundary condition fixes."""
-        fixed = np.zeros((self.topology.facets.owned, 6), bool)
+        """Which of the unknowns of each owned facet a boundary condition fixes."""
+        fixed = np.zeros((self.topology.facets.owned, self.basis.size), bool)
         for part in self.parts:
-            for unknowns in FIELDS:
+            for unknowns in self.basis.fields:
                 kind = part.condition
-                fixes = kind.fixes_normal if unknowns is NORMAL else kind.fixes_tangential
+                fixes = (
+                    kind.fixes_normal if unknowns is self.basis.normal else kind.fixes_tangential
+                )
                 fixed[part.facets, unknowns] = fixes
         return fixed
 

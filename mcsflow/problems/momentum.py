@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
+import firedrake as fd
 import numpy as np
 
 from mcsflow.flows.scales import greatest_speed
 from mcsflow.methods.choice import Method, Viscous
+from mcsflow.methods.forms import inside
 from mcsflow.methods.friction import Drag
 from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.operators import ABlock, add_gradient, outflows
 from mcsflow.methods.shear import Strain, StrainGauge, Thinning
-from mcsflow.methods.spaces import NORMAL, Spaces
-from mcsflow.methods.terms import Sums, Term, a_block
+from mcsflow.methods.terms import Sums, Term
 from mcsflow.problems.backflow import backflow_shares
 from mcsflow.problems.equations import Equations, other_terms
 from mcsflow.problems.loads import Loads
@@ -48,7 +49,7 @@ class TimeStep:
 
     Attributes:
         earlier, capacitors: that part for the unknowns, and for the outlets' capacitors.
-        wind: the unknowns that convect.
+        wind: the unknowns that convect, or None if those are the new ones.
         dissipation: the last step's.
         rate: the greatest typical shear rate so far.
     """
@@ -57,7 +58,7 @@ class TimeStep:
     frequency: float
     earlier: np.ndarray
     capacitors: np.ndarray
-    wind: np.ndarray
+    wind: np.ndarray | None
     dissipation: float
     rate: float
 
@@ -84,30 +85,42 @@ class Momentum:
     """A model's equations, steady or for one time step. `pose` reads the data. Collective."""
 
     def __init__(self, model: Model, stabilised: bool, grad_div: float) -> None:
-        self.model, self.topology, self.spaces = model, model.topology, Spaces(model.topology.mesh)
+        self.model, self.topology, self.basis = model, model.topology, model.basis
+        self.spaces = model.basis.spaces
         self.stabilised, self.grad_div = stabilised, grad_div
-        self.loads, self.outlets, self.sums = Loads(model), Outlets(model), Sums(model.topology)
+        self.loads, self.outlets, self.sums = Loads(model), Outlets(model), Sums(model.basis)
+        self.gauge: StrainGauge | None = None
 
     def pose(self, method: Method, step: TimeStep | None = None) -> None:
         self.method, self.step, self.materials = method, step, materials_of(self.model)
         self.load = self.loads.evaluate(self.materials, step.time if step else 0.0)
-        self.gauge = None if self.model.shear_rate is None else StrainGauge(self.topology, method)
+        if self.model.shear_rate is not None and (self.basis.order == 1 or self.gauge is None):
+            self.gauge = StrainGauge(self.basis, method)  # At order 2 it depends on no data.
         self.relation = self.outlets.relation(*((step.frequency, step.capacitors) if step else ()))
         if step:
-            force = self.load.force + self.momenta(step.earlier)[:, NORMAL]
-            self.load = replace(self.load, force=force)
+            self.load = self.load.plus(*self.momenta(step.earlier))
 
-    def momenta(self, x: np.ndarray) -> np.ndarray:
-        """(density u, v)."""
-        return a_block(self.topology, [self._mass(1.0)]).product(x)
+    @property
+    def wind_follows(self) -> bool:
+        """Whether the flow that is sought also convects."""
+        return self.model.convects and (self.step is None or self.step.wind is None)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.gauge is None and not self.wind_follows
+
+    def momenta(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(density u, v), as `Basis.load` gives it."""
+        u, v = self.basis.velocity(x), fd.TestFunction(self.spaces.velocity)
+        density = fd.Constant(self.materials.density)
+        return self.basis.load(inside(self.spaces, density * fd.dot(u, v), 2))
 
     def _mass(self, frequency: float) -> Term:
         density = self.materials.density
         return Drag(self.spaces, np.full(len(self.topology.volumes), density * frequency))
 
     def rest(self) -> State:
-        x = np.zeros((self.topology.facets.owned, 6))
-        return State(x, np.zeros_like(self.topology.volumes), self.relation.offset)
+        return State(self.basis.zeros(), np.zeros_like(self.topology.volumes), self.relation.offset)
 
     def at(self, state: State, rate: float | None = None) -> Point:
         """With a `rate`, a law is taken there, and steady flow has no convection."""
@@ -119,8 +132,14 @@ class Momentum:
                 strain = self.gauge(whole)
                 floor = LEAST_RATE * self.typical_rate(whole, strain) or trial_rate(model)
                 rates = np.maximum(strain.rates, floor)
-            materials = replace(materials, viscosity=viscosities(model, rates))
-        viscous = Viscous(self.spaces, self.method, 2 * materials.viscosity, self.grad_div)
+            materials = replace(materials, samples=viscosities(model, rates))
+        viscous = Viscous(
+            self.spaces,
+            self.method,
+            2 * materials.viscosity,
+            self.grad_div,
+            variation=materials.variation,
+        )
         others = other_terms(model, materials, viscous, self.stabilised)
         inertia = () if rate and not self.step else self._inertia(whole)
         equations = Equations(
@@ -135,21 +154,23 @@ class Momentum:
     def typical_rate(self, whole: np.ndarray, strain: Strain) -> float:
         """The shear rate's root mean square, but no less than round-off or the run suggest."""
         topology = self.topology
+        energies = topology.volumes @ strain.squares
         energy, volume = topology.comm.allreduce(
-            np.array([strain.energies.sum(), topology.volumes.sum()])
+            np.array([energies.mean(), topology.volumes.sum()])
         )
-        least = 0.1 * greatest_speed(topology, whole) / topology.diameter
+        least = 0.1 * greatest_speed(self.basis, whole) / topology.diameter
         return float(max((2 * energy / volume) ** 0.5, least, self.step.rate if self.step else 0))
 
     def _inertia(self, whole: np.ndarray) -> tuple[Term, ...]:
         step, density = self.step, self.materials.density
         if not self.model.convects:
             return (self._mass(step.frequency),) if step else ()
-        wind, frequency = (step.wind, step.frequency) if step else (whole, 0.0)
+        wind = whole if step is None or step.wind is None else step.wind
+        frequency = step.frequency if step else 0.0
         shares = backflow_shares(
             self.model, wind, 0.9 * step.dissipation / density if step else np.inf
         )
-        return (Inertia(self.spaces, density, frequency, wind, shares, self.model.given_velocity),)
+        return (Inertia(self.basis, density, frequency, wind, shares, self.model.given_velocity),)
 
     def coupling(self, state: State) -> State:
         """The left sides of the equations, all but A x."""
@@ -163,18 +184,26 @@ class Momentum:
         """Newton's linearisation, with the `frequency` of a step in pseudo-time.
 
         Where a thinning fluid's strain is unlike that of the iterate `before`, Newton's method
-        would overshoot, and the matrix tends to Picard's.
+        would overshoot, and the matrix tends to Picard's. So it does in a cell of order 2 whose
+        viscosity varies steeply, where the derivative is inexact.
         """
         equations, strain = point.equations, point.strain
         if strain:
             rates = np.asarray(point.rates)
-            slopes = exponents(self.model, rates, equations.materials.viscosity)
+            slopes = exponents(self.model, rates, equations.materials.samples)
             trust = np.where(slopes < 0, strain.likeness(before) if before else 0, 1)
+            if (variation := equations.materials.variation) is not None:
+                steep = abs(variation).max(axis=1, keepdims=True)
+                trust = np.where(slopes < 0, trust / (1 + steep**4), 1)
             thinning = Thinning(
-                strain, equations.viscous.nu, slopes * trust * (rates == strain.rates)
+                cast(StrainGauge, self.gauge),
+                strain,
+                2 * equations.materials.taken,
+                slopes * trust * (rates == strain.rates),
             )
             equations = replace(equations, others=[*equations.others, thinning])
-        if self.step or not equations.inertia:
+        if not self.wind_follows:
             return equations
-        newtons = replace(cast(Inertia, equations.inertia[0]), frequency=frequency, is_newtons=True)
+        inertia = cast(Inertia, equations.inertia[0])
+        newtons = replace(inertia, frequency=inertia.frequency + frequency, is_newtons=True)
         return replace(equations, inertia=(newtons,))

@@ -6,8 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import largest
+from mcsflow.meshes.quadratic import with_midpoints
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.linears import FacetFields, rigid_motions
+from mcsflow.methods.basis import Basis
+from mcsflow.methods.linears import rigid_motions
 from mcsflow.methods.operators import ABlock
 from mcsflow.problems.conditions import Slip
 from mcsflow.problems.model import Model
@@ -23,7 +26,7 @@ class FreeMotions:
     Attributes:
         weights: the motions that nothing holds, or only the facets of a curved wall.
         exact: those among them that are free in the discrete problem too.
-        misfit: how much of the others crosses the facets.
+        misfit: how much of the others crosses the facets, or is lost on curved cells.
         is_loose: whether the conditions allow any motion, even one that friction brakes.
     """
 
@@ -37,10 +40,10 @@ def centred(topology: Topology, points: np.ndarray) -> np.ndarray:
     return (points - topology.centre) / topology.diameter
 
 
-def unknowns_of(topology: Topology, weights: np.ndarray) -> np.ndarray:
-    """For each motion, its six unknowns on each owned facet."""
-    fields = FacetFields(topology, np.arange(topology.facets.owned))
-    motions = rigid_motions(centred(topology, topology.points[topology.facet_corners]))
+def motion_unknowns(basis: Basis, weights: np.ndarray) -> np.ndarray:
+    """For each motion, its unknowns on each owned facet."""
+    fields = basis.facet_fields(np.arange(basis.facets.owned))
+    motions = rigid_motions(centred(basis.topology, fields.points))
     return np.array([fields.unknowns(u) for u in np.tensordot(weights.T, motions, 1)])
 
 
@@ -55,7 +58,11 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
     motions = rigid_motions(centred(topology, topology.points[topology.facet_corners[outer]]))
     across = np.einsum("mfad,fd->mfa", motions, normals)
     along = motions - across[..., None] * normals[:, None]
-    held = [across[:, fixed[:, 0] & ~sliding], along[:, fixed[:, 3]], _seams(topology)]
+    held = [
+        across[:, fixed[:, 0] & ~sliding],
+        along[:, fixed[:, model.basis.tangential.start]],
+        _seams(topology),
+    ]
     allowed = _kernel(np.sum([_gram(topology, part) for part in held], axis=0))
     is_loose = False
     if allowed.size:
@@ -67,6 +74,10 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
         allowed.T @ _gram(topology, a[:, sliding]) @ allowed for a in (across, motions)
     )
     misfit = (np.trace(crossing) / np.trace(size)) ** 0.5 if np.trace(crossing) > 0 else 0.0
+    if topology.is_curved and allowed.size:  # Curved cells hold no rotation exactly.
+        nodes = topology.cell_points()
+        bulges = abs(nodes - with_midpoints(nodes[:, :4])).max(axis=(1, 2)) / topology.extents
+        misfit = max(misfit, 0.2 * largest(topology.comm, bulges))
     return FreeMotions(allowed, allowed @ _kernel(crossing), misfit, is_loose)
 
 
@@ -121,8 +132,10 @@ def _unresisted(block: ABlock, motions: np.ndarray) -> np.ndarray:
     """The combinations of `motions` against which no term of A works, as a drag would."""
     if not motions.size:
         return motions
-    comm, x = block.topology.comm, unknowns_of(block.topology, motions)
+    comm, x = block.topology.comm, motion_unknowns(block.basis, motions)
     forces, diagonal = np.zeros_like(x), abs(block.diagonal())
+    if block.topology.is_curved:  # There the viscous term brakes a rotation by its error alone.
+        block = ABlock(block.basis, block.summands[1:])
     for motion, force in zip(x, forces, strict=True):
         block.add_product(motion, force)
     size = comm.allreduce((x**2 * diagonal).sum())

@@ -17,6 +17,7 @@ from mcsflow.common.parallel import refuse
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.problems import wellposed
 from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
 from mcsflow.problems.extra import extra_form
@@ -30,9 +31,9 @@ class StokesProblem:
     """−div(2 viscosity ε(u)) + drag u + ∇p = force and div u = 0, on tetrahedra. Collective.
 
     Args:
-        mesh: any Firedrake mesh of straight tetrahedra, in one piece.
-        viscosity: the physical one. It is taken at each cell's centre. It may be a law, such as
-            PowerLaw. A dict gives a value for each volume tag or name.
+        mesh: any Firedrake mesh of tetrahedra, in one piece. Order 2 takes curved ones too.
+        viscosity: the physical one. Order 1 takes it at each cell's centre. It may be a law, such
+            as PowerLaw. A dict gives a value for each volume tag or name.
         force: per volume, or None.
         boundaries: one condition for each boundary. A key is a tag, a name, UNTAGGED, or a tuple
             of them. If no condition leaves u·n free, the pressure gets the mean zero.
@@ -92,7 +93,7 @@ def _checked(problem: StokesProblem) -> Model:
     )
     rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0)) if has_law else None
     model = Model(
-        topology=topology,
+        basis=Basis(topology),
         parts=_parts(topology, problem.boundaries),
         force=force,
         viscosity=_by_volume(topology, given, "viscosity", rate=rate),

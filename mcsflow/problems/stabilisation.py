@@ -27,11 +27,13 @@ def penalty_terms(model: Model, materials: Materials, viscous: Viscous) -> list[
     """Slivers are left alone: the penalties would lock them."""
     topology, spaces = model.topology, viscous.spaces
     aspects, data = topology.stretches, model.given_velocity
-    stiffness = spaces.on_facets(_slope_stiffness(topology, aspects, viscous.nu, materials))
+    values = _slope_stiffness(topology, aspects, viscous.nu, materials)
+    if spaces.order == 2:  # The whole trace does not vanish on a wall that slips.
+        values[topology.exterior] *= materials.slip_length == 0
+    stiffness = spaces.on_facets(values)
     terms = [penalties.slope_penalty(spaces, stiffness, data, model.quadrature_degree)]
     if viscous.method.name == "mcs":
-        w_nu = spaces.on_cells(penalties.weight(aspects.max(axis=1)) * viscous.nu)
-        terms.append(penalties.mean_penalty(spaces, w_nu))
+        terms.append(penalties.mean_penalty(spaces, topology, viscous.nu))
     return terms
 
 

@@ -17,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+)?|\d+\.|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+_COMMENT = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]).*|^\s*(%|//).*")  # but not #VALUE!
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _FORM = "each row needs a time and a value, as in '0.25, 1.5' or '0,25; 1,5'"
 
@@ -58,7 +59,8 @@ def load_table(path: FilePath) -> Table:
     rows = max((_rows(lines, separator) for separator in _SEPARATORS), key=_soundness)
     for line, cells in rows.items():
         if not _is_sound(cells):
-            raise InputError(f"Line {line} of {source} is {lines[line][:60]!r}: {_FORM}.")
+            cure = " If it is a heading, put # before it." if line == min(rows) else ""
+            raise InputError(f"Line {line} of {source} is {lines[line][:60]!r}: {_FORM}.{cure}")
     marks = {mark: n for n, cells in rows.items() for mark in ",." if mark in "".join(cells)}
     if len(marks) > 1:
         raise InputError(
@@ -90,19 +92,27 @@ def _lines(raw: bytes) -> dict[int, str]:
     if "\0" in text:
         raise UnicodeError
     text = text.translate({0x2212: "-", 0xA0: " ", 0xFEFF: "", 0x1A: ""})
-    lines = (re.sub(r"(^|\s)#.*|^\s*(%|//).*", "", line).strip() for line in text.splitlines())
+    lines = (_COMMENT.sub("", line).strip() for line in text.splitlines())
     return {number: line for number, line in enumerate(lines, 1) if line}
 
 
 def _rows(lines: dict[int, str], separator: str) -> dict[int, list[str]]:
-    """The cells of the lines from the first that begins like a number, without empty columns."""
+    """The cells of the lines from the first that begins like a number, without empty columns.
+
+    The line just before that is no heading if it has a value: it is a row with a damaged time.
+    """
     rows: dict[int, list[str]] = {}
+    damaged: dict[int, list[str]] = {}
     for number, line in lines.items():
         text = " ".join(line.split()) if separator == " " else line
         cells = next(csv.reader([text[:10_000]], delimiter=separator, skipinitialspace=True))
         cells = [cell.strip() for cell in cells]
-        if any(cells) and (rows or re.match(r"[-+]?[.,]?\d", next(filter(None, cells)))):
+        filled = [cell for cell in cells if cell]
+        if filled and (rows or re.match(r"[-+]?[.,]?\d", filled[0])):
             rows[number] = cells
+        elif filled:
+            damaged = {number: cells} if len(filled) == 2 and _NUMBER.fullmatch(filled[1]) else {}
+    rows = damaged | rows
     used = sorted({i for cells in rows.values() for i, cell in enumerate(cells) if cell})
     return {number: [cells[i] for i in used if i < len(cells)] for number, cells in rows.items()}
 

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.meshes import quadratic
 from mcsflow.meshes.checks import FLATNESS
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.topology import Topology
@@ -27,15 +28,15 @@ def check_mesh_kind(mesh: Any) -> None:
             f"The mesh has {cell.topological_dimension}D cells of the kind {cell.cellname}: "
             "mcsflow needs a 3D mesh of tetrahedra."
         )
-    if mesh.coordinates.ufl_element().embedded_superdegree != 1:
+    if (degree := mesh.coordinates.ufl_element().embedded_superdegree) > 2:
         raise InputError(
-            "The mesh has curved cells, and the methods need straight ones: interpolate its "
-            "coordinates into vector CG1 and make a Mesh of them."
+            f"The mesh has curved cells of degree {degree}, and the methods take at most 2: "
+            "interpolate its coordinates into vector CG2 and make a Mesh of them."
         )
 
 
 def check_cells(topology: Topology) -> None:
-    """Refuse flat and folded cells, and meshes in several pieces."""
+    """Refuse flat, folded and inverted cells, and meshes in several pieces."""
     flat = np.flatnonzero(~(6 * topology.volumes > FLATNESS * topology.extents**3))
     refuse(
         topology.comm,
@@ -43,6 +44,15 @@ def check_cells(topology: Topology) -> None:
         if len(flat)
         else None,
     )
+    if topology.is_curved:
+        wrong = quadratic.inverted(topology.cell_points())
+        refuse(
+            topology.comm,
+            f"The curved cell {topology.where(wrong[0])} is inverted: refine the mesh there, or "
+            "optimise it (Gmsh: Mesh.HighOrderOptimize)."
+            if len(wrong)
+            else None,
+        )
     _check_folds(topology)
     if topology.is_periodic:
         _check_fit(topology)

@@ -9,8 +9,11 @@ import numpy as np
 
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.closed import outer_products
+from mcsflow.methods.matrices import sum_cells
 from mcsflow.methods.operators import Summand
+from mcsflow.methods.stored import Stored
 
 
 def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -20,8 +23,12 @@ def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndar
     return 0.03 * topology.aspects.max(axis=1) ** 2 * nu + 0.7 * length**2 / k
 
 
-def bulk_term(topology: Topology, bulk: np.ndarray) -> Summand:
+def bulk_term(basis: Basis, bulk: np.ndarray) -> Summand:
     """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
-    rows = np.zeros((len(bulk), 4, 6))
-    rows[..., 0] = kernels.flux_weight() * topology.outward
-    return outer_products(topology, bulk / topology.volumes, rows)
+    topology, facets = basis.topology, basis.facets
+    B, weights = kernels.flux_weight() * topology.outward, bulk / topology.volumes
+    if basis.order == 1:
+        return outer_products(topology, weights, B[..., None] * np.eye(6)[0])
+    cells = B[:, :, None] * B[:, None, :] * weights[:, None, None]
+    matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
+    return Stored(basis, matrix, slice(0, 1))

@@ -11,21 +11,19 @@ from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
 from mcsflow.flows.scales import greatest_speed
-from mcsflow.meshes.topology import Topology
 from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock, Summand, divided
-from mcsflow.methods.spaces import TANGENTIAL
 
 CYCLE = {"velocity_coarse_mg_levels_ksp_max_it": 1}  # More SOR saves no steps.
 
 
-def bulk_viscosity(topology: Topology, inertia: Inertia) -> float:
+def bulk_viscosity(inertia: Inertia) -> float:
     """0.06 ρ U ℓ for the greatest speed U, where ℓ is the domain's width or five steps' travel.
 
     Ten times as much would lock P1.
     """
-    speed, width = greatest_speed(topology, inertia.unknowns), topology.width
+    speed, width = greatest_speed(inertia.basis, inertia.unknowns), inertia.basis.topology.width
     reach = speed and 1 / (1 / width + inertia.frequency / (5 * speed))
     return 0.06 * inertia.density * speed * reach
 
@@ -35,11 +33,11 @@ def polish(block: ABlock, others: Sequence[Summand]) -> tuple[PETSc.Mat, PETSc.V
 
     The true equations do not convect û, so the sweeps alone would hardly move it.
     """
-    comm, true = block.topology.comm, ABlock(block.topology, others, scale=block.scale)
+    comm, true = block.topology.comm, ABlock(block.basis, others, scale=block.scale)
     scale = block.scale[: block.facets.owned]
-    shares = (true.diagonal() * scale**2)[:, TANGENTIAL]  # of the unit diagonal
+    shares = (true.diagonal() * scale**2)[:, block.basis.tangential]  # of the unit diagonal
     excess = np.zeros_like(scale)
-    excess[:, TANGENTIAL] = divided(1 - shares, shares)
+    excess[:, block.basis.tangential] = divided(1 - shares, shares)
     if largest(comm, excess) < 1:
         return None
-    return true.as_matrix(), as_vector(comm, 0.9 * excess, 6)
+    return true.as_matrix(), as_vector(comm, 0.9 * excess, block.size)

@@ -1,25 +1,77 @@
-"""The multigrid cycle for an A-block: patch sweeps round a correction in vector P1."""
+"""The multigrid cycle for an A-block: patch sweeps round a correction in a coarser space."""
 
 from functools import partial
+from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
 
-from mcsflow.methods.linears import Embedding, prolongations
-from mcsflow.methods.operators import ABlock
-from mcsflow.methods.spaces import TANGENTIAL
-from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother
+from mcsflow.methods.basis import Basis
+from mcsflow.methods.linears import prolongations
+from mcsflow.methods.matrices import from_rows
+from mcsflow.methods.operators import ABlock, divided
+from mcsflow.methods.quadratics import QuadraticBasis
+from mcsflow.methods.stored import Stored
+from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother, rows
 from mcsflow.preconditioners.base import event
+from mcsflow.solvers.scaling import with_unit_diagonal
 from mcsflow.solvers.stars import KINDS, patch_labels
 
 
-def cycle_for(block: ABlock, threshold: float = 0.0) -> AuxiliarySpace:
-    """`threshold` is GAMG's measure of a weak coupling."""
-    topology = block.topology
-    walls = topology.exterior[(block.scale[topology.exterior, TANGENTIAL] == 0).all(axis=1)]
+def cycle_for(block: ABlock, threshold: float = 0.0, space: str = "p1") -> AuxiliarySpace:
+    """`threshold` is GAMG's measure of a weak coupling.
+
+    At order 2, the `space` "paper" corrects in the paper's unknowns, by one cycle of theirs.
+    """
+    topology, tangential = block.topology, block.basis.tangential
+    walls = topology.exterior[(block.scale[topology.exterior, tangential] == 0).all(axis=1)]
     kinds = ("auto", *KINDS) if topology.is_stretched else (*KINDS, "auto")
-    smoother = PatchSmoother(partial(patch_labels, topology, walls=walls), kinds)
-    return AuxiliarySpace(smoother, *auxiliary_problem(block), prolongations(topology), threshold)
+    labels = partial(patch_labels, topology, walls=walls)
+    if space == "p1" or block.basis.order == 1:
+        problem = auxiliary_problem(block)
+        return AuxiliarySpace(
+            PatchSmoother(labels, kinds), *problem, prolongations(topology), threshold
+        )
+    embedding, coarse = papers_problem(block)
+    smoother = PatchSmoother(labels, kinds if topology.is_stretched else ("facet", *kinds))
+    cycle = AuxiliarySpace(smoother, embedding, coarse.as_matrix())
+    cycle.inner = cycle_for(coarse, threshold)
+    return cycle
+
+
+def refill_cycle(cycle: AuxiliarySpace, block: ABlock, aggregates: bool) -> None:
+    """Follow a new A. GAMG keeps its `aggregates` if told to."""
+    if cycle.inner:
+        embedding, block = papers_problem(block)
+        cycle.refill(embedding, block.as_matrix(), aggregates=False)
+    (cycle.inner or cycle).refill(*auxiliary_problem(block), aggregates)
+
+
+def papers_problem(block: ABlock) -> tuple[PETSc.Mat, ABlock]:
+    """The embedding P of the paper's unknowns in those of order 2, and Pᵀ A P with a unit diagonal.
+
+    The paper's own A would be a poor stand-in for that.
+    """
+    basis, facets = cast(QuadraticBasis, block.basis), block.facets
+    scale, fine = block.scale[: facets.owned], block.block_rows()
+    fixed = (scale == 0)[:, [0, 0, 0, 6, 6, 6]]
+    P = basis.papers_matrices() * divided(np.ones_like(scale), scale)[..., None] * ~fixed[:, None]
+    numbers = np.column_stack([facets.numbers[: facets.owned], fine.columns])
+    every, places = facets.fetched(P, numbers)
+
+    def values(chunk: slice) -> np.ndarray:
+        half = fine.values(chunk).transpose(0, 2, 1, 3) @ every[places[chunk]]
+        return (P[chunk, None].transpose(0, 1, 3, 2) @ half).transpose(0, 2, 1, 3).copy()
+
+    matrix = rows.assemble(SimpleNamespace(columns=fine.columns, values=values), 6, basis.comm)
+    papers = Basis(block.topology)
+    stored = Stored(papers, matrix)
+    stored.is_symmetric = block.is_symmetric
+    coarse = with_unit_diagonal(ABlock(papers, [stored]), fixed)
+    P *= coarse.scale[: facets.owned, None]
+    columns = (6 * numbers[:, :1] + np.arange(6)).repeat(12, axis=0)
+    return from_rows(basis.comm, P.reshape(-1, 6), columns, 6 * facets.owned, (12, 6)), coarse
 
 
 def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -47,4 +99,6 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
     coordinates = matrix.createVecRight()
     coordinates.array[:] = ((points - topology.centre) / topology.diameter).ravel()
     matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
-    return Embedding(topology, block.scale, size**-0.5).as_matrix(), matrix
+    embedding = block.basis.embedding(block.scale, size**-0.5)
+    embedding.setAttr("unit", size**-0.5)
+    return embedding, matrix

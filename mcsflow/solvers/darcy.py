@@ -20,7 +20,7 @@ from mcsflow.problems.model import Model
 
 def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.ndarray:
     """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices."""
-    vertices, unit = topology.vertices, embedding.getPythonContext().unit
+    vertices, unit = topology.vertices, embedding.getAttr("unit")
     w, load = coarse.getOperators()[0].createVecs()
     masses, K = vertices.sums(topology.volumes) / 4, np.empty((3, vertices.total, 3))
     with event("Permeability"):

@@ -5,25 +5,25 @@ import numpy as np
 import ufl
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
+from mcsflow.methods.forms import inside
 from mcsflow.methods.matrices import as_vector
-from mcsflow.methods.spaces import NORMAL, TANGENTIAL, Spaces
 from mcsflow.problems.loads import Load
-from mcsflow.problems.motions import FreeMotions, unknowns_of
+from mcsflow.problems.motions import FreeMotions, motion_unknowns
 from mcsflow.solvers import krylov
 from mcsflow.solvers.saddle import Saddle
 
 
-def with_pins(topology: Topology, fixed: np.ndarray, motions: FreeMotions) -> np.ndarray:
+def with_pins(basis: Basis, fixed: np.ndarray, motions: FreeMotions) -> np.ndarray:
     """`fixed`, and one more û for each motion that would make A singular.
 
     A load that drives none of the motions puts no force on those pins.
     """
     if not motions.exact.size:
         return fixed
-    comm, values = topology.comm, unknowns_of(topology, motions.exact)
+    comm, values = basis.comm, motion_unknowns(basis, motions.exact)
     rest = np.zeros_like(values)
-    rest[..., TANGENTIAL] = values[..., TANGENTIAL]
+    rest[..., basis.tangential] = values[..., basis.tangential]
     rest, pinned = (rest * ~fixed).reshape(len(values), -1), fixed.copy()
     for _ in values:  # Gram-Schmidt, with the longest column on any rank as the pivot
         lengths = np.linalg.norm(rest, axis=0)
@@ -41,24 +41,24 @@ class Drift:
     """The free motions as discrete flows, which are divergence-free and cross no wall."""
 
     def __init__(self, saddle: Saddle, motions: FreeMotions) -> None:
-        topology = saddle.topology
+        topology, basis = saddle.topology, saddle.model.basis
         self.saddle, self.motions, self.comm = saddle, motions, topology.comm
         self.scale = saddle.block.scale[: topology.facets.owned]
-        self.flows = unknowns_of(topology, motions.weights) * ~saddle.model.fixed
+        self.flows = motion_unknowns(basis, motions.weights) * ~saddle.model.fixed
         for flow in self.flows:
             scaled = saddle.block.to_scale(flow)
-            saddle.laplacian.project(as_vector(self.comm, scaled, 6), saddle.B.createVecLeft())
+            saddle.laplacian.project(
+                as_vector(self.comm, scaled, basis.size), saddle.B.createVecLeft()
+            )
             krylov.check(saddle.laplacian, "The projection on divergence-free fields")
             flow[:, 0] = (scaled * self.scale)[:, 0]
-        self.momenta = np.array([_momentum(topology, w) for w in motions.weights.T])
-        self.gram = self.comm.allreduce(
-            np.einsum("mfi,nfi->mn", self.flows[..., NORMAL], self.momenta)
-        )
+        self.momenta = np.array([_momentum(basis, w) for w in motions.weights.T])
+        self.gram = self.comm.allreduce(np.einsum("mfi,nfi->mn", self.flows, self.momenta))
 
     def balance(self, f: np.ndarray, factor: float) -> None:
         """Take out of f the little that drives the motions by error alone, and refuse more."""
         laplacian, rest = self.saddle.laplacian, f * self.scale
-        laplacian.remove_gradient(as_vector(self.comm, rest, 6))
+        laplacian.remove_gradient(as_vector(self.comm, rest, f.shape[1]))
         krylov.check(laplacian, "The solve for the gradient part of the load")
         rest = self.saddle.block.to_scale(rest)
         work = self.comm.allreduce(np.einsum("mfi,fi->m", self.flows, f))
@@ -73,13 +73,13 @@ class Drift:
                 f"{self._describe(factor * work)}, so there is no steady flow: balance the load, "
                 "or hold the fluid with NoSlip, Velocity, Inflow, a slip length or a drag."
             )
-        f[:, NORMAL] -= np.tensordot(np.linalg.solve(self.gram, work), self.momenta, 1)
+        f -= np.tensordot(np.linalg.solve(self.gram, work), self.momenta, 1)
 
     def remove(self, x: np.ndarray, load: Load) -> None:
         """Make the velocity, with its boundary values, orthogonal to the motions."""
         outer = self.saddle.topology.exterior
-        momenta = np.einsum("mfi,fi->m", self.momenta, x[:, NORMAL])
-        momenta += np.einsum("mfi,fi->m", self.momenta[:, outer], load.values[:, NORMAL])
+        momenta = np.einsum("mfi,fi->m", self.momenta, x)
+        momenta += np.einsum("mfi,fi->m", self.momenta[:, outer], load.values)
         x -= np.tensordot(np.linalg.solve(self.gram.T, self.comm.allreduce(momenta)), self.flows, 1)
 
     def _describe(self, work: np.ndarray) -> str:
@@ -97,9 +97,10 @@ class Drift:
         return " and ".join(parts)
 
 
-def _momentum(topology: Topology, weights: np.ndarray) -> np.ndarray:
-    """(r, v) for the motion r, on each owned facet's unknowns of u·n."""
+def _momentum(basis: Basis, weights: np.ndarray) -> np.ndarray:
+    """(r, v) for the motion r, on each owned facet's unknowns."""
+    topology = basis.topology
     arm = fd.SpatialCoordinate(topology.mesh) - fd.Constant(topology.centre)
     motion = fd.Constant(weights[:3]) + ufl.cross(fd.Constant(weights[3:] / topology.diameter), arm)
-    v = fd.TestFunction(Spaces(topology.mesh).velocity)
-    return fd.assemble(ufl.dot(motion, v) * fd.dx(degree=2)).dat.data_ro.reshape(-1, 3)
+    v = fd.TestFunction(basis.spaces.velocity)
+    return basis.load(inside(basis.spaces, ufl.dot(motion, v), 2))[0]

@@ -12,7 +12,6 @@ from mcsflow.common.parallel import refuse
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
 from mcsflow.flows.run import Level, Run
 from mcsflow.flows.walls import Averages
-from mcsflow.methods.interpolation import interpolant
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import divergence, outflows
 from mcsflow.preconditioners import PressureLaplacian
@@ -31,6 +30,11 @@ def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
         x = _unknowns(model, initial)
         name = topology.comm.bcast(uuid.uuid4().hex)
         run = Run(name, (Level(0.0, x, {}),), 0.0, Averages(0.0, nothing))
+    elif initial.report.order != model.basis.order:
+        raise InputError(
+            f"The run was of order {initial.report.order}: go on with that, or start a new run "
+            "from initial.velocity."
+        )
     elif initial.boundaries != sorted(topology.boundaries, key=lambda t: (isinstance(t, str), t)):
         raise InputError(
             f"The initial flow's mesh has other boundaries, {initial.boundaries}, than this one: "
@@ -57,12 +61,12 @@ def _with_outlets(level: Level, outlets: Outlets) -> Level:
 def _unknowns(model: Model, initial: Any) -> np.ndarray:
     topology = model.topology
     if initial is None:
-        return np.zeros((topology.facets.owned, 6))
+        return model.basis.zeros()
     if isinstance(initial, Flow):
-        return unknowns_of(initial, topology)
+        return unknowns_of(initial, model.basis)
     velocity = expression(initial, (3,), "The initial velocity", topology.mesh)
     every = np.arange(topology.facets.owned)
-    x = interpolant(topology, velocity, every, model.quadrature_degree, interior=True)
+    x = model.basis.interpolant(velocity, every, model.quadrature_degree, interior=True)
     wrong = topology.facet_cell[~np.isfinite(x).all(axis=1)]
     refuse(
         topology.comm,

@@ -14,7 +14,7 @@ from mcsflow.preconditioners import PressureLaplacian
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _CURE = (
     "Allow more steps or a longer restart (ksp_max_it, ksp_gmres_restart), improve distorted "
-    "cells, keep HDG's alpha at 6 or more, or use solver='direct'."
+    "cells, keep HDG's alpha at its default or more, or use solver='direct'."
 )
 ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can show
 

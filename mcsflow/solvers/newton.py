@@ -23,7 +23,6 @@ _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items(
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
-    "snes_max_it": 60,
     "snes_rtol": 0,
     "snes_stol": 0,
     "snes_divergence_tolerance": "unlimited",
@@ -31,7 +30,7 @@ _DEFAULTS = {
     "snes_ksp_ew_rtol0": 0.1,
     "snes_ksp_ew_rtolmax": 0.1,
 }
-MOST_STEPS = 150  # of the Krylov method, after which a shorter step in pseudo-time is cheaper
+MOST_STEPS = 150  # of the Krylov method, after which an easier linear system is cheaper
 AIM, HARM = 0.5, 2.0  # a step's defect over the residual: the one sought, and the most allowed
 
 
@@ -72,7 +71,9 @@ class Newton(Context):
         self.refusals, self.renew, self.frequency = 0, self.is_steady, 0.0
         if self.is_steady and self.momentum.model.convects:
             topology = self.momentum.topology
-            speed = greatest_speed(topology, self.momentum.load.lift(topology, point.state.x))
+            speed = greatest_speed(
+                self.momentum.basis, self.momentum.load.lift(topology, point.state.x)
+            )
             self.frequency = speed / topology.width
 
     def run(self) -> None:
@@ -87,7 +88,11 @@ class Newton(Context):
         snes.ksp.setType("python")
         snes.ksp.setPythonContext(_Linear(self))
         snes.ksp.pc.setType("none")
-        with options.inserted("snes_"), default_options(options.prefix, _DEFAULTS):
+        # A time step with a wind that follows has a way out, and need not try for long.
+        can_fall_back = self.momentum.wind_follows and not self.is_steady
+        has_law = self.momentum.gauge is not None
+        defaults = _DEFAULTS | {"snes_max_it": (12 if can_fall_back else 60) * (1 + has_law)}
+        with options.inserted("snes_"), default_options(options.prefix, defaults):
             snes.setFromOptions()
             snes.setMonitor(self.monitor)
             snes.setLineSearchPreCheck(self.control)
@@ -139,7 +144,8 @@ class Newton(Context):
         rtol = min(max(ksp.rtol, 0.3 * self.snes.atol / b.norm()), 0.3)
         rtol = corrector.options.rtol if "ksp_rtol" in corrector.options.given else rtol
         try:
-            residual, most = self.norm.state(b, is_residual=True), MOST_STEPS * bool(self.frequency)
+            residual = self.norm.state(b, is_residual=True)
+            most = MOST_STEPS if self.momentum.wind_follows else None
             self.norm.vector(corrector.solve(residual, rtol, most)).copy(y)
             self.refusals = 0
         except ConvergenceError:
@@ -153,7 +159,7 @@ class Newton(Context):
     def control(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Judge the step from x to x − y, and shorten it if it does harm."""
         if self.refusals:
-            speed = greatest_speed(self.momentum.topology, self.point.state.x)
+            speed = greatest_speed(self.momentum.basis, self.point.state.x)
             least = 0.1 * speed / self.momentum.topology.width
             self.frequency, self.renew = max(4 * self.frequency, least), True
             return False
@@ -175,7 +181,7 @@ class Newton(Context):
         """The residual of the step in pseudo-time at x − y, over that at x."""
         residual = self._at(x - y).residual
         if self.frequency:
-            inertia = self.frequency * self.momentum.momenta(self.norm.state(y).x)
+            inertia = self.frequency * self.momentum.momenta(self.norm.state(y).x)[0]
             residual = replace(residual, x=residual.x + inertia)
         ratio = self.norm(residual) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf

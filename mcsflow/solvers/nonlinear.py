@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.methods.spaces import NORMAL
 from mcsflow.problems.materials import trial_rate
 from mcsflow.problems.momentum import Point, State
 from mcsflow.problems.motions import free_motions
@@ -69,7 +68,7 @@ def converge(
         return max(fall * first, norm.goal(point, rtol))
 
     reason, cause, iteration = None, None, Iteration(corrector.steps, (0.0,))
-    if momentum.gauge or (momentum.model.convects and not momentum.step):
+    if not momentum.is_linear:
         newton = Newton(corrector, point, norm, goal)
         newton.run()
         point, reason, cause = newton.point, newton.reason, newton.failure
@@ -98,8 +97,7 @@ def linear_start(corrector: Corrector, state: State) -> State:
         if (drift := corrector.system.drift) and not tried:
             f = point.residual.x.copy()
             drift.balance(f, 1.0)
-            force = momentum.load.force + (f - point.residual.x)[:, NORMAL]
-            momentum.load = replace(momentum.load, force=force)
+            momentum.load = momentum.load.plus(f - point.residual.x)
             point = replace(point, residual=replace(point.residual, x=f))
         point, norm = corrector.without_gradient(point), Norm(corrector)
         if norm(point.residual) <= norm.goal(point, 0):

@@ -56,5 +56,5 @@ class Norm:
         """The inverse of `vector`."""
         scales = self.of_residuals if is_residual else self.of_unknowns
         x, p, outlets = np.split(vector.array_r, np.cumsum([scales.x.size, scales.p.size]))
-        parts = x.reshape(-1, 6), p, self.comm.bcast(outlets)
+        parts = x.reshape(scales.x.shape), p, self.comm.bcast(outlets)
         return State(*map(divided if is_residual else np.multiply, parts, scales))

@@ -17,6 +17,7 @@ from mcsflow.common.internals import is_firedrakes_pc
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 PATCHES = "velocity_smoother_patches"
+COARSE_SPACE = "velocity_coarse_space"
 PRESETS: dict[str, dict[str, Any]] = {
     "multigrid": {"ksp_max_it": 500, "grad_div": 0.5},
     "direct": {
@@ -49,7 +50,12 @@ class Options:
         self.overall_rtol = 0.0 if {"snes_rtol", "snes_atol"} & set(self.given) else float(rtol)
         self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
         self.values.pop("grad_div", None)
-        self.unused = set(self.overrides) - {"grad_div"}
+        self.coarse_space = self.values.pop(COARSE_SPACE, "p1")
+        if self.coarse_space not in ("p1", "paper"):
+            raise InputError(
+                f"The option {COARSE_SPACE} is {self.coarse_space!r}: use p1 or paper."
+            )
+        self.unused = set(self.overrides) - {"grad_div", COARSE_SPACE}
 
     def _number(self, name: str) -> float:
         value = self.values.get(name, 0.0)

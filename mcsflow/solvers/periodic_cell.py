@@ -21,6 +21,7 @@ def permeability(
     mesh: fd.MeshGeometry,
     method: str = "mcs",
     *,
+    order: int = 1,
     solver: str = "multigrid",
     rtol: float = 1e-8,
     stabilise: bool | str = "auto",
@@ -42,6 +43,7 @@ def permeability(
     stokes = StokesSolver(
         problem,
         method,
+        order=order,
         solver=solver,
         rtol=rtol,
         stabilise=stabilise,

@@ -1,8 +1,10 @@
 """From the solved unknowns to a Flow."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import firedrake as fd
 import numpy as np
 
 from mcsflow.common.errors import ConvergenceError
@@ -14,9 +16,10 @@ from mcsflow.flows.walls import wall_shear
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import choice, kernels
 from mcsflow.methods.interpolation import marker
-from mcsflow.methods.operators import ABlock
-from mcsflow.methods.spaces import NORMAL, filled
-from mcsflow.methods.terms import add_loads
+from mcsflow.methods.operators import ABlock, Summand
+from mcsflow.methods.quadratics import QuadraticBasis
+from mcsflow.methods.spaces import filled
+from mcsflow.methods.terms import Term, add_loads, inner_forces
 from mcsflow.output.records import Report
 from mcsflow.problems.equations import Equations
 from mcsflow.solvers.krylov import Iteration, outline
@@ -35,51 +38,40 @@ def make_flow(
 
     The report's times are left for the caller.
     """
-    topology, load, factor = equations.model.topology, equations.load, equations.factor
-    comm, facets, spaces = topology.comm, topology.exterior, equations.viscous.spaces
-    unknowns[facets] += load.values
+    model, factor, method = equations.model, equations.factor, equations.viscous.method.name
+    basis, topology, materials = model.basis, model.topology, equations.materials
+    comm, facets, spaces = topology.comm, topology.exterior, basis.spaces
+    unknowns[facets] += equations.load.values
     pressure *= factor
-    if equations.model.is_closed:
-        pressure -= _mean(topology, pressure)
-
-    resistance = np.zeros_like(unknowns)  # of all terms, against the flow
-    add_loads(spaces, equations.others, resistance)
-    resistance *= -1
-    count = len(block.summands) - len(equations.inertia)
-    ABlock(topology, block.summands[:count]).add_product(unknowns, resistance)
-    resistance *= factor
-    dissipation = comm.allreduce(float(np.vdot(unknowns, resistance)))
-    if equations.inertia:
-        given = np.zeros_like(unknowns)
-        add_loads(spaces, equations.inertia, given)
-        resistance -= given
-        ABlock(topology, block.summands[count:]).add_product(unknowns, resistance)
-    residual = resistance[facets]
-    residual[:, NORMAL] -= load.force[facets]
+    residual, dissipation = _reactions(equations, block, unknowns)
+    state = basis.unpack(unknowns)
+    p, vorticity, viscosity, work = _in_cells(equations, block, unknowns, pressure, state)
+    dissipation += work
+    if model.is_closed:
+        level = _mean(topology, pressure)
+        if topology.is_curved:
+            level = fd.assemble(p * fd.dx(degree=5)) / comm.allreduce(topology.volumes.sum())
+        pressure -= level
+        p.dat.data[:] -= level
     to_flux = kernels.flux_weight() * topology.sense(facets)
     residual[:, 0] -= to_flux * pressure[topology.facet_cell[facets]]
 
-    state = spaces.unpack(unknowns)
-    friction = factor * boundary_friction(topology, equations.terms, state)
-    method, viscosity = equations.viscous.method.name, equations.materials.viscosity
-    fields = {
-        "velocity": filled(spaces.velocity, state.dat[0].data_ro, "velocity"),
-        "pressure": filled(spaces.pressure, pressure, "pressure"),
-        "viscosity": filled(spaces.pressure, viscosity, "viscosity"),
-    }
-    del resistance
-    loads = facet_loads(topology, residual) + friction
-    pieces = boundary_pieces(topology, unknowns, pressure, loads)
+    friction = factor * boundary_friction(basis, equations.terms, state)
+    velocity = filled(spaces.velocity, state.dat[0].data_ro, "velocity")
+    fields = {"velocity": velocity, "pressure": p, "viscosity": viscosity}
+    pieces = boundary_pieces(topology, unknowns, p, facet_loads(basis, residual) + friction)
+    residual[:, basis.normal] = 0
+    shear = wall_shear(topology, model.walls, (facet_loads(basis, residual) + friction)[:, :3])
     reynolds = speed = length = None
     if equations.inertia:
-        speed, length = speed_and_length(topology, unknowns, pieces)
-        mean = np.exp(_mean(topology, np.log(viscosity)))
-        reynolds = float(equations.materials.density * speed * length / mean)
+        speed, length = speed_and_length(basis, unknowns, pieces)
+        mean = np.exp(_mean(topology, np.log(materials.viscosity)))
+        reynolds = float(materials.density * speed * length / mean)
     u_hat = state.subfunctions[1]
     indicator, estimate = error_indicator(topology, dissipation=dissipation, u_hat=u_hat, **fields)
     return Flow(
         **fields,
-        vorticity=filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
+        vorticity=vorticity,
         dissipation=dissipation,
         error_indicator=indicator,
         error_estimate=estimate,
@@ -87,27 +79,77 @@ def make_flow(
             method=method,
             solver=solver,
             cells=topology.cell_count,
-            unknowns=6 * topology.facets.count + topology.cell_count,
+            unknowns=basis.size * topology.facets.count + topology.cell_count,
             ranks=comm.size,
             iterations=iteration.steps,
             seconds=0.0,
             phases={},
             residuals=iteration.residuals,
             stabilised=equations.stabilised,
-            equations="Navier-Stokes" if equations.model.convects else "Stokes",
+            equations="Navier-Stokes" if model.convects else "Stokes",
             newton_steps=iteration.newton_steps,
+            order=basis.order,
             reynolds=reynolds,
             speed=speed,
             length=length,
         ),
-        wall_shear=wall_shear(topology, equations.model.walls, loads[:, :3]),
-        _walls=marker(topology, equations.model.walls),
+        wall_shear=shear,
+        _walls=marker(topology, model.walls),
         _pieces=pieces,
         _interior_tags=tuple(sorted(topology.interior_tags)),
         _points=topology.entries,
-        _recover_stress=partial(choice.stress, method, viscosity, state),
+        _recover_stress=partial(
+            choice.stress, method, materials.viscosity, materials.variation, state
+        ),
         _facet_velocity=u_hat,
     )
+
+
+def _in_cells(
+    equations: Equations, block: ABlock, x: np.ndarray, means: np.ndarray, state: fd.Function
+) -> tuple[fd.Function, fd.Function, fd.Function, float]:
+    """The pressure, vorticity and viscosity, and the work on the bubbles, which `state` gains."""
+    basis, materials, factor = block.basis, equations.materials, equations.factor
+    spaces, u = basis.spaces, state.subfunctions[0]
+    if not isinstance(basis, QuadraticBasis):
+        return (
+            filled(spaces.pressure, means, "pressure"),
+            filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
+            filled(spaces.pressure, materials.viscosity, "viscosity"),
+            0.0,
+        )
+    load, work = equations.load.inner, 0.0
+    unbalanced = load - factor * inner_forces(equations.terms, block, x)
+    if len(equations.terms) == 1:  # Only then is the response of a cell's bubbles all viscous.
+        work = basis.comm.allreduce(basis.add_bubbles(u, load, factor * equations.viscous.nu))
+    variation = 0 if materials.variation is None else materials.variation
+    return (
+        spaces.at_corners(basis.pressure(means, unbalanced), "pressure"),
+        fd.Function(spaces.vorticity, name="vorticity").interpolate(fd.curl(u)),
+        spaces.at_corners(materials.viscosity[:, None] * np.exp(variation), "viscosity"),
+        work,
+    )
+
+
+def _reactions(equations: Equations, block: ABlock, x: np.ndarray) -> tuple[np.ndarray, float]:
+    """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
+    basis, outer = block.basis, block.topology.exterior
+    count = len(block.summands) - len(equations.inertia)
+
+    def resistance(terms: Sequence[Term], summands: Sequence[Summand]) -> np.ndarray:
+        forces = basis.zeros()
+        add_loads(basis, terms, forces)
+        forces *= -1
+        ABlock(basis, summands).add_product(x, forces)
+        forces *= equations.factor
+        return forces
+
+    forces = resistance(equations.others, block.summands[:count])
+    dissipation, residual = basis.comm.allreduce(float(np.vdot(x, forces))), forces[outer]
+    if equations.inertia:
+        residual += resistance(equations.inertia, block.summands[count:])[outer]
+    residual[:, basis.loaded] -= equations.load.force[outer]
+    return residual, dissipation
 
 
 def _mean(topology: Topology, values: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from mcsflow.preconditioners.laplacian import pin_first_row
 from mcsflow.problems.model import Model
 from mcsflow.solvers import convection, darcy, scaling
 from mcsflow.solvers.augmentation import bulk_term, bulk_viscosity
-from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
+from mcsflow.solvers.cycle import cycle_for, refill_cycle
 from mcsflow.solvers.options import PATCHES, Options
 
 
@@ -50,7 +50,7 @@ class Saddle:
 
     def operator(self, block: ABlock) -> PETSc.Mat:
         """The saddle point for another A, in the scales and with the `bulk` of the last fill."""
-        block = ABlock(self.topology, [*block.summands, *self.added], scale=self.block.scale)
+        block = ABlock(block.basis, [*block.summands, *self.added], scale=self.block.scale)
         return self._nested(block.as_matrix())
 
     def _nested(self, A: PETSc.Mat) -> PETSc.Mat:
@@ -78,7 +78,7 @@ class Saddle:
 
     def _laplacian(self, name: str, weights: np.ndarray | float) -> PressureLaplacian:
         diagonal, constant = self.B.createVecs()
-        diagonal.array[::6] = weights
+        diagonal.array[:: self.block.size] = weights
         constant.array[:] = 1 / self.pressure_scale
         if name in self.laplacians:
             self.laplacians[name].refill(self.B, diagonal)
@@ -122,23 +122,24 @@ class Multigrid(Saddle):
         is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
         without_wind = block.summands[:-1]
-        self.bulk = convection.bulk_viscosity(topology, wind) if wind else 0.0
+        self.bulk = convection.bulk_viscosity(wind) if wind else 0.0
         if self.is_augmented:
             unlocked = cycle_for(scaling.with_unit_diagonal(block, fixed))
             k = darcy.cell_permeability(topology, self._permeability(unlocked), stiffness)
             self.bulk += bulk_viscosity(topology, nu, k)
         self.added = []
         if self.is_augmented or self.bulk:
-            self.added = [bulk_term(topology, self.bulk + 0 * nu)]
+            self.added = [bulk_term(block.basis, self.bulk + 0 * nu)]
             block, nu, stiffness = block.plus(*self.added), nu + self.bulk, stiffness + self.bulk
         stiffness = self._scale(block, fixed, stiffness)
         if self.pc:
-            self.cycle.refill(*auxiliary_problem(self.block), aggregates=bool(self.laplacians))
+            refill_cycle(self.cycle, self.block, aggregates=bool(self.laplacians))
         else:
-            self.cycle: AuxiliarySpace = cycle_for(self.block)
+            self.cycle: AuxiliarySpace = cycle_for(self.block, space=self.options.coarse_space)
         self.cycle.polish = convection.polish(self.block, without_wind) if wind else None
         # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
-        self.cycle.threshold = scaling.threshold(self.mild or topology.is_stretched)
+        last = self.cycle.inner or self.cycle
+        last.threshold = scaling.threshold(self.mild or topology.is_stretched)
         if self.is_augmented:
             long_waves = darcy.SmoothDarcy(self.model, k, self.pressure_scale, prefix + "darcy_")
             self.laplacian = self._laplacian("plain", 1.0)
@@ -161,5 +162,6 @@ class Multigrid(Saddle):
         self.matrix = self._nested(A)
 
     def _permeability(self, cycle: AuxiliarySpace) -> np.ndarray:
-        coarse = cycle.coarse_solver(self.options.prefix + "velocity_")
-        return darcy.permeability(self.topology, cycle.embedding, coarse)
+        prefix = self.options.prefix + "velocity_" + "coarse_" * bool(cycle.inner)
+        last = cycle.inner or cycle
+        return darcy.permeability(self.topology, last.embedding, last.coarse_solver(prefix))

@@ -7,7 +7,7 @@ from typing import Any
 from mcsflow.common.coefficients import Data
 from mcsflow.common.limits import check_size, vertex_patches_fit
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.choice import Definition, Method
+from mcsflow.methods.choice import Definition, Method, condensed_basis, order_on
 from mcsflow.problems.model import Model
 from mcsflow.problems.momentum import Momentum
 from mcsflow.problems.stabilisation import is_wanted
@@ -23,6 +23,7 @@ class Settings:
         self,
         topology: Topology,
         method: str | Definition,
+        order: int,
         solver: str,
         rtol: float,
         alpha: Data,
@@ -30,28 +31,42 @@ class Settings:
         solver_parameters: Mapping[str, Any] | None,
     ) -> None:
         self.solver, self._method, self.stabilise = solver, (method, alpha), stabilise
-        Method.chosen(method, alpha)
+        self.order = order_on(topology, order)
+        Method.chosen(method, alpha, self.order)
+        self._models: tuple[Model, Model] | None = None
         stabilised = is_wanted(stabilise, topology)
         self.options = Options(solver, rtol, solver_parameters)
-        _fit_to_memory(self.options, topology, stabilised)
+        _fit_to_memory(self.options, topology, stabilised, self.order)
 
     @property
     def method(self) -> Method:
         """With the present value of alpha."""
-        return Method.chosen(*self._method)
+        return Method.chosen(*self._method, self.order)
+
+    def discrete(self, model: Model) -> Model:
+        """A problem's model in the basis of the order. That of order 2 takes Slate's work."""
+        if self.is_new(model):
+            stabilised = is_wanted(self.stabilise, model.topology)
+            basis = condensed_basis(model.topology, self.method, self.options.grad_div, stabilised)
+            self._models = model, model.in_basis(basis)
+        return self._models[1] if self._models else model
+
+    def is_new(self, model: Model) -> bool:
+        """Whether `discrete` has that work to do."""
+        return self.order == 2 and (self._models is None or self._models[0] is not model)
 
     def corrector(self, model: Model) -> Corrector:
         stabilised = is_wanted(self.stabilise, model.topology)
         return Corrector(Momentum(model, stabilised, self.options.grad_div), self.options)
 
 
-def _fit_to_memory(options: Options, topology: Topology, stabilised: bool) -> None:
+def _fit_to_memory(options: Options, topology: Topology, stabilised: bool, order: int) -> None:
     comm, cells = topology.comm, len(topology.volumes)
-    check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised)
+    check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised, order)
     is_default = options.is_ours("pc_type") and PATCHES not in options.given
     if not is_default or not topology.is_stretched:
         return
-    if not vertex_patches_fit(comm, cells, stretched_cells(topology), stabilised):
+    if not vertex_patches_fit(comm, cells, stretched_cells(topology), stabilised, order):
         options.values[PATCHES] = "edge"
         if comm.rank == 0:
             warnings.warn(

@@ -14,8 +14,8 @@ from mcsflow.common.parallel import largest, smallest
 from mcsflow.common.progress import phase
 from mcsflow.flows.flow import Flow, unknowns_of
 from mcsflow.methods.choice import METHODS, Definition, Viscous
-from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import a_block, fingerprint
+from mcsflow.output.cellwise import cell_values
 from mcsflow.preconditioners.lifetimes import collect
 from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.equations import Equations, other_terms
@@ -38,10 +38,11 @@ class StokesSolver:
     Args:
         problem: a StokesProblem or a NavierStokesProblem.
         method: "mcs", "hdg", or a function of (spaces, nu) that returns a Slate A-block.
+        order: 1 for the paper's methods, or 2, which also takes curved cells.
         solver: "multigrid", or "direct" for MUMPS.
         rtol: the factor by which the residual must fall; in a linear problem, 100 times more if
             velocities are given.
-        alpha: HDG's penalty, 6 by default. MCS has none.
+        alpha: HDG's penalty: by default 6, and 15 at order 2. MCS has none.
         stabilise: whether to add the penalties for stretched cells. "auto" judges the mesh.
         initial: a Flow on the same mesh, from which the iteration starts.
         solver_parameters: PETSc options, also those of Newton's SNES, over the solver's defaults.
@@ -52,6 +53,7 @@ class StokesSolver:
         problem: StokesProblem,
         method: str | Definition = "mcs",
         *,
+        order: int = 1,
         solver: str = "multigrid",
         rtol: float = 1e-8,
         alpha: Data = None,
@@ -62,7 +64,7 @@ class StokesSolver:
         topology = model_of(problem).topology
         _check_initial(initial, problem)
         self._settings = Settings(
-            topology, method, solver, rtol, alpha, stabilise, solver_parameters
+            topology, method, order, solver, rtol, alpha, stabilise, solver_parameters
         )
         self._problem, self._initial, self._options = problem, initial, self._settings.options
         self._loads: Loads | None = None
@@ -82,6 +84,10 @@ class StokesSolver:
         phases: dict[str, float] = {}
         with Interrupts(comm) as interrupts, stop_annotating():
             Litter.make_room(model.topology.cell_count // comm.size)
+            if self._settings.is_new(model):
+                with phase(comm, "set-up", phases):
+                    self._settings.discrete(model)
+            model = self._settings.discrete(model)
             route = self._solve_plain if is_plain else self._solve_general
             flow, equations = route(model, initial or self._initial, interrupts, phases)
             self._options.warn_of_unused(comm)
@@ -101,7 +107,7 @@ class StokesSolver:
             momentum.pose(settings.method)
         with phase(comm, "solve", phases):
             corrector.begin(interrupts.pending, phases)
-            start = unknowns_of(initial, model.topology) if initial else None
+            start = unknowns_of(initial, model.basis) if initial else None
             options = self._options
             rtol = (
                 options.tolerance(momentum.load.lifted) if model.is_linear else options.overall_rtol
@@ -146,7 +152,7 @@ class StokesSolver:
         nu = 2 * materials.viscosity if factor is None else self._nu
         # PETSc's own preconditioners get the matrix that Slate makes of the forms.
         grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
-        viscous = Viscous(Spaces(model.topology.mesh), method, nu, grad_div, fast)
+        viscous = Viscous(model.basis.spaces, method, nu, grad_div, fast, materials.variation)
         stabilised = is_wanted(self._settings.stabilise, model.topology)
         others = other_terms(model, materials, viscous, stabilised)
         load = self._loads.evaluate(materials)
@@ -163,7 +169,7 @@ class StokesSolver:
     def _filled(self, system: SaddleSystem | None, equations: Equations) -> SaddleSystem:
         model = equations.model
         collect(model.topology.comm)
-        block = a_block(model.topology, equations.terms)
+        block = a_block(model.basis, equations.terms)
         system = system or SaddleSystem(model, self._options, model.has_fields)
         system.fill(block, equations)
         return system
@@ -182,14 +188,15 @@ def _check_initial(initial: Any, problem: StokesProblem) -> None:
 def _start(initial: Flow | None, equations: Equations) -> tuple[np.ndarray, np.ndarray] | None:
     if initial is None:
         return None
-    pressure = initial.pressure.dat.data_ro / equations.factor
-    return unknowns_of(initial, equations.model.topology), pressure
+    pressure = cell_values(initial.pressure).mean(axis=1) / equations.factor
+    return unknowns_of(initial, equations.model.basis), pressure
 
 
 def solve(
     problem: StokesProblem,
     method: str | Definition = "mcs",
     *,
+    order: int = 1,
     solver: str = "multigrid",
     rtol: float = 1e-8,
     alpha: Data = None,
@@ -201,6 +208,7 @@ def solve(
     flow = StokesSolver(
         problem,
         method,
+        order=order,
         solver=solver,
         rtol=rtol,
         alpha=alpha,

@@ -1,8 +1,14 @@
-"""Flow in time: BDF2, with the wind extrapolated from the earlier steps."""
+"""Flow in time, by BDF2.
+
+In a short step the wind is extrapolated, which makes the step linear. In a long one that would
+create no energy either, but can make a stable flow oscillate. So there the wind is the new flow
+itself, unless Newton's method fails to find it.
+"""
 
 import logging
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import firedrake as fd
@@ -13,11 +19,13 @@ from mcsflow.common.coefficients import Data, is_uniform, number
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import Interrupts
 from mcsflow.common.limits import Litter
+from mcsflow.common.parallel import largest
 from mcsflow.common.progress import phase
 from mcsflow.flows.flow import Flow, run_of, with_step
 from mcsflow.flows.run import Level, Run
 from mcsflow.flows.saved import transferred
 from mcsflow.methods.choice import Definition
+from mcsflow.methods.operators import outflows
 from mcsflow.preconditioners.lifetimes import collect
 from mcsflow.problems.conditions import Inflow
 from mcsflow.problems.momentum import State, TimeStep
@@ -29,6 +37,7 @@ from mcsflow.solvers.results import flow_of, timed
 from mcsflow.solvers.settings import Settings
 
 FALL = 1e-3  # of the prediction's residual, which stands for the step's own error
+LONG = 10  # the times that a step flushes a cell: a CFL number of about 3
 FLOOR = 1e-9  # the default rtol, at which a step that changes little stops
 
 
@@ -41,6 +50,7 @@ def evolve(
     time: fd.Constant | None = None,
     initial: Any = None,
     average_from: float | None = None,
+    order: int = 1,
     solver: str = "multigrid",
     rtol: float | None = None,
     alpha: Data = None,
@@ -68,7 +78,7 @@ def evolve(
         raise InputError(f"dt is {dt:g}: the step must be positive.")
     if time is not None and not _is_clock(time):
         raise InputError(f"time is {time!r}: give the scalar Constant that the data depend on.")
-    choices = (solver, FLOOR if rtol is None else rtol, alpha, stabilise, solver_parameters)
+    choices = (order, solver, FLOOR if rtol is None else rtol, alpha, stabilise, solver_parameters)
     settings = Settings(model.topology, method, *choices)
     if isinstance(initial, Flow):
         initial = transferred(initial, model.topology)
@@ -84,7 +94,9 @@ def evolve(
         if time is not None:
             time.assign(start)
         run = first_run(
-            model, initial, None if average_from is None else number(average_from, "average_from")
+            settings.discrete(model),
+            initial,
+            None if average_from is None else number(average_from, "average_from"),
         )
     stepper = _Stepper(problem, settings, time, run, rtol is None)
     if isinstance(initial, Flow):
@@ -107,13 +119,11 @@ class _Stepper:
     ) -> None:
         self.problem, self.settings, self.clock, self.run = problem, settings, clock, run
         self.model = model_of(problem)
-        self.corrector = settings.corrector(self.model)
+        self.corrector = settings.corrector(settings.discrete(self.model))
         self.momentum, self.comm = self.corrector.momentum, self.corrector.comm
         options = settings.options
-        if self.model.shear_rate is None:
-            self.fall = FALL if adapts and "ksp_rtol" not in options.given else options.rtol
-        else:
-            self.fall = FALL if adapts and options.overall_rtol else options.overall_rtol
+        self.linear_fall = FALL if adapts and "ksp_rtol" not in options.given else options.rtol
+        self.newtons_fall = FALL if adapts and options.overall_rtol else options.overall_rtol
         self.shear: np.ndarray | None = None
         self.pressure, self.dissipation = np.zeros_like(self.model.topology.volumes), 0.0
 
@@ -156,27 +166,42 @@ class _Stepper:
         # The derivative of the polynomial through the new value and the last two.
         ahead, gaps = weights(times[:2], time), time - times[:2]
         frequency, (earlier, outlets) = float((1 / gaps).sum()), combined(ahead / gaps)
-        wind = combined(ahead)[0]
+        wind, last = combined(ahead)[0], getattr(self.momentum, "step", None)
+        if last and abs(frequency / last.frequency - 1) < 1e-12:  # The mass term can then be kept.
+            frequency = last.frequency
         step = TimeStep(
             time, frequency, earlier, outlets[:, 1], wind, self.dissipation, self.run.rate
         )
         if self.clock is not None:
             self.clock.assign(time)
-        last = getattr(self.momentum, "step", None)
         self.corrector.is_due |= last is None or abs(frequency / last.frequency - 1) > 0.2
         self.momentum.pose(self.settings.method, step)
         x, outlets = combined(weights(times, time))
-        return State(x * ~self.model.fixed, self.pressure, outlets[:, 0])
+        return State(x * ~self.momentum.model.fixed, self.pressure, outlets[:, 0])
 
     def _solve(self, start: State, time: float) -> Outcome:
+        momentum, topology = self.momentum, self.model.topology
+        step = cast(TimeStep, momentum.step)
         try:
-            if self.momentum.gauge and not self.comm.allreduce(bool(start.x.any())):
+            if momentum.gauge and not self.comm.allreduce(bool(start.x.any())):
                 start = linear_start(self.corrector, start)
-            rtol = min(self.settings.options.overall_rtol, self.fall)
-            return converge(self.corrector, start, rtol, self.fall, len(self.run.levels) == 1)
+            flushes = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
+            flushes *= (time - self.run.levels[0].time) / topology.volumes
+            if self.model.convects and largest(self.comm, flushes) > LONG:
+                momentum.step = replace(step, wind=None)
+                outcome = self._converged(start)
+                if outcome.reason is None or self.corrector.stop():
+                    return outcome
+                momentum.step, self.corrector.is_due = step, True
+            return self._converged(start)
         except ConvergenceError as error:
             message = f"The step to the time {time:g} failed: try a shorter dt. {error}"
             raise ConvergenceError(message, error.reason, error.history) from error
+
+    def _converged(self, start: State) -> Outcome:
+        fall = self.linear_fall if self.momentum.is_linear else self.newtons_fall
+        rtol = min(self.settings.options.overall_rtol, fall)
+        return converge(self.corrector, start, rtol, fall, len(self.run.levels) == 1)
 
     def _record(self, outcome: Outcome, time: float) -> Flow:
         momentum, point = self.momentum, outcome.point

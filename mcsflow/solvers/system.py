@@ -50,7 +50,7 @@ class SaddleSystem:
         # A refill allocates little, and would only have to fetch its pages again.
         release = collect if saddle.pc else release_memory
         with self.options_inserted(), products:
-            fixed = with_pins(self.model.topology, self.model.fixed, self.motions)
+            fixed = with_pins(self.model.basis, self.model.fixed, self.motions)
             saddle.fill(block, fixed, equations.viscous.nu, wind)
             release(self.comm)
             saddle.pc.setOperators(saddle.matrix, saddle.matrix)
@@ -128,7 +128,7 @@ class SaddleSystem:
         """Take Bᵀ p out of f so that what is left is least, and return p."""
         saddle = self.saddle
         f *= self.scale
-        p = saddle.laplacian.remove_gradient(as_vector(self.comm, f, 6))
+        p = saddle.laplacian.remove_gradient(as_vector(self.comm, f, f.shape[1]))
         krylov.check(saddle.laplacian, "The solve for the gradient part of the load")
         f[:] = saddle.block.to_scale(f)
         return saddle.pressure_scale * p.array_r
@@ -137,7 +137,7 @@ class SaddleSystem:
         """Change x by the least that makes B x = g to round-off."""
         saddle, scaled = self.saddle, self.saddle.block.to_scale(x)
         constraint = as_vector(self.comm, g * saddle.pressure_scale)
-        saddle.laplacian.project(as_vector(self.comm, scaled, 6), constraint)
+        saddle.laplacian.project(as_vector(self.comm, scaled, x.shape[1]), constraint)
         krylov.check(saddle.laplacian, "The projection on divergence-free fields")
         x[:, 0] = scaled[:, 0] * self.scale[:, 0]
 
@@ -148,7 +148,7 @@ class SaddleSystem:
     def unknowns(self, solution: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         """x and p, from a vector of the scaled saddle point."""
         x, p = np.split(solution.array_r, [self.scale.size])
-        return x.reshape(-1, 6) * self.scale, p * self.saddle.pressure_scale
+        return x.reshape(self.scale.shape) * self.scale, p * self.saddle.pressure_scale
 
     def _vector(self, x: np.ndarray, p: np.ndarray) -> PETSc.Vec:
         self.saddle.laplacian.remove_constant(as_vector(self.comm, p))

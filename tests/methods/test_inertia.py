@@ -5,14 +5,14 @@ import pytest
 from samples import both_methods, distorted_cube, periodic_channel
 
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.choice import Method, Viscous
 from mcsflow.methods.friction import Drag
 from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.operators import ABlock
 from mcsflow.methods.shear import StrainGauge, Thinning
 from mcsflow.methods.spaces import Spaces
-from mcsflow.methods.stored import Stored
-from mcsflow.methods.terms import a_block
+from mcsflow.methods.terms import Term, a_block
 
 
 def noise(topology, seed):
@@ -22,7 +22,7 @@ def noise(topology, seed):
 def inertia(topology, **more):
     shares = np.zeros(topology.facets.owned)
     shares[topology.exterior] = abs(noise(topology, 0)[topology.exterior, 0])
-    return Inertia(Spaces(topology.mesh), 1.3, 0.7, noise(topology, 1), shares, **more)
+    return Inertia(Basis(topology), 1.3, 0.7, noise(topology, 1), shares, **more)
 
 
 def assert_close(topology, ours, theirs, tolerance=1e-12):
@@ -31,7 +31,7 @@ def assert_close(topology, ours, theirs, tolerance=1e-12):
 
 
 def by_form(topology, form):
-    return ABlock(topology, [Stored.from_form(topology, form, "the form")])
+    return a_block(Basis(topology), [Term("the form", form)])
 
 
 @pytest.mark.parallel([1, 3])
@@ -41,9 +41,9 @@ def test_the_closed_forms_are_those_of_firedrake():
     drag = Drag(picard.spaces, 1 + topology.volumes)
     for term in (drag, picard, inertia(topology, is_newtons=True)):
         expected = by_form(topology, term.form).product(x)
-        assert_close(topology, a_block(topology, [term]).product(x), expected)
+        assert_close(topology, a_block(Basis(topology), [term]).product(x), expected)
 
-    compact = ABlock(topology, a_block(topology, [picard]).stand_ins)
+    compact = ABlock(Basis(topology), a_block(Basis(topology), [picard]).stand_ins)
     defined = by_form(topology, picard.stand_in)
     assert_close(topology, compact.product(x), defined.product(x))
     assert_close(topology, compact.diagonal(), defined.diagonal())
@@ -57,18 +57,24 @@ def test_the_wind_crosses_a_periodic_seam():
     topology = Topology(periodic_channel(3, 2))
     x, term = noise(topology, 2), inertia(topology)
     expected = by_form(topology, term.form).product(x)
-    assert_close(topology, a_block(topology, [term]).product(x), expected)
+    assert_close(topology, a_block(Basis(topology), [term]).product(x), expected)
 
 
 @both_methods
 def test_newtons_matrix_is_the_derivative_of_a_power_law(method):
     topology, index = Topology(distorted_cube(2)), 0.4
     spaces, method = Spaces(topology.mesh), Method.chosen(method, None)
-    gauge, x, step = StrainGauge(topology, method), noise(topology, 1), 1e-6 * noise(topology, 2)
+    gauge, x, step = (
+        StrainGauge(Basis(topology), method),
+        noise(topology, 1),
+        1e-6 * noise(topology, 2),
+    )
 
     def viscous(x):
         return Viscous(spaces, method, gauge(x).rates ** (index - 1))
 
-    ahead, behind = (a_block(topology, [viscous(y)]).product(y) for y in (x + step, x - step))
-    terms = [viscous(x), Thinning(gauge(x), viscous(x).nu, np.full(48, index - 1))]
-    assert_close(topology, a_block(topology, terms).product(2 * step), ahead - behind, 1e-7)
+    ahead, behind = (
+        a_block(Basis(topology), [viscous(y)]).product(y) for y in (x + step, x - step)
+    )
+    terms = [viscous(x), Thinning(gauge, gauge(x), viscous(x).nu, np.full(48, index - 1))]
+    assert_close(topology, a_block(Basis(topology), terms).product(2 * step), ahead - behind, 1e-7)

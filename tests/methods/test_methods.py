@@ -8,26 +8,19 @@ from samples import (
     both_methods,
     distorted_cube,
     every_condition,
-    loose_cells,
     norm,
+    random_cells,
 )
 
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.choice import Method, Viscous
 from mcsflow.methods.forms import kappa
 from mcsflow.methods.linears import Embedding, rigid_motions
 from mcsflow.methods.operators import divergence
-from mcsflow.methods.spaces import Spaces, tangents
-from mcsflow.methods.stored import cell_matrices
+from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import a_block
-
-
-def random_cells(count=25):
-    rng = np.random.default_rng(2026)
-    corners = rng.normal(size=(8 * count, 4, 3))
-    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    return loose_cells(corners[volumes > 1][:count])
 
 
 def random_term(method, topology, alpha=6.0, **more):
@@ -43,7 +36,8 @@ def dense(matrix):
 def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
     mesh = random_cells()
     topology, spaces = Topology(mesh), Spaces(mesh)
-    matrices = cell_matrices(spaces, random_term(method, topology).form)(slice(None))
+    term = random_term(method, topology, fast=False).evaluate(Basis(topology))
+    matrices = term.columns(slice(None))
     scale = np.einsum("cii->ci", matrices) ** -0.5
     spectra = np.linalg.eigvalsh(matrices * scale[:, :, None] * scale[:, None, :])
     assert abs(spectra[:, :6]).max() < 1e-10
@@ -55,7 +49,7 @@ def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
     state = fd.Function(spaces.kinematic)
     state.sub(0).interpolate(motion)
     state.sub(2).interpolate(2 * spin)
-    mean = fd.dot(motion, tangents(mesh) * fd.TestFunction(spaces.facet_velocity))
+    mean = fd.dot(motion, spaces.tangents * fd.TestFunction(spaces.facet_velocity))
     state.dat[1].data[:] = fd.assemble(mean / fd.FacetArea(mesh) * fd.ds).dat.data_ro
     x = spaces.pack(state)[topology.facets.of_cells].reshape(-1, 24)
     forces = np.einsum("cij,cj->ci", matrices, x)
@@ -67,10 +61,10 @@ def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
 def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
     topology = Topology(make_mesh())
     block, from_form = (
-        a_block(topology, [random_term(method, topology, 7.5, fast=fast)]) for fast in (True, False)
+        a_block(Basis(topology), [random_term(method, topology, 7.5, fast=fast)])
+        for fast in (True, False)
     )
-    slate = dense(from_form.summands[0].matrix)
-    assert dense(from_form.assemble()) == pytest.approx(slate, rel=1e-14)
+    slate = dense(from_form.assemble())
     coarse = dense(from_form.on_linears())
     assert abs(dense(block.on_linears()) - coarse).max() < 1e-10 * abs(coarse).max()
     size = np.sqrt(np.outer(slate.diagonal(), slate.diagonal()))
@@ -86,7 +80,7 @@ def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
 def test_grad_div_adds_the_square_of_the_divergence(method):
     topology = Topology(distorted_cube(2))
     forms = [random_term(method, topology, grad_div=weight) for weight in (0.0, 3.0)]
-    plain, more = (dense(a_block(topology, [form]).assemble()) for form in forms)
+    plain, more = (dense(a_block(Basis(topology), [form]).assemble()) for form in forms)
     ones = np.ones((topology.facets.total, 6))
     B = dense(divergence(topology, np.sqrt(forms[0].nu / topology.volumes), ones))
     assert abs(more - plain - 3 * B.T @ B).max() < 1e-12 * abs(more).max()
@@ -97,7 +91,7 @@ def test_on_conforming_linears_both_methods_are_the_strain_energy(method):
     mesh = distorted_cube(2)
     topology = Topology(mesh)
     nu = np.ones(len(topology.volumes))
-    block = a_block(topology, [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
+    block = a_block(Basis(topology), [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     strains = [fd.sym(fd.grad(w(space))) for w in (fd.TrialFunction, fd.TestFunction)]
     expected = dense(fd.assemble(fd.inner(*strains) * fd.dx).petscmat)
@@ -126,7 +120,7 @@ def test_the_condensed_mcs_solution_equals_the_uncondensed_one():
     force = fd.as_vector([y * z, z, x * x])
 
     def pairing(sigma, v, v_hat, eta):
-        edge = fd.dot(sigma * n, fd.dot(v, n) * n + tangents(mesh) * v_hat)
+        edge = fd.dot(sigma * n, fd.dot(v, n) * n + spaces.tangents * v_hat)
         inside = fd.dot(fd.div(sigma), v) + fd.inner(sigma, kappa(eta))
         boundaries = (edge("+") + edge("-")) * fd.dS(degree=2) + edge * fd.ds(degree=2)
         return inside * fd.dx(degree=2) - boundaries

@@ -132,8 +132,8 @@ def test_unknown_entries_are_passed_over_but_a_newer_version_is_refused(stored):
         file["fields/temperature"] = np.zeros(3)
     assert mf.load_flow(stored).report.cells == 12
     with h5py.File(stored, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(mf.InputError, match="version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(mf.InputError, match="version 3.*upgrade"):
         mf.load_flow(stored)
 
 

@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
 from mcsflow.meshes.topology import Topology
+from mcsflow.methods.basis import Basis
 from mcsflow.methods.choice import Method, Viscous
 from mcsflow.methods.inertia import Inertia
-from mcsflow.methods.interpolation import interpolant
 from mcsflow.methods.spaces import Spaces
 from mcsflow.methods.terms import Term, a_block
 from mcsflow.preconditioners import PatchSmoother
@@ -31,7 +31,7 @@ def block_on(mesh, *terms):
     model = model_of(every_condition(mesh))
     nu = np.ones(len(model.topology.volumes))
     viscous = Viscous(Spaces(mesh), Method.chosen("mcs", None), nu)
-    return with_unit_diagonal(a_block(model.topology, [viscous, *terms]), model.fixed)
+    return with_unit_diagonal(a_block(model.basis, [viscous, *terms]), model.fixed)
 
 
 def transport(mesh):
@@ -156,9 +156,9 @@ def test_both_back_ends_take_a_term_that_couples_neighbours():
 @pytest.mark.parallel([1, 2])
 def test_a_stand_in_keeps_the_smoother_compact_and_the_solution_true():
     mesh = distorted_cube(4)
-    topology, wind = Topology(mesh), fd.Constant((20, 10, -5))
-    unknowns = interpolant(topology, wind, np.arange(topology.facets.owned), 2, interior=True)
-    inertia = Inertia(Spaces(mesh), 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
+    basis, wind = Basis(Topology(mesh)), fd.Constant((20, 10, -5))
+    unknowns = basis.interpolant(wind, np.arange(basis.facets.owned), 2, interior=True)
+    inertia = Inertia(basis, 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
 
     compact = block_on(mesh, Term("the wind", inertia.form, inertia.stand_in))
     assert compact.block_rows().columns.shape[1] == 6

@@ -18,7 +18,7 @@ def coordinate(mesh, axis=0):
 
 def curved():
     mesh = fd.UnitCubeMesh(1, 1, 1)
-    space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    space = fd.VectorFunctionSpace(mesh, "CG", 3)
     return fd.Mesh(fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)))
 
 

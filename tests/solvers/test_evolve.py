@@ -135,6 +135,13 @@ def test_a_steady_flow_stays_as_it_is_and_the_last_step_is_shortened():
     assert flows[-1].dissipation == pytest.approx(steady.dissipation)
 
 
+def test_long_steps_lead_to_a_steady_flow_that_is_stable():
+    """With an extrapolated wind they would keep it oscillating."""
+    problem = fluids.cavity(5, 1000)
+    steady, flow = mf.solve(problem), last(mf.evolve(problem, dt=20, until=300))
+    assert norm(flow.velocity - steady.velocity) < 1e-4 * norm(steady.velocity)
+
+
 def test_a_run_on_stretched_cells_reaches_the_steady_flux():
     stokes, flux = cases.slit(100, layers=4)
     problem = mf.NavierStokesProblem(stokes.mesh, 1, None, stokes.boundaries, density=1e3)

@@ -7,6 +7,7 @@ import FIAT
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.common.rules import rule
 from mcsflow.preconditioners.compiled import Library
 
 
@@ -31,21 +32,12 @@ def flux_weight() -> float:
     return float(normal_traces()[0][:, 0].mean() / 2)
 
 
-@cache
-def facet_rule() -> np.ndarray:
-    """The barycentric points of Firedrake's rule of degree 3 on a facet, whose weights are equal.
-
-    It is the same for any order of the corners, and so for any number of ranks.
-    """
-    points = FIAT.create_quadrature(FIAT.ufc_simplex(2), 3).get_points()
-    return np.column_stack([1 - points.sum(axis=1), points])
-
-
 def library(comm: MPI.Comm, *names: str) -> Library:
     """The functions of the C files `names`, which follow cell.c. Collective."""
     bdm, rt = normal_traces()
     macros = {"BDM_TRACE": _braces(bdm), "BDM_DOFS": _braces(np.linalg.inv(bdm)), "RT_TRACE": rt}
-    macros |= {"POINTS": len(facet_rule()), "FACET_POINTS": _braces(facet_rule())}
+    points = rule(3, 3)[0]  # whose weights are equal
+    macros |= {"POINTS": len(points), "FACET_POINTS": _braces(points)}
     return Library(
         [Path(__file__).with_name(f"{name}.c") for name in ("cell", *names)], macros, comm
     )

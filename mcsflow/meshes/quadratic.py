@@ -1,0 +1,87 @@
+"""Quadratic functions on a triangle or a tetrahedron, by their values at corners and midpoints.
+
+The nodes are in Firedrake's order: the corners, and then the midpoints of the edges `ENDS`.
+"""
+
+import itertools
+
+import numpy as np
+
+ENDS = {
+    3: np.array([[1, 2], [0, 2], [0, 1]]),
+    4: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
+}
+FACET_NODES = np.array(
+    [[1, 2, 3, 4, 5, 6], [0, 2, 3, 4, 7, 8], [0, 1, 3, 5, 7, 9], [0, 1, 2, 6, 8, 9]]
+)
+"""A tetrahedron's nodes on the facet opposite each corner."""
+EIGHTHS = np.array(
+    [[0, 7, 8, 9], [1, 5, 6, 9], [2, 4, 6, 8], [3, 4, 5, 7]]
+    + [[4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]]
+)
+"""The nodes of eight straight cells that fill a tetrahedron."""
+
+
+def shapes(weights: np.ndarray) -> np.ndarray:
+    """Each node's function, at points with these barycentric coordinates in the last axis."""
+    first, second = ENDS[weights.shape[-1]].T
+    at_edges = 4 * weights[..., first] * weights[..., second]
+    return np.concatenate([weights * (2 * weights - 1), at_edges], axis=-1)
+
+
+def slopes(weights: np.ndarray) -> np.ndarray:
+    """Their derivatives along the edges from the first corner, in a new last axis."""
+    unit = np.eye(weights.shape[-1])
+    ahead, behind = (shapes(weights[..., None, :] + s * (unit[1:] - unit[0])) for s in (1, -1))
+    return np.swapaxes(ahead - behind, -1, -2) / 2
+
+
+def with_midpoints(corners: np.ndarray) -> np.ndarray:
+    """The nodal values of linear functions, whose values at the corners are in the axis 1."""
+    return np.concatenate([corners, corners[:, ENDS[corners.shape[1]]].mean(axis=2)], axis=1)
+
+
+def lattice(steps: int) -> np.ndarray:
+    """The barycentric coordinates of a regular grid on a tetrahedron."""
+    points = [p for p in itertools.product(range(steps + 1), repeat=4) if sum(p) == steps]
+    return np.array(points) / steps
+
+
+def determinants(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The Jacobian's, for each cell with these nodes, at each of some points."""
+    a, b, c = np.einsum("pnk,cnd->kcpd", slopes(weights), nodes - nodes[:, :1], optimize=True)
+    return np.einsum("cpd,cpd->cp", np.cross(a, b), c)
+
+
+def inverted(nodes: np.ndarray) -> np.ndarray:
+    """The cells whose Jacobian, on a fine grid, anywhere lacks the sign of their corners'."""
+    grid, found = lattice(6), [np.empty(0, int)]
+    for first in range(0, len(nodes), 4096):
+        some = nodes[first : first + 4096]
+        straight = np.linalg.det(some[:, 1:4] - some[:, :1])[:, None]
+        found.append(first + np.flatnonzero(~(determinants(some, grid) / straight > 0).all(axis=1)))
+    return np.concatenate(found)
+
+
+def reordering(corners: np.ndarray) -> np.ndarray:
+    """Which old node each node of a cell is, if its corners are the old ones `corners`."""
+    node = np.diag(np.arange(4))
+    node[*ENDS[4].T] = node[*ENDS[4].T[::-1]] = np.arange(4, 10)
+    return np.hstack([corners, node[corners[:, ENDS[4][:, 0]], corners[:, ENDS[4][:, 1]]]])
+
+
+def preimages(nodes: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of a point in each cell, by Newton's method from `weights`.
+
+    Where that finds none, they are −1.
+    """
+    nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
+    for _ in range(8):
+        gaps = points - np.einsum("pn,pnd->pd", shapes(weights), nodes)
+        a, b, c = np.einsum("pnk,pnd->kpd", slopes(weights), nodes)
+        rows = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            steps = np.einsum("pkd,pd->pk", rows, gaps) / (rows[:, :1] * a[:, None]).sum(axis=2)
+        steps = np.nan_to_num(steps, nan=1).clip(-0.5, 0.5)
+        weights = weights + np.column_stack([-steps.sum(axis=1), steps])
+    return np.where(abs(steps).max(axis=1, keepdims=True) < 1e-7, weights, -1)
