@@ -1,4 +1,4 @@
-"""Order 2 on 2 ranks: its first run, its orders, its cycles, its error against time, its size.
+"""Order 2 on 2 ranks: its first run, its orders, its cycles, and its error against time.
 
 The problem is the paper's example. The race is at viscosity 1, against order 1 and Taylor-Hood.
 """
@@ -17,7 +17,7 @@ from mcsflow.output.figures import new_figure
 
 CYCLES = [("edge", "p1"), ("edge", "paper"), ("facet", "paper"), ("facet", "p1")]
 CODES = {"order 2": "#d55e00", "order 1": "#0072b2", "Taylor-Hood": "#009e73"}
-PARTS = ["first", "orders", "cycles", "race", "size"]
+PARTS = ["first", "orders", "cycles", "race"]
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
@@ -59,8 +59,6 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
                     "error": row["errors"]["velocity"],
                     **row,
                 }
-    if "size" in arguments.parts and not arguments.quick:
-        yield {"series": "size", **job("solve", 2, level=4, order=2, errors=False)}
 
 
 def curve(rows: list[Row], code: str) -> tuple[np.ndarray, np.ndarray]:
@@ -98,8 +96,8 @@ def draw(rows: list[Row]) -> Figure:
         line = select(rows, series="cycles", patches=patches, space=space)
         label = f"{patches} patches, " + ("P1" if space == "p1" else "the paper's unknowns")
         right.semilogx(column(line, "cells"), column(line, "iterations"), "o-", label=label)
-    right.set(xlabel="cells", ylabel="steps", ylim=(0, None), title="The cycle at order 2")
-    right.legend()
+    right.set(xlabel="cells", ylabel="steps", ylim=(0, 220), title="The cycle at order 2")
+    right.legend(loc="upper left")
     return figure
 
 
