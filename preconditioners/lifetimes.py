@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 _waiting: list["Context"] = []
+_ANCHOR = MPI.Comm.Create_keyval()
 
 
 class Context:
@@ -21,8 +22,20 @@ class Context:
 
 def collect(comm: MPI.Comm) -> None:
     """Destroy the PETSc objects that all ranks have dropped, and all that those hold."""
+    _anchor(comm)
     while True:
         _waiting.clear()
         PETSc.garbage_cleanup(comm)
         if not comm.allreduce(len(_waiting)):
             return
+
+
+def _anchor(comm: MPI.Comm) -> None:
+    """Keep PETSc's copy of the communicator for as long as the communicator lives.
+
+    PETSc frees it with its last object. When Python's collector runs at other times on each rank,
+    one rank can be left with an object that the others have destroyed. That rank alone would keep
+    the copy, and wait on it for ever, in PetscFinalize at the latest.
+    """
+    if comm.Get_attr(_ANCHOR) is None:
+        comm.Set_attr(_ANCHOR, PETSc.Comm(comm).duplicate())

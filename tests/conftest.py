@@ -18,18 +18,5 @@ subprocess.Popen = Child
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
-
-
-def pytest_unconfigure():
-    """Free what the tests left on all ranks at once. At exit, each would do so in its own order."""
-    import gc
-    import sys
-
-    if "firedrake" in sys.modules:
-        from mpi4py import MPI
-        from petsc4py import PETSc
-
-        for _ in range(3 if MPI.COMM_WORLD.size > 1 else 0):
-            gc.collect()
-            PETSc.garbage_cleanup(PETSc.COMM_SELF)
-            PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+# A test that hangs fails, and does not hold up the others.
+os.environ.setdefault("MPIEXEC_TIMEOUT", "900")

@@ -92,6 +92,8 @@ def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> n
     ((_, info),) = compile_expression(tensor)
     shape = tuple(int(n) for n in tensor.shape)
     matrices = op2.Dat(mesh.cell_set ** (shape[0] * shape[1]))
+    # To count changes, PyOP2 would make a Vec as large, with 32-bit indices, which the mesh keeps.
+    matrices._petsc_counter = False
     needs, given = info.active_domain_numbers, tensor.coefficients()
     functions = [mesh.coordinates] if needs.coordinates else []
     functions += [mesh.cell_sizes] if needs.cell_sizes else []

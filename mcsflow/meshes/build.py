@@ -14,6 +14,7 @@ from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, attach_names
 from mcsflow.meshes.matching import Match, handed_out
 from mcsflow.meshes.quadratic import with_midpoints
+from mcsflow.preconditioners.lifetimes import collect
 
 
 def build_mesh(
@@ -41,7 +42,7 @@ def build_mesh(
     mesh = firedrake.Mesh(plex, comm=comm, **mesh_options)
     attach_names(mesh, comm.bcast(data.names))
     # In parallel PETSc defers freeing, which would leave the undistributed mesh on rank 0.
-    PETSc.garbage_cleanup(plex.comm)
+    collect(comm)
     return _bent(mesh, data) if comm.bcast(data.bulges is not None) else mesh
 
 

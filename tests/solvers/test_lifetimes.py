@@ -5,6 +5,8 @@ import gc
 import itertools
 import logging
 import signal
+import subprocess
+import sys
 import weakref
 
 import firedrake as fd
@@ -120,3 +122,16 @@ def test_time_steps_keep_memory_level():
     problem = mf.NavierStokesProblem(mesh, 1e-2, None, sides)
     run = mf.evolve(problem, dt=0.5, until=100, time=t)
     assert growth(lambda: next(run), 30) < 6e5  # One lost vector a step would be 1.3 MB.
+
+
+def test_a_script_ends_though_one_rank_is_left_with_an_object():
+    script = """if True:
+        import firedrake as fd, mcsflow as mf
+        mf.paper.mesh(0)
+        vector = fd.PETSc.Vec().createMPI(2)
+        if fd.COMM_WORLD.rank == 0:  # as if its holder had been freed later, and on this rank only
+            vector.destroy()
+        del vector
+    """
+    ended = subprocess.run(["mpiexec", "-n", "2", sys.executable, "-c", script])
+    assert ended.returncode == 0
