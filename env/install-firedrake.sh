@@ -62,7 +62,7 @@ petsc() {
 # These are thin wrappers: optimising them would only lengthen the build.
 bindings() {
   export CFLAGS='-O1 -g0'
-  "$pip" install numpy cython mpi4py pkgconfig pybind11
+  "$pip" install numpy cython 'mpi4py>=4' pkgconfig pybind11
   "$pip" install --no-build-isolation --no-cache-dir --no-deps "petsc4py==$PETSC_VERSION"
   CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
     "$pip" install --no-build-isolation --no-cache-dir --no-binary h5py h5py
@@ -72,6 +72,7 @@ firedrake() {
   "$pip" install petsctools firedrake-rtree libsupermesh rtree
   "$pip" install --no-build-isolation --no-cache-dir --no-deps "firedrake==$FIREDRAKE_VERSION"
   "$pip" install "firedrake[check]==$FIREDRAKE_VERSION"
+  "$pip" install gmsh || echo "There is no Gmsh for this machine, so it cannot mesh CAD files."
 }
 
 # What the wheels of Gmsh and VTK load, even without a display.

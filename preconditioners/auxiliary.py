@@ -8,6 +8,8 @@ from . import multigrid
 from .base import Preconditioner, event, nested_pc, view_nested
 from .smoother import PatchSmoother
 
+LARGEST_FACTORISED = 5000  # unknowns of the coarsest geometric level; beyond, GAMG goes on
+
 _CHEBYSHEV = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_chebyshev_kind": "opt_fourth",
@@ -51,8 +53,9 @@ class AuxiliarySpace(Preconditioner):
 
     smoother_*   those of PatchSmoother
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
-                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators and MUMPS
-                 on the coarsest level, if there are prolongations, and otherwise pc_type gamg.
+                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators, if there
+                 are prolongations, and otherwise pc_type gamg. The coarsest geometric level gets
+                 MUMPS, or GAMG if it is large.
                  A `coarse_matrix` that is marked as not symmetric gets two SOR steps a side.
     """
 
@@ -121,7 +124,11 @@ class AuxiliarySpace(Preconditioner):
         if defaults and not self.is_symmetric:
             defaults = {**defaults, **_NOT_SYMMETRIC}
         with event("CoarseSetUp"):
-            multigrid.set_up(ksp, defaults)
+            if kind == "mg" and self.prolongations[0].size[1] > LARGEST_FACTORISED:
+                below = algebraic if self.is_symmetric else {**algebraic, **_NOT_SYMMETRIC}
+                multigrid.set_up_above_gamg(ksp, defaults, below)
+            else:
+                multigrid.set_up(ksp, defaults)
         return ksp
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -12,9 +12,26 @@ import petsctools
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2.compilation import load
+from pyop2.configuration import configuration
+
+from . import processors
 
 _ELEMENTS = {"double": np.float64, "float": np.float32, "int32_t": np.int32, "int64_t": np.int64}
 _ELEMENTS["PetscInt"] = PETSc.IntType
+_FLAGS = MPI.Comm.Create_keyval()
+_OURS = " -DMCSFLOW "  # ends the flags that key_kernels has set
+
+
+def key_kernels(comm: MPI.Comm) -> None:
+    """Make PyOP2 compile and look up all further kernels for the processors of `comm`. Collective.
+
+    Its cache key holds its flags, but -march=native is the same text on every processor.
+    """
+    if (flags := comm.Get_attr(_FLAGS)) is None:
+        comm.Set_attr(_FLAGS, flags := processors.flags_for(comm.allgather(processors.features())))
+    for name in ("cflags", "cxxflags"):
+        given = configuration[name].rpartition(_OURS)[2]  # The user's come last, and so win.
+        configuration[name] = f"{flags}{_OURS}{given}"
 
 
 class Library:
@@ -29,6 +46,7 @@ class Library:
             for flag in ("-L", "-Wl,-rpath,"):
                 linking += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
             linking.append("-lpetsc")
+        key_kernels(comm)
         self._library = load(code, "c", cppargs=tuple(compiling), ldargs=tuple(linking), comm=comm)
         self._declared = _declarations(code)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 from petsc4py import PETSc
 
 from .base import default_options
@@ -12,6 +13,38 @@ def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.setFromOptions()
         _set_up_lean(ksp)
+
+
+def set_up_above_gamg(
+    ksp: PETSc.KSP, defaults: Mapping[str, object], below: Mapping[str, object]
+) -> None:
+    """As `set_up` for PCMG, whose coarsest level gets the defaults `below`.
+
+    GAMG needs the near null space there, on a matrix that exists only once PCMG is set up.
+    """
+    if PETSc.Options(ksp.getOptionsPrefix()).hasName("mg_coarse_pc_type"):
+        return set_up(ksp, defaults)
+    set_up(ksp, {**defaults, "mg_coarse_pc_type": "none"})
+    vectors = ksp.getOperators()[1].getNearNullSpace().getVecs()
+    for level in range(ksp.pc.getMGLevels() - 1, 0, -1):
+        vectors = _injected(ksp.pc.getMGInterpolation(level), vectors)
+    for i, vector in enumerate(vectors):
+        for earlier in vectors[:i]:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+    coarsest = ksp.pc.getMGCoarseSolve()
+    coarsest.getOperators()[1].setNearNullSpace(PETSc.NullSpace().create(False, vectors, ksp.comm))
+    return set_up(coarsest, below)
+
+
+def _injected(prolongation: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
+    """The vectors' entries at the coarse nodes: those whose rows have a single entry."""
+    coarse, is_kept = prolongation.createVecs()
+    is_kept.array[:] = np.diff(prolongation.getValuesCSR()[0]) == 1
+    found = [coarse.duplicate() for _ in vectors]
+    for vector, target in zip(vectors, found, strict=True):
+        prolongation.multTranspose(is_kept * vector, target)
+    return found
 
 
 def refill(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:

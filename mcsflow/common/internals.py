@@ -6,6 +6,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+
+from mcsflow.common.installation import warn_if_untested
+
+warn_if_untested()  # before the imports that another release may break
+
+# ruff: noqa: E402
 from firedrake.dmhooks import get_function_space
 from firedrake.mg.utils import get_level
 from firedrake.preconditioners.base import PCSNESBase

@@ -1,4 +1,4 @@
-"""What fits: memory, and PETSc's indices and scalars."""
+"""What fits: memory, and PETSc's indices."""
 
 import ctypes
 import gc
@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.memory import available_memory
+from mcsflow.common.memory import ADVICE, available_memory
 from mcsflow.common.parallel import refuse
 from mcsflow.preconditioners.lifetimes import collect
 
@@ -20,16 +20,6 @@ UNKNOWNS_PER_CELL = 14
 SECOND_ORDER = 6  # the factor on all those bytes
 
 
-def check_scalars(kind: type) -> None:
-    """Refuse a PETSc whose scalars are not those of the C kernels."""
-    if np.dtype(kind) != np.float64:
-        name = np.dtype(kind).name.replace("float32", "single-precision")
-        raise InputError(
-            f"This PETSc has {name} scalars, and mcsflow needs real ones in double precision: use "
-            "Firedrake's default build."
-        )
-
-
 def check_size(
     comm: MPI.Comm, cells: int, direct: bool, stabilised: bool = False, order: int = 1
 ) -> None:
@@ -39,7 +29,7 @@ def check_size(
     if everywhere > most:
         raise InputError(
             f"The mesh has {everywhere:,} cells, and PETSc's 32-bit indices allow {most:,}: use a "
-            "coarser mesh."
+            "coarser mesh, or a PETSc with 64-bit indices."
         )
     each = (
         BYTES_PER_CELL + stabilised * PENALTY_BYTES + direct * FACTOR_BYTES * everywhere ** (1 / 3)
@@ -50,7 +40,7 @@ def check_size(
     refuse(
         comm,
         f"The cells on one machine need about {need / 2**30:.1f} GiB of memory, and "
-        f"{free / 2**30:.1f} GiB are free: use {cure}a coarser mesh or more machines."
+        f"{free / 2**30:.1f} GiB are free: use {cure}a coarser mesh or more machines. {ADVICE}"
         if need > free
         else None,
     )
@@ -71,7 +61,12 @@ def _need_and_free(comm: MPI.Comm, mine: float, order: int) -> tuple[float, int]
     need = machine.allreduce(mine) * SECOND_ORDER ** (order - 1)
     machine.Free()
     release_memory(comm)
-    return need, available_memory()
+    try:
+        free, fault = available_memory(), None
+    except InputError as error:
+        free, fault = 0, str(error)
+    refuse(comm, fault)
+    return need, free
 
 
 def release_memory(comm: MPI.Comm) -> None:

@@ -1,24 +1,50 @@
 """The memory that is free. The file readers ask too, so this needs no PETSc."""
 
+import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
+from mcsflow.common.errors import InputError
 
-def available_memory() -> int:
+OVERRIDE = "MCSFLOW_MEMORY"
+ADVICE = f"If it does fit, set {OVERRIDE} to the GiB that are free, or to inf."
+
+# By a control group's version: the file with its limit, and the entry of memory.stat for its use.
+_NAMES = {1: ("memory.limit_in_bytes", "total_rss"), 2: ("memory.max", "anon")}
+
+
+def available_memory(root: Path = Path("/")) -> int:
     """The bytes that are free on this machine, within the limits of a batch job or container."""
-    free = psutil.virtual_memory().available
+    if given := os.environ.get(OVERRIDE):
+        return _as_bytes(given)
+    return min([psutil.virtual_memory().available, *_free_in_groups(root)])
+
+
+def _as_bytes(given: str) -> int:
     try:
-        group = Path(
-            "/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].strip()
-        )
-    except (OSError, IndexError):
-        return free
-    for folder in (group, *group.parents):
-        try:
-            limit = int((folder / "memory.max").read_text())
-            used = int((folder / "memory.stat").read_text().split("anon ")[1].split()[0])
-        except (OSError, IndexError, ValueError):  # no limit here
+        if float(given) > 0:
+            return int(min(float(given) * 2**30, 2**60))
+    except ValueError:
+        pass
+    raise InputError(f"{OVERRIDE} is {given!r}: give the GiB that are free, such as 64, or inf.")
+
+
+def _free_in_groups(root: Path) -> Iterator[int]:
+    """What each control group leaves that holds this process, from its own up to the topmost."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
             continue
-        free = min(free, limit - used)
-    return free
+        limit, use = _NAMES[1 if controllers else 2]
+        group = Path(name.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / controllers / f for f in (group, *group.parents)):
+            try:
+                words = (folder / "memory.stat").read_text().split()
+                yield max(int((folder / limit).read_text()) - int(words[words.index(use) + 1]), 0)
+            except (OSError, IndexError, ValueError):  # no limit here
+                continue

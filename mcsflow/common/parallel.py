@@ -1,15 +1,15 @@
 """Collective helpers, so that what one rank finds, every rank acts on."""
 
-import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
 
-T = TypeVar("T")
+T, R = TypeVar("T"), TypeVar("R")
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -24,6 +24,34 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     if shared is not None:
         raise failure or shared
     return result
+
+
+class OnRoot(Generic[T]):
+    """A context, such as an open file, that rank 0 enters for all ranks."""
+
+    def __init__(self, comm: MPI.Comm, make: Callable[[], AbstractContextManager[T]]) -> None:
+        self.comm, self._stack = comm, ExitStack()
+        self._value: Any = on_root(comm, lambda: self._stack.enter_context(make()))
+
+    def __enter__(self) -> "OnRoot[T]":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
+        if kind is None:
+            on_root(self.comm, self._stack.close)
+        else:  # The context gives up, but must not take an error from elsewhere for its own.
+            self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
+
+    def do(self, work: Callable[..., R], *arguments: Any) -> Any:
+        """As `on_root`, for work(the context's value, *arguments). An error leaves the context."""
+
+        def step() -> R:
+            with self._stack.pop_all() as stack:
+                result = work(self._value, *arguments)
+                self._stack = stack.pop_all()
+            return result
+
+        return on_root(self.comm, step)
 
 
 def _portable(error: Exception | None) -> Exception | None:
@@ -55,21 +83,3 @@ def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The greatest entry on any rank. A rank may have none."""
     return -smallest(comm, -np.asarray(values, float))
-
-
-def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The rows of all ranks, in the order of the ranks, on rank 0. The others get no rows."""
-    counts = np.array(comm.allgather(len(rows)))
-    whole = np.empty((counts.sum() if comm.rank == 0 else 0, *rows.shape[1:]), rows.dtype)
-    sizes = counts * math.prod(rows.shape[1:])
-    comm.Gatherv(np.ascontiguousarray(rows), (whole, sizes) if comm.rank == 0 else None)
-    return whole
-
-
-def scatter(comm: MPI.Comm, whole: np.ndarray | None, count: int) -> np.ndarray:
-    """The inverse of `gather`, for floats: `count` of rank 0's rows for this rank."""
-    shape = comm.bcast(None if whole is None else whole.shape[1:])
-    rows = np.empty((count, *shape))
-    sizes = comm.gather(rows.size)
-    comm.Scatterv((np.ascontiguousarray(whole, float), sizes) if comm.rank == 0 else None, rows)
-    return rows

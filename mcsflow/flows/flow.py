@@ -170,8 +170,7 @@ class Flow:
         """
         comm = self.mesh.comm
         target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
-        contents = contents_of(self)
-        on_root(comm, lambda: flowfile.write(target, contents))
+        flowfile.write(comm, target, *contents_of(self))
 
     def plot(
         self,
@@ -256,8 +255,8 @@ def unknowns_of(flow: Flow, basis: Basis) -> np.ndarray:
     return unknowns
 
 
-def contents_of(flow: Flow) -> flowfile.Contents:
-    """All that a file holds of a flow, on rank 0. Collective."""
+def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
+    """All that a file holds of a flow. Collective."""
     functions, run, memory = flow._as_solved(*FIELDS, "wall_shear", "_walls"), flow._run, None
     functions["wall"] = functions.pop("_walls")
     basis = basis_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
@@ -275,7 +274,8 @@ def contents_of(flow: Flow) -> flowfile.Contents:
         memory = Memory(run.name, times, outlets, run.rate, run.averages.since)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
     results = Results(flow.report, *numbers, memory)
-    return storage.contents_of(functions, results, run.rows() if run else None)
+    header = flowfile.Header(names_of(flow.mesh), results, run.rows() if run else None)
+    return header, storage.arrays_of(basis.topology, functions)
 
 
 def with_step(

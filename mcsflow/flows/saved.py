@@ -8,10 +8,9 @@ from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
-from mcsflow.common.parallel import on_root
 from mcsflow.common.progress import notice_if_slow
 from mcsflow.flows.estimate import error_indicator
-from mcsflow.flows.flow import Flow, contents_of
+from mcsflow.flows.flow import Flow, contents_of, mesh_as_solved
 from mcsflow.flows.run import Level, Run
 from mcsflow.flows.walls import Averages, shear_of_stress
 from mcsflow.meshes.topology import Topology
@@ -27,35 +26,34 @@ def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
     Raises:
         InputError: if the file is missing, damaged, no saved flow, or of a newer format.
     """
-    contents = on_root(comm, lambda: flowfile.read(path))
-    mesh, fields = storage.new_mesh(contents, comm)
-    return _Restorer(Topology(mesh), fields, contents).flow()
+    with flowfile.Reader(comm, path) as file:
+        mesh, fields = storage.new_mesh(file)
+        return _Restorer(Topology(mesh), file.header, fields).flow()
 
 
 def transferred(flow: Flow, topology: Topology) -> Flow:
     """The flow on a mesh with the same cells and tags, however those are numbered. Collective."""
     if flow.mesh is topology.mesh:
         return flow
-    contents = contents_of(flow)
-    whole = contents if topology.comm.rank == 0 else None
-    if (fields := storage.fields_on(topology, whole)) is None:
+    header, arrays = contents_of(flow)
+    if (fields := storage.fields_on(topology.mesh, mesh_as_solved(flow), arrays)) is None:
         raise InputError(
             f"The initial flow is of another mesh, with {flow.report.cells:,} cells, and this one "
             f"has {topology.cell_count:,}: use that flow's mesh and scale, or start afresh."
         )
-    return _Restorer(topology, fields, whole).flow()
+    return _Restorer(topology, header, fields).flow()
 
 
 class _Restorer:
-    """`contents` are rank 0's."""
-
     def __init__(
-        self, topology: Topology, stored: storage.Fields, contents: flowfile.Contents | None
+        self, topology: Topology, header: flowfile.Header, fields: flowfile.Arrays
     ) -> None:
-        about = contents and (contents.results, contents.history, "wall" in contents.fields)
-        self.results, self.history, self.has_walls = topology.comm.bcast(about)
+        self.results, self.history, self.fields = header.results, header.history, fields
         self.basis = basis_for(topology, self.results.report.order)
-        self.topology, self.stored, self.spaces = topology, stored, self.basis.spaces
+        self.topology, self.spaces = topology, self.basis.spaces
+
+    def stored(self, name: str) -> np.ndarray:
+        return self.fields[f"fields/{name}"]()
 
     def function(self, name: str, space: Any) -> fd.Function:
         broken = cellwise.from_cell_values(self.topology.mesh, self.stored(name))
@@ -94,7 +92,7 @@ class _Restorer:
             )
         else:
             indicator = self.function("error_indicator", spaces.constants)
-        if self.has_walls:
+        if "fields/wall" in self.fields:
             walls, shear = (spaces.on_facets(self.on_facets(n), n) for n in ("wall", "wall_shear"))
             hats = basis.in_frames(self.on_facets("facet_velocity"))
             u_hat = filled(spaces.facet_velocity, hats.reshape(-1, 2))

@@ -1,6 +1,7 @@
-"""From arrays on rank 0 to a distributed Firedrake mesh."""
+"""From arrays, on rank 0 or spread over the ranks, to a distributed Firedrake mesh."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import firedrake
 import numpy as np
@@ -8,12 +9,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.parallel import gather, on_root
+from mcsflow.common.parallel import on_root
 from mcsflow.meshes.coordinates import at_corners, placed
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, attach_names
-from mcsflow.meshes.matching import Match, handed_out
+from mcsflow.meshes.matching import Match
 from mcsflow.meshes.quadratic import with_midpoints
+from mcsflow.meshes.tags import Names
+from mcsflow.preconditioners.compiled import Library, key_kernels
 from mcsflow.preconditioners.lifetimes import collect
 
 
@@ -35,26 +38,55 @@ def build_mesh(
     plex = PETSc.DMPlex().createFromCellList(3, cells, points, comm=comm)
     if comm.bcast(len(data.pairs)):
         _place_corners(plex, data.points[data.cells])
-    plex.setName(f"{mesh_options.get('name', firedrake.DEFAULT_MESH_NAME)}_topology")
     plex.createLabel(FACET_LABEL)
     plex.createLabel(CELL_LABEL)
     on_root(comm, lambda: _label(plex, data))
-    mesh = firedrake.Mesh(plex, comm=comm, **mesh_options)
-    attach_names(mesh, comm.bcast(data.names))
-    # In parallel PETSc defers freeing, which would leave the undistributed mesh on rank 0.
-    collect(comm)
+    mesh = _distributed(plex, comm.bcast(data.names), comm, **mesh_options)
     return _bent(mesh, data) if comm.bcast(data.bulges is not None) else mesh
+
+
+def build_from_shares(share: MeshData, comm: MPI.Comm) -> firedrake.MeshGeometry:
+    """A mesh of which each rank brings some cells, so that none holds it whole. Collective.
+
+    A share has a run of the points and a run of the cells. Its `volumes` count its own cells. Its
+    cells and `surfaces`, which are those of its cells, count the points of all ranks.
+    """
+    plex = PETSc.DMPlex().create(comm)
+    plex.setDimension(3)
+    cells = share.cells.astype(PETSc.IntType)
+    library = Library([Path(__file__).with_name("shares.c")], {}, comm)
+    if error := library.call("build", plex, len(cells), cells, len(share.points), share.points):
+        raise PETSc.Error(error)
+    plex.interpolate()
+    plex.createLabel(FACET_LABEL)
+    plex.createLabel(CELL_LABEL)
+    used = np.unique(cells)
+    surfaces = {tag: np.searchsorted(used, triples) for tag, triples in share.surfaces.items()}
+    _label(plex, MeshData(np.empty((len(used), 0)), cells, surfaces, share.volumes))
+    return _distributed(plex, share.names, comm)
+
+
+def _distributed(
+    plex: PETSc.DMPlex, names: Names, comm: MPI.Comm, **mesh_options: Any
+) -> firedrake.MeshGeometry:
+    key_kernels(comm)
+    plex.setName(f"{mesh_options.get('name', firedrake.DEFAULT_MESH_NAME)}_topology")
+    mesh = firedrake.Mesh(plex, comm=comm, **mesh_options)
+    attach_names(mesh, names)
+    # In parallel PETSc defers freeing, which would leave the undistributed mesh in memory.
+    collect(comm)
+    return mesh
 
 
 def _bent(mesh: firedrake.MeshGeometry, data: MeshData) -> firedrake.MeshGeometry:
     """The straight mesh of rank 0's `data`, with the nodes of its edges in their places."""
     comm, x = mesh.comm, at_corners(mesh)
     own = x.dat.data_ro_with_halos[x.cell_node_map().values]
-    corners, match, steps = gather(comm, own), None, None
-    if data.bulges is not None:
-        match = Match.of(data.points[data.cells], corners)
-        steps = np.concatenate([np.zeros_like(corners), data.bulges], axis=1)
-    nodes = with_midpoints(own) + handed_out(comm, match, steps, len(own))
+    bulges = np.empty((0, 6, 3)) if data.bulges is None else data.bulges
+    corners = data.points[data.cells]
+    match = cast(Match, Match.of(comm, corners, own))
+    steps = match.moved(np.concatenate([np.zeros_like(corners), bulges], axis=1))
+    nodes = with_midpoints(own) + steps
     return placed(mesh, nodes, comm.bcast(len(data.pairs) > 0))
 
 

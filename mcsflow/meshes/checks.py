@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.memory import available_memory
+from mcsflow.common.memory import ADVICE, available_memory
 from mcsflow.meshes.facets import all_facets, row_keys
 
 MAX_CELLS = 100_000_000
@@ -28,7 +28,7 @@ def check_size(n_cells: int) -> None:
     if needed > available:
         raise InputError(
             f"Its {n_cells:,} cells need {needed / 1e9:.1f} GB on rank 0, and "
-            f"{available / 1e9:.1f} GB are free. Use a coarser mesh or a larger machine."
+            f"{available / 1e9:.1f} GB are free. Use a coarser mesh or a larger machine. " + ADVICE
         )
 
 

@@ -40,12 +40,8 @@ class MeshData:
         """Some of the cells, with only the points, tags and names that concern them."""
         cells = self.cells[chosen]
         point, cell = _renumbering(cells, len(self.points)), _renumbering(chosen, len(self.cells))
-        surfaces = self.surfaces
-        if len(cells) < len(self.cells):
-            every = np.concatenate([np.empty((0, 3), np.int64), *surfaces.values()])
-            ends = np.cumsum([len(group) for group in surfaces.values()], dtype=int)
-            kept = zip(surfaces.items(), np.split(are_facets(every, cells), ends), strict=False)
-            surfaces = {tag: group[fits] for (tag, group), fits in kept if fits.any()}
+        is_whole = len(cells) == len(self.cells)
+        surfaces = self.surfaces if is_whole else surfaces_on(cells, self.surfaces)
         volumes = {tag: cell[group][cell[group] >= 0] for tag, group in self.volumes.items()}
         volumes = {tag: group for tag, group in volumes.items() if len(group)}
         return MeshData(
@@ -60,6 +56,14 @@ class MeshData:
             point[self.pairs][(point[self.pairs] >= 0).all(axis=1)],
             None if self.bulges is None else self.bulges[chosen],
         )
+
+
+def surfaces_on(cells: np.ndarray, surfaces: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """The parts of the surfaces that are facets of `cells`."""
+    every = np.concatenate([np.empty((0, 3), np.int64), *surfaces.values()])
+    ends = np.cumsum([len(group) for group in surfaces.values()], dtype=int)
+    kept = zip(surfaces.items(), np.split(are_facets(every, cells), ends), strict=False)
+    return {tag: group[fits] for (tag, group), fits in kept if fits.any()}
 
 
 def _renumbering(kept: np.ndarray, size: int) -> np.ndarray:

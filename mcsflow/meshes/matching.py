@@ -1,52 +1,71 @@
-"""Values for the cells of a mesh on rank 0, handed to the same cells of a distributed mesh."""
+"""The same cells in two numberings, each spread over the ranks in its own way."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.common.parallel import scatter
+from mcsflow.common import spread
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.facets import row_keys
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Which old cell each new one is, and which of its corners each corner is."""
+    """Which old cell each of the rank's new ones is, and which of its corners each corner is."""
 
+    comm: MPI.Comm
     rows: np.ndarray
     corners: np.ndarray
 
     @classmethod
-    def of(cls, old: np.ndarray, new: np.ndarray) -> "Match | None":
-        """From the positions of the corners, or None if the cells differ.
+    def of(cls, comm: MPI.Comm, old: np.ndarray, new: np.ndarray) -> "Match | None":
+        """From the positions of the corners, or None if the cells differ. Collective.
 
         Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
+        So a cell's two copies have the same broker rank, which pairs them.
         """
-        if old.shape != new.shape:
+        (old_rows, olds), (new_rows, news) = (_at_brokers(comm, x) for x in (old, new))
+        pairs = _paired(olds, news)
+        if comm.allreduce(pairs is None) or pairs is None:
             return None
-        both = np.concatenate([old, new]).reshape(-1, 3)
-        ranks = [np.unique(x, return_inverse=True)[1] for x in both.T]
-        old, new = np.unique(row_keys(np.column_stack(ranks)), return_inverse=True)[1].reshape(
-            2, -1, 4
-        )
-        old_keys, new_keys = np.split(row_keys(np.sort(np.vstack([old, new]), axis=1)), [len(old)])
-        order = np.argsort(old_keys)
-        rows = order[np.searchsorted(old_keys, new_keys, sorter=order) % len(order)]
-        if (old_keys[rows] != new_keys).any():
-            return None
-        return cls(rows, (new[:, :, None] == old[rows, None, :]).argmax(axis=2))
+        answers = np.column_stack([new_rows, old_rows[pairs[0]], pairs[1]])
+        homes = np.searchsorted(spread.bounds(comm, len(new)), new_rows, side="right") - 1
+        answers = _sent(comm, answers, homes)
+        answers = answers[np.argsort(answers[:, 0])]
+        return cls(comm, answers[:, 1].copy(), answers[:, 2:].astype(np.int8))
 
-    def reordered(self, values: np.ndarray) -> np.ndarray:
-        """Those at 1, 4 or 10 nodes of each cell."""
+    def moved(self, old: np.ndarray) -> np.ndarray:
+        """Values at 1, 4 or 10 nodes of each old cell, for the new cells. Collective."""
+        values = spread.picked(self.comm, old, self.rows)
         if values.shape[1] == 1:
-            return values[self.rows]
+            return values
         nodes = self.corners if values.shape[1] == 4 else quadratic.reordering(self.corners)
-        return values[self.rows[:, None], nodes]
+        return values[np.arange(len(values))[:, None], nodes]
 
 
-def handed_out(
-    comm: MPI.Comm, match: Match | None, values: np.ndarray | None, count: int
-) -> np.ndarray:
-    """Those of the rank's `count` cells, from rank 0's match and values. Collective."""
-    return scatter(comm, match.reordered(values) if match and values is not None else None, count)
+def _at_brokers(comm: MPI.Comm, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and the corners of the cells that this rank is the broker of."""
+    bits = (corners + 0.0).view(np.uint64)
+    mixed = ((bits ^ bits >> 32) * np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint64)) >> 24
+    brokers = mixed.sum(axis=(1, 2)) % (2**31 - 1) % comm.size
+    rows = spread.bounds(comm, len(corners))[comm.rank] + np.arange(len(corners))
+    return _sent(comm, rows, brokers), _sent(comm, corners, brokers)
+
+
+def _sent(comm: MPI.Comm, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    return np.concatenate(comm.alltoall([rows[ranks == rank] for rank in range(comm.size)]))
+
+
+def _paired(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    if old.shape != new.shape:
+        return None
+    both = np.concatenate([old, new]).reshape(-1, 3)
+    ranks = np.column_stack([np.unique(x, return_inverse=True)[1] for x in both.T])
+    old, new = np.split(np.unique(row_keys(ranks), return_inverse=True)[1].reshape(-1, 4), 2)
+    old_keys, new_keys = np.split(row_keys(np.sort(np.vstack([old, new]), axis=1)), 2)
+    order = np.argsort(old_keys)
+    rows = order[np.searchsorted(old_keys, new_keys, sorter=order).clip(max=len(order) - 1)]
+    if (old_keys[rows] != new_keys).any():
+        return None
+    return rows, (new[:, :, None] == old[rows, None, :]).argmax(axis=2)

@@ -12,6 +12,7 @@ from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
 from mcsflow.meshes.nodes import Nodes
+from mcsflow.preconditioners.compiled import key_kernels
 
 
 class Topology:
@@ -23,6 +24,7 @@ class Topology:
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
+        key_kernels(mesh.comm)
         self.mesh = mesh
         self.comm = mesh.comm
         self.facets = Nodes(fd.FunctionSpace(mesh, "HDiv Trace", 0))

@@ -1,4 +1,4 @@
-"""The HDF5 layout of a saved flow, in NumPy alone. docs/output.md specifies it.
+"""The HDF5 layout of a saved flow, and its writing and reading. docs/output.md specifies it.
 
 Every release must read every earlier version. Readers pass over entries that they do not know,
 so only a change in the meaning of an entry, or its removal, needs a new VERSION.
@@ -6,17 +6,21 @@ so only a change in the meaning of an entry, or its removal, needs a new VERSION
 
 import io
 import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
+from mpi4py import MPI
 
 from mcsflow import __version__
+from mcsflow.common import spread
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
-from mcsflow.meshes.data import MeshData
+from mcsflow.common.parallel import OnRoot
 from mcsflow.meshes.tags import Names
 from mcsflow.output.records import Memory, Piece, Report, Results
 
@@ -25,51 +29,125 @@ VERSION = 2  # the newest. It only adds order 2, so a flow of order 1 is stored 
 ENDINGS = (".h5", ".hdf5")
 KINEMATIC = ("velocity", "facet_velocity", "vorticity")  # of a level in time; order 2 has two
 
+_INDICES = {  # from which column on a dataset counts the rows of which other
+    "mesh/cells": (0, "mesh/points"),
+    "mesh/surfaces": (1, "mesh/points"),
+    "mesh/volumes": (1, "mesh/cells"),
+}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
+Arrays = Mapping[str, Callable[[], np.ndarray]]
+"""For each dataset, a collective function that gives the rank's run of its rows."""
+
+
 @dataclass(frozen=True, eq=False)
-class Contents:
-    """What a file holds.
+class Header:
+    """What all ranks know of a stored flow. `history` has the rows of a run's totals."""
 
-    Attributes:
-        mesh: with its tags and names.
-        fields: for each cell, the values at 1, 4 or 10 nodes. A periodic or a curved mesh adds
-            the field "position".
-        history: the rows of a run's totals, or None.
-    """
-
-    mesh: MeshData
-    fields: dict[str, np.ndarray]
+    names: Names
     results: Results
     history: np.ndarray | None = None
 
 
-def write(path: Path, contents: Contents) -> None:
-    mesh = contents.mesh
-    names = {"boundaries": mesh.names.boundaries, "volumes": mesh.names.volumes}
-    arrays = {
-        "mesh/points": mesh.points,
-        "mesh/cells": mesh.cells,
-        "mesh/surfaces": _tag_rows(mesh.surfaces, 3),
-        "mesh/volumes": _tag_rows(mesh.volumes, 1),
-        "mesh/names": _to_json(names),
-        "results": _to_json(asdict(contents.results)),
-        **{f"fields/{name}": values for name, values in contents.fields.items()},
-        **({} if contents.history is None else {"history": contents.history}),
-    }
-    image = io.BytesIO()  # HDF5 crashes the process if the disk fills up under it.
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:
-        file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = contents.results.report.order
-        file.attrs["written_by"] = np.bytes_(f"mcsflow {__version__}")
-        for name, array in arrays.items():
-            file.create_dataset(name, data=array, fletcher32=array.size > 0)
+def write(comm: MPI.Comm, path: Path, header: Header, arrays: Arrays) -> None:
+    """Collective. Rank 0 writes, and holds one piece at a time."""
+    with OnRoot(comm, lambda: _created(path)) as file:
+        file.do(_write_header, header)
+        for name, make in arrays.items():
+            own = make()
+            file.do(_add_dataset, name, (comm.allreduce(len(own)), *own.shape[1:]), own.dtype)
+            for span, piece in spread.pieces(comm, own):
+                file.do(_write_rows, name, span, piece)
+
+
+@contextmanager
+def _created(path: Path) -> Iterator[h5py.File]:
     with replacing(path) as draft:
-        draft.write(image.getbuffer())
+        patient = _Patient(draft)
+        try:
+            with h5py.File(patient, "w", libver=("v110", "v110")) as file:
+                yield file
+        finally:
+            if patient.error:
+                raise patient.error
 
 
-def read(path: FilePath) -> Contents:
+class _Patient(io.RawIOBase):
+    """A file that keeps its first error. HDF5 crashes the process if the disk fills up under it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file = file
+        self.error: OSError | None = None
+
+    def _tried(self, method: str, *arguments: Any) -> Any:
+        try:
+            return 0 if self.error else getattr(self.file, method)(*arguments)
+        except OSError as error:
+            self.error = error
+            return 0
+
+    def write(self, data: Any) -> int:
+        return self._tried("write", data) or len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._tried("readinto", buffer)
+
+    def seek(self, *place: int) -> int:  # type: ignore[override]
+        return self._tried("seek", *place)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._tried("truncate", size)
+
+
+def _write_header(file: h5py.File, header: Header) -> None:
+    file.attrs["format"] = np.bytes_(FORMAT)
+    file.attrs["format_version"] = header.results.report.order
+    file.attrs["written_by"] = np.bytes_(f"mcsflow {__version__}")
+    small = {
+        "mesh/names": _to_json(asdict(header.names)),
+        "results": _to_json(asdict(header.results)),
+        **({} if header.history is None else {"history": header.history}),
+    }
+    for name, array in small.items():
+        file.create_dataset(name, data=array, fletcher32=array.size > 0)
+
+
+def _add_dataset(file: h5py.File, name: str, shape: tuple[int, ...], kind: np.dtype) -> None:
+    chunk = (min(shape[0], spread.piece_rows(shape)), *shape[1:])
+    file.create_dataset(
+        name, shape, kind, **{"chunks": chunk, "fletcher32": True} if shape[0] else {}
+    )
+
+
+def _write_rows(file: h5py.File, name: str, span: slice, rows: np.ndarray) -> None:
+    file[name][span] = rows
+
+
+class Reader(OnRoot[h5py.File]):
+    """An open flow file, of which rank 0 reads one piece at a time. Every call is collective.
+
+    `shapes` has those of the datasets that this release knows, but the header's.
+    """
+
+    def __init__(self, comm: MPI.Comm, path: FilePath) -> None:
+        super().__init__(comm, lambda: _opened(path))
+        self.header: Header
+        self.header, self.shapes = comm.bcast(self.do(_contents))
+
+    def share(self, name: str) -> np.ndarray:
+        """The rank's run of a dataset's rows. All datasets of one length are split alike."""
+        kind = np.int64 if name == "mesh/cells" else float
+        return spread.dealt(self.comm, self.shapes[name], kind, lambda s: self.do(_rows, name, s))
+
+    def pieces(self, name: str) -> Iterator[np.ndarray]:
+        """All of a dataset, for every rank."""
+        for span in spread.spans(self.shapes[name]):
+            yield self.comm.bcast(self.do(_rows, name, span))
+
+
+@contextmanager
+def _opened(path: FilePath) -> Iterator[h5py.File]:
     source = as_path(path)
     try:
         with source.open("rb") as raw:
@@ -81,7 +159,7 @@ def read(path: FilePath) -> Contents:
     try:
         with h5py.File(source, "r", locking=False) as file:
             _check_version(source, file)
-            return _contents(file)
+            yield file
     except InputError:
         raise
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -107,22 +185,10 @@ def _check_version(source: Path, file: h5py.File) -> None:
         )
 
 
-def _contents(file: h5py.File) -> Contents:
-    points = _array(file, "mesh/points", None, 3)
-    cells = _array(file, "mesh/cells", None, 4)
-    surfaces = _array(file, "mesh/surfaces", None, 4)
-    volumes = _array(file, "mesh/volumes", None, 2)
-    for indices, rows in ((cells, points), (surfaces[:, 1:], points), (volumes[:, 1], cells)):
-        if indices.dtype.kind != "i" or ((indices < 0) | (indices >= len(rows))).any():
-            raise ValueError("the mesh refers to a point or a cell that it lacks")
+def _contents(file: h5py.File) -> tuple[Header, dict[str, tuple[int, ...]]]:
+    widths = {"mesh/points": 3, "mesh/cells": 4, "mesh/surfaces": 4, "mesh/volumes": 2}
+    known = {name: _checked(file, name, None, width).shape for name, width in widths.items()}
     names = json.loads(file["mesh/names"][0])
-    mesh = MeshData(
-        points,
-        cells,
-        _by_tag(surfaces[:, 0], surfaces[:, 1:]),
-        _by_tag(volumes[:, 0], volumes[:, 1]),
-        Names(names["boundaries"], names["volumes"]),
-    )
     results = _results(json.loads(file["results"][0]))
     order = results.report.order
     lower, own = (1, 4) if order == 1 else (4, 10)  # the nodes for the pressure and the velocity
@@ -145,12 +211,26 @@ def _contents(file: h5py.File) -> Contents:
         }
     history = None
     if results.run:
-        history = _array(file, "history", None, 1 + 5 * len(results.pieces))
+        history = _checked(file, "history", None, 1 + 5 * len(results.pieces))[()]
         for i in range(1, len(results.run.times)):
             shapes |= {f"earlier_{i}/{name}": kinematic[name] for name in KINEMATIC[: 4 - order]}
         shapes["shear_integrals"] = (4, 4)
-    values = {name: _array(file, f"fields/{name}", len(cells), *s) for name, s in shapes.items()}
-    return Contents(mesh, values, results, history)
+    for name, shape in shapes.items():
+        known[f"fields/{name}"] = _checked(
+            file, f"fields/{name}", known["mesh/cells"][0], *shape
+        ).shape
+    return Header(Names(names["boundaries"], names["volumes"]), results, history), known
+
+
+def _rows(file: h5py.File, name: str, span: slice) -> np.ndarray:
+    rows = file[name][span]
+    if name not in _INDICES:
+        return np.asarray(rows, float)
+    first, target = _INDICES[name]
+    indices = rows[:, first:]
+    if rows.dtype.kind != "i" or ((indices < 0) | (indices >= len(file[target]))).any():
+        raise ValueError("the mesh refers to a point or a cell that it lacks")
+    return rows
 
 
 def _results(stored: dict[str, Any]) -> Results:
@@ -168,21 +248,11 @@ def _record(kind: type, entries: dict[str, Any]) -> Any:
     return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in known.items()})
 
 
-def _array(file: h5py.File, name: str, rows: int | None, *shape: int) -> np.ndarray:
+def _checked(file: h5py.File, name: str, rows: int | None, *shape: int) -> h5py.Dataset:
     dataset = file[name]
     if dataset.shape[1:] != shape or rows not in (None, len(dataset)):
         raise ValueError(f"{name} has the wrong shape {dataset.shape}")
-    return dataset[()]
-
-
-def _tag_rows(groups: dict[int, np.ndarray], width: int) -> np.ndarray:
-    """A row for each member of each group: its tag, then its `width` indices."""
-    rows = [np.column_stack([np.full(len(group), tag), group]) for tag, group in groups.items()]
-    return np.concatenate([np.empty((0, 1 + width), np.int64), *rows])
-
-
-def _by_tag(tags: np.ndarray, members: np.ndarray) -> dict[int, np.ndarray]:
-    return {tag: members[tags == tag] for tag in np.unique(tags).tolist()}
+    return dataset
 
 
 def _to_json(entries: dict[str, Any]) -> np.ndarray:

@@ -3,17 +3,19 @@
 import base64
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO
 from xml.sax.saxutils import quoteattr
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
+from mcsflow.common import spread
 from mcsflow.common.files import FilePath, replacing, writable
-from mcsflow.common.parallel import gather, on_root
+from mcsflow.common.parallel import OnRoot, on_root
 from mcsflow.meshes import quadratic
 from mcsflow.output import cellwise
 from mcsflow.output.wall import Wall
@@ -27,7 +29,6 @@ _SHOWN = {
     "CellData": 'Vectors="wall_shear"',
 }
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
-_BLOCK = 3 * 2**20  # a multiple of 3 bytes, which base64 encodes without padding
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
     '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
@@ -49,15 +50,9 @@ def write(
     comm = mesh.comm
     target = comm.bcast(on_root(comm, lambda: writable(path, ENDINGS)))
     on_root(comm, lambda: [writable(file) for file in first_files(target, wall is not None)])
-    nodes = 4 if functions["velocity"].ufl_element().embedded_superdegree == 1 else 10
-    corners = gather(comm, cellwise.raised(cellwise.positions(mesh), nodes))
-    fields = {
-        name: gather(comm, cellwise.raised(cellwise.cell_values(function), nodes))
-        for name, function in functions.items()
-    }
-    on_root(comm, lambda: _collect(target, moment, _volume(corners, fields, numbers)))
+    _collect(comm, target, moment, _volume(functions, numbers))
     if wall is not None:
-        on_root(comm, lambda: _collect(wall_file(target), moment, _surface(wall, numbers)))
+        _collect(comm, wall_file(target), moment, _surface(wall, numbers))
 
 
 def first_files(path: Path, wall: bool) -> list[Path]:
@@ -77,41 +72,52 @@ def wall_file(path: Path) -> Path:
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
-    """`fields` have a row for each point, or for each cell, as `place` says."""
+    """A rank's cells, and its own points.
+
+    Each of `fields` is a collective function that gives a row for each point, or for each cell, as
+    `place` says.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     place: str
-    fields: Mapping[str, np.ndarray]
+    fields: Mapping[str, Callable[[], np.ndarray]]
     numbers: Mapping[str, float]
 
 
-def _volume(
-    corners: np.ndarray, fields: dict[str, np.ndarray], numbers: Mapping[str, float]
-) -> _Grid:
-    count, nodes, _ = corners.shape
+def _volume(functions: Mapping[str, fd.Function], numbers: Mapping[str, float]) -> _Grid:
+    velocity = functions["velocity"]
+    nodes = 4 if velocity.ufl_element().embedded_superdegree == 1 else 10
+    x = cellwise.raised(cellwise.positions(velocity.function_space().mesh()), nodes)
     orders = quadratic.reordering(np.array([[0, 1, 2, 3], [0, 1, 3, 2]]))[:, _VTK_NODES[:nodes]]
-    inverted = np.linalg.det(corners[:, 1:4] - corners[:, :1]) < 0
-    cells = nodes * np.arange(count, dtype=np.int64)[:, None] + orders[1 * inverted]
-    rows = {name: values.reshape(cells.size, *values.shape[2:]) for name, values in fields.items()}
-    return _Grid(corners.reshape(-1, 3), cells, "PointData", rows, numbers)
+    inverted = np.linalg.det(x[:, 1:4] - x[:, :1]) < 0
+    cells = nodes * np.arange(len(x), dtype=np.int64)[:, None] + orders[1 * inverted]
+
+    def at_points(function: fd.Function) -> np.ndarray:
+        values = cellwise.raised(cellwise.cell_values(function), nodes)
+        return values.reshape(cells.size, *values.shape[2:])
+
+    fields = {name: partial(at_points, function) for name, function in functions.items()}
+    return _Grid(x.reshape(-1, 3), cells, "PointData", fields, numbers)
 
 
 def _surface(wall: Wall, numbers: Mapping[str, float]) -> _Grid:
     points, cells = np.unique(wall.corners.reshape(-1, 3), axis=0, return_inverse=True)
-    return _Grid(points, cells.reshape(-1, 3).astype(np.int64), "CellData", wall.fields, numbers)
+    fields = {name: values.copy for name, values in wall.fields.items()}
+    return _Grid(points, cells.reshape(-1, 3).astype(np.int64), "CellData", fields, numbers)
 
 
-def _collect(target: Path, moment: tuple[str, float] | None, grid: _Grid) -> None:
+def _collect(comm: MPI.Comm, target: Path, moment: tuple[str, float] | None, grid: _Grid) -> None:
     """The .pvd file never names data that are not whole, or are of another time."""
     run, time = moment or ("", 0)
-    listed = _times(target, run)
+    listed = comm.bcast(on_root(comm, lambda: _times(target, run)))
     times = [earlier for earlier in listed if earlier < time - 1e-12 * abs(time)]
     if times != listed:
-        _write_collection(target, run, times)
-    with replacing(data_file(target, len(times))) as file:
-        _write_grid(file, grid)
-    _write_collection(target, run, [*times, time])
+        on_root(comm, lambda: _write_collection(target, run, times))
+    with OnRoot(comm, lambda: replacing(data_file(target, len(times)))) as file:
+        for text in _grid_text(comm, grid):
+            file.do(lambda draft, text: draft.write(text), text)
+    on_root(comm, lambda: _write_collection(target, run, [*times, time]))
 
 
 def _times(path: Path, run: str) -> list[float]:
@@ -133,33 +139,36 @@ def _write_collection(path: Path, run: str, times: list[float]) -> None:
         file.write(text.encode(errors="surrogateescape"))
 
 
-def _write_grid(file: IO[bytes], grid: _Grid) -> None:
-    count, corners = grid.cells.shape
-    file.write(f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n".encode())
+def _grid_text(comm: MPI.Comm, grid: _Grid) -> Iterator[bytes]:
+    """A .vtu file for rank 0, piece by piece. The other ranks get as many pieces."""
+    corners, array = grid.cells.shape[1], partial(_array_text, comm)
+    points, cells = (spread.bounds(comm, len(rows)) for rows in (grid.points, grid.cells))
+    own = np.arange(*cells[comm.rank : comm.rank + 2], dtype=np.int64)
+    yield f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n".encode()
     for name, number in grid.numbers.items():
-        _write_array(file, name, np.array([number], float), ' NumberOfTuples="1"')
-    sizes = f'NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}"'
-    file.write(f"</FieldData>\n<Piece {sizes}>\n<Points>\n".encode())
-    _write_array(file, "points", grid.points)
-    file.write(b"</Points>\n<Cells>\n")
-    _write_array(file, "connectivity", grid.cells.ravel())
-    _write_array(file, "offsets", corners * np.arange(1, count + 1, dtype=np.int64))
-    _write_array(file, "types", np.full(count, _CELL_TYPES[corners], np.uint8))
-    file.write(f"</Cells>\n<{grid.place} {_SHOWN[grid.place]}>\n".encode())
-    for name, values in grid.fields.items():
-        _write_array(file, name, values)
-    file.write(f"</{grid.place}>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode())
+        yield from array(name, np.full(int(comm.rank == 0), number, float), ' NumberOfTuples="1"')
+    sizes = f'NumberOfPoints="{points[-1]}" NumberOfCells="{cells[-1]}"'
+    yield f"</FieldData>\n<Piece {sizes}>\n<Points>\n".encode()
+    yield from array("points", grid.points)
+    yield b"</Points>\n<Cells>\n"
+    yield from array("connectivity", points[comm.rank] + grid.cells.ravel())
+    yield from array("offsets", corners * (own + 1))
+    yield from array("types", np.full(len(own), _CELL_TYPES[corners], np.uint8))
+    yield f"</Cells>\n<{grid.place} {_SHOWN[grid.place]}>\n".encode()
+    for name, make in grid.fields.items():
+        yield from array(name, make())
+    yield f"</{grid.place}>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode()
 
 
-def _write_array(file: IO[bytes], name: str, values: np.ndarray, more: str = "") -> None:
+def _array_text(comm: MPI.Comm, name: str, values: np.ndarray, more: str = "") -> Iterator[bytes]:
     """One DataArray. The axes after the first are its components."""
     components = f' NumberOfComponents="{math.prod(values.shape[1:])}"' if values.ndim > 1 else ""
     kind = _TYPES[values.dtype.name]
-    file.write(
-        f'<DataArray Name="{name}" type="{kind}"{components}{more} format="binary">'.encode()
-    )
-    raw = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
-    raw = len(raw).to_bytes(8, "little") + raw
-    for start in range(0, len(raw), _BLOCK):
-        file.write(base64.b64encode(raw[start : start + _BLOCK]))
-    file.write(b"</DataArray>\n")
+    yield f'<DataArray Name="{name}" type="{kind}"{components}{more} format="binary">'.encode()
+    raw = comm.allreduce(values.nbytes).to_bytes(8, "little")
+    for _, piece in spread.pieces(comm, values):
+        raw += piece.astype(piece.dtype.newbyteorder("<"), copy=False).tobytes()
+        whole = len(raw) - len(raw) % 3  # which base64 encodes without padding
+        yield base64.b64encode(raw[:whole])
+        raw = raw[whole:]
+    yield base64.b64encode(raw) + b"</DataArray>\n"

@@ -1,96 +1,112 @@
-"""Saving a flow and loading it again, on any number of ranks. Rank 0 writes and reads."""
+"""A distributed mesh and its fields as the arrays of a flow file, and back. All is collective."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
+from mcsflow.common import spread
+from mcsflow.common.errors import InputError
 from mcsflow.common.internals import CELL, FACETS, closures
-from mcsflow.common.parallel import gather
-from mcsflow.meshes.build import build_mesh
+from mcsflow.common.parallel import largest
+from mcsflow.meshes.build import build_from_shares
 from mcsflow.meshes.coordinates import placed
-from mcsflow.meshes.data import MeshData
-from mcsflow.meshes.facets import OPPOSITE, distinct
-from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag, names_of
-from mcsflow.meshes.matching import Match, handed_out
+from mcsflow.meshes.data import MeshData, surfaces_on
+from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
+from mcsflow.meshes.matching import Match
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import cellwise, flowfile
-from mcsflow.output.records import Results
-
-Fields = Callable[[str], np.ndarray]
-"""A collective function that gives each stored field once, as `cellwise.cell_values` would."""
 
 
-def contents_of(
-    functions: Mapping[str, fd.Function], results: Results, history: np.ndarray | None
-) -> flowfile.Contents:
-    """A flow, whole on rank 0. Collective."""
-    mesh = functions["velocity"].function_space().mesh()
-    comm, topology = mesh.comm, Topology(mesh)
-    fields = {name: gather(comm, cellwise.cell_values(f)) for name, f in functions.items()}
+def arrays_of(topology: Topology, functions: Mapping[str, fd.Function]) -> flowfile.Arrays:
+    vertices = topology.vertices
+    arrays = {
+        "mesh/points": lambda: topology.vertex_points[: vertices.owned],
+        "mesh/cells": lambda: vertices.numbers[vertices.of_cells].astype(np.int64),
+        "mesh/surfaces": partial(_surfaces, topology),
+        "mesh/volumes": partial(_volumes, topology),
+    }
     if topology.is_periodic or topology.is_curved:
-        fields["position"] = gather(comm, cellwise.positions(mesh))
-    return flowfile.Contents(_mesh_data(topology), fields, results, history)
+        arrays["fields/position"] = partial(cellwise.positions, topology.mesh)
+    return arrays | {f"fields/{n}": partial(cellwise.cell_values, f) for n, f in functions.items()}
 
 
-def new_mesh(contents: flowfile.Contents | None, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Fields]:
-    """The mesh of the `contents` that rank 0 has, and their fields on it."""
-    mesh = build_mesh(contents.mesh if contents else None, comm)
-    own = cellwise.corners(mesh)
-    corners = gather(comm, own)
-    match = Match.of(contents.mesh.points[contents.mesh.cells], corners) if contents else None
-    values_of = _distributor(comm, contents, match, len(own))
-    if comm.bcast(contents and "position" in contents.fields):
-        nodes = values_of("position")
-        mesh = placed(mesh, nodes, comm.allreduce(not np.array_equal(nodes[:, :4], own)))
-    return mesh, values_of
+def _surfaces(topology: Topology) -> np.ndarray:
+    points = closures(topology.mesh)[:, FACETS][topology.facets.holders]
+    triples = topology.vertices.numbers[topology.facet_vertices]
+    return _tag_rows(by_tag(topology.mesh, FACET_LABEL, points), triples)
 
 
-def fields_on(topology: Topology, contents: flowfile.Contents | None) -> Fields | None:
-    """The fields on a given mesh, or None if that has other cells. Collective."""
-    comm, match = topology.comm, None
-    nodes = gather(comm, cellwise.positions(topology.mesh))
-    if contents:
-        stored = contents.fields.get("position", contents.mesh.points[contents.mesh.cells])
-        match = Match.of(stored[:, :4], nodes[:, :4]) if stored.shape == nodes.shape else None
-        if match and abs(match.reordered(stored) - nodes).max() > 1e-12 * abs(nodes).max():
-            match = None
-    is_same = comm.bcast(match is not None)
-    return _distributor(comm, contents, match, len(topology.corners)) if is_same else None
+def _volumes(topology: Topology) -> np.ndarray:
+    points, comm = closures(topology.mesh)[:, CELL], topology.comm
+    cells = spread.bounds(comm, len(points))[comm.rank] + np.arange(len(points))
+    return _tag_rows(by_tag(topology.mesh, CELL_LABEL, points), cells[:, None])
 
 
-def _points_and_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
-    """The whole mesh on rank 0, with its cells and their corners in the order of `cell_values`."""
-    comm, vertices = topology.comm, topology.vertices
-    points = gather(comm, topology.vertex_points[: vertices.owned])
-    return points, gather(comm, vertices.numbers[vertices.of_cells].astype(np.int64))
+def _tag_rows(groups: dict[int | str, np.ndarray], members: np.ndarray) -> np.ndarray:
+    """A row for each member of each group: its tag, then its indices."""
+    rows = [
+        np.column_stack([np.full(len(places), tag), members[places]])
+        for tag, places in groups.items()
+        if isinstance(tag, int)
+    ]
+    return np.concatenate([np.empty((0, 1 + members.shape[1]), np.int64), *rows])
 
 
-def _mesh_data(topology: Topology) -> MeshData:
-    """The whole mesh with its tags on rank 0, and an empty one elsewhere."""
-    mesh = topology.mesh
-    points, cells = _points_and_cells(topology)
-    closure = closures(mesh)
-    surfaces = {}
-    for tag, places in _tagged(mesh, FACET_LABEL, closure[:, FACETS].ravel()).items():
-        triples = cells[places[:, None] // 4, OPPOSITE[places % 4]]
-        surfaces[tag] = triples[distinct(triples)[0]]
-    volumes = _tagged(mesh, CELL_LABEL, closure[:, CELL])
-    return MeshData(points, cells, surfaces, volumes, names_of(mesh))
-
-
-def _tagged(mesh: fd.MeshGeometry, label: str, points: np.ndarray) -> dict[int, np.ndarray]:
-    """For each tag, on rank 0, the places that carry it among the DMPlex `points` of all ranks."""
-    comm = mesh.comm
-    first = sum(comm.allgather(len(points))[: comm.rank])
-    found = by_tag(mesh, label, points).items()
-    return {tag: gather(comm, first + places) for tag, places in found if isinstance(tag, int)}
-
-
-def _distributor(
-    comm: MPI.Comm, contents: flowfile.Contents | None, match: Match | None, count: int
-) -> Fields:
-    return lambda name: handed_out(
-        comm, match, contents.fields.pop(name) if contents else None, count
+def new_mesh(file: flowfile.Reader) -> tuple[fd.MeshGeometry, flowfile.Arrays]:
+    """The mesh of a file, and its fields in the order of that mesh's cells."""
+    comm, points, cells = file.comm, file.share("mesh/points"), file.share("mesh/cells")
+    first, used = spread.bounds(comm, len(cells))[comm.rank], np.unique(cells)
+    near = _by_tag(file, "mesh/surfaces", lambda triples: np.isin(triples, used).all(axis=1))
+    surfaces = surfaces_on(cells, near)
+    volumes = _by_tag(
+        file, "mesh/volumes", lambda c: ((c >= first) & (c < first + len(cells)))[:, 0]
     )
+    volumes = {tag: numbers[:, 0] - first for tag, numbers in volumes.items()}
+    mesh = build_from_shares(MeshData(points, cells, surfaces, volumes, file.header.names), comm)
+
+    own = cellwise.corners(mesh)
+    match = Match.of(comm, spread.picked(comm, points, cells.ravel()).reshape(-1, 4, 3), own)
+    if match is None:
+        raise InputError("The file's cells make no mesh: copy or save it again.")
+    fields = _moved(match, {name: partial(file.share, name) for name in file.shapes})
+    if "fields/position" in fields:
+        nodes = fields["fields/position"]()
+        mesh = placed(mesh, nodes, comm.allreduce(not np.array_equal(nodes[:, :4], own)))
+    return mesh, fields
+
+
+def _by_tag(
+    file: flowfile.Reader, name: str, wanted: Callable[[np.ndarray], np.ndarray]
+) -> dict[int, np.ndarray]:
+    found = defaultdict(list)
+    for piece in file.pieces(name):
+        rows = piece[wanted(piece[:, 1:])]
+        for tag in np.unique(rows[:, 0]).tolist():
+            found[tag].append(rows[rows[:, 0] == tag, 1:])
+    return {tag: np.concatenate(groups) for tag, groups in found.items()}
+
+
+def fields_on(
+    mesh: fd.MeshGeometry, old: fd.MeshGeometry, arrays: flowfile.Arrays
+) -> flowfile.Arrays | None:
+    """The fields of an `old` mesh on another, or None if that has other cells."""
+    comm = mesh.comm
+    # If each rank has an old mesh of its own, rank 0's counts.
+    counted = slice(0 if old.comm.size == 1 and comm.rank else None)
+    stored, nodes = cellwise.positions(old)[counted], cellwise.positions(mesh)
+    match = Match.of(comm, stored[:, :4], nodes[:, :4])
+    if match is None or stored.shape[1] != nodes.shape[1]:
+        return None
+    if largest(comm, abs(match.moved(stored) - nodes)) > 1e-12 * largest(comm, abs(nodes)):
+        return None
+    return _moved(match, arrays, counted)
+
+
+def _moved(match: Match, arrays: flowfile.Arrays, rows: slice = slice(None)) -> flowfile.Arrays:
+    def moved(name: str) -> np.ndarray:
+        return match.moved(arrays[name]()[rows])
+
+    return {name: partial(moved, name) for name in arrays if name.startswith("fields/")}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from mcsflow.common.parallel import gather
+from mcsflow.common.spread import gather
 from mcsflow.meshes.topology import Topology
 from mcsflow.output.cellwise import cell_values, evaluated
 

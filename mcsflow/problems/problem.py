@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
 from mcsflow.common.errors import InputError
-from mcsflow.common.limits import check_scalars
+from mcsflow.common.installation import check_scalars
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve

@@ -13,6 +13,7 @@ from pytest import approx
 from test_paraview import read
 
 import mcsflow as mf
+from mcsflow.common import spread
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import names_of
@@ -181,3 +182,23 @@ def test_a_rank_without_cells_takes_part_in_all_output(tmp_path):
     assert read(folder / "flow.pvd")["velocity"] == approx(np.tile([1, 2, 3], (1, 4, 1)))
     speed = flow.plot(streamlines=False).axes[0].images[0].get_array()
     assert np.allclose(speed.compressed(), 14**0.5) and speed.mask.mean() == approx(0.5, abs=0.01)
+
+
+@pytest.mark.parallel(3)
+def test_no_more_than_a_piece_passes_through_rank_0(tmp_path, monkeypatch):
+    comm, sizes = fd.COMM_WORLD, []
+    folder, gather = comm.bcast(tmp_path), spread.gather
+    monkeypatch.setattr(spread, "PIECE_BYTES", 1000)
+    monkeypatch.setattr(spread, "gather", lambda *a: sizes.append(x := gather(*a)) or x)
+    flow = samples.linear_on(fd.BoxMesh(3, 2, 4, 2, 1, 3), boundary=(1, 2, 3, 4, 5, 6))
+    flow.save(folder / "flow.h5")
+    loaded = mf.load_flow(folder / "flow.h5")
+    loaded.write(folder / "flow.pvd")
+    assert max(piece.nbytes for piece in sizes) <= 1000
+    assert min(comm.allgather(loaded.mesh.cell_set.size)) > 40
+    assert [size(loaded, fd.ds(tag)) for tag in range(1, 7)] == approx([3, 3, 6, 6, 2, 2])
+    assert loaded.at(POINTS) == approx(POINTS @ samples.GRADIENT.T)
+    found = read(folder / "flow.pvd")
+    x = found["points"]
+    assert found["velocity"] == approx(x @ samples.GRADIENT.T, abs=1e-9)
+    assert np.linalg.det(x[:, 1:] - x[:, :1]).sum() == approx(36)

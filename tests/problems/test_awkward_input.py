@@ -14,7 +14,7 @@ from firedrake.adjoint import (
 from samples import SIDES, assert_same_flow, distorted_cube, fingerprint, layered_cube, norm
 
 import mcsflow as mf
-from mcsflow.common.limits import check_scalars
+from mcsflow.common.installation import check_scalars
 from mcsflow.methods import kernels
 from mcsflow.preconditioners.compiled import Record
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.memory import available_memory
+from mcsflow.common.memory import ADVICE, available_memory
 
 _WIDE_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -58,7 +58,8 @@ def check_expansion(size: int, stored: int | None = None) -> None:
     if size * _MEMORY_PER_BYTE > (available := available_memory()):
         raise InputError(
             f"Reading its {size:,} bytes, unzipped and with all that it includes, needs more than "
-            f"the {available / 1e9:.1f} GB that are free. Use a coarser mesh or a larger machine."
+            f"the {available / 1e9:.1f} GB that are free. Use a coarser mesh or a larger machine. "
+            + ADVICE
         )
 
 

@@ -1,0 +1,35 @@
+"""Whether the Firedrake that was found is one that mcsflow can work with."""
+
+import warnings
+from importlib import metadata
+
+import numpy as np
+from mpi4py import MPI
+
+from mcsflow.common.errors import InputError
+
+TESTED = "2026.10"  # the release of Firedrake, with any patch number
+
+
+def check_scalars(kind: type) -> None:
+    """Refuse a PETSc whose scalars are not those of the C kernels."""
+    if np.dtype(kind) != np.float64:
+        name = np.dtype(kind).name.replace("float32", "single-precision")
+        raise InputError(
+            f"This PETSc has {name} scalars, and mcsflow needs real ones in double precision: use "
+            "Firedrake's default build."
+        )
+
+
+def warn_if_untested() -> None:
+    try:
+        found = metadata.version("firedrake")
+    except metadata.PackageNotFoundError:
+        found = "of an unknown version"
+    if MPI.COMM_WORLD.rank == 0 and (not f"{found}.".startswith(f"{TESTED}.") or "dev" in found):
+        warnings.warn(
+            f"This is Firedrake {found}, and mcsflow has been tested with {TESTED} only. It relies "
+            "on some of Firedrake's internals: run its tests, or at least `mcsflow paper`, before "
+            "you trust it. Without an active Firedrake, ./run builds the tested one.",
+            stacklevel=2,
+        )
