@@ -20,6 +20,7 @@ _ALGEBRAIC = {
     **_CHEBYSHEV,
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
+    "mg_levels_ksp_max_it": 8,
 }
 _GEOMETRIC = {
     **_CHEBYSHEV,
@@ -49,13 +50,17 @@ class AuxiliarySpace(Preconditioner):
 
     The attribute `inner` may hold another such cycle, which then serves the auxiliary space.
 
+    If the attribute `is_brisk` is set, the cycle gives up its symmetry, which GMRES does not need.
+    Its smoother may keep 16 bits. Both sweeps run forward, which takes fewer steps. GAMG is
+    made stronger (`multigrid.strengthen`). That suits a symmetric A with no nearly rigid parts.
+
     Options:
 
     smoother_*   those of PatchSmoother
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
-                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators, if there
-                 are prolongations, and otherwise pc_type gamg. The coarsest geometric level gets
-                 MUMPS, or GAMG if it is large.
+                 Chebyshev-Jacobi steps: six a side in pc_type mg, with Galerkin operators, if there
+                 are prolongations, and otherwise eight in pc_type gamg. The coarsest geometric
+                 level gets MUMPS, or GAMG if it is large.
                  A `coarse_matrix` that is marked as not symmetric gets two SOR steps a side.
     """
 
@@ -74,6 +79,7 @@ class AuxiliarySpace(Preconditioner):
         self.prolongations = prolongations
         self.coarse = PETSc.KSP()
         self.inner: AuxiliarySpace | None = None
+        self.is_brisk = False
         self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
 
     def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
@@ -90,9 +96,11 @@ class AuxiliarySpace(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         self.matrix = pc.getOperators()[1]
         self.smoother = self.smoother or self.patches.install(nested_pc(pc, "smoother_"))
+        self.patches.leanest = "short" if self.is_brisk else "single"
         self.smoother.setOperators(self.matrix, self.matrix)
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
+        self.length = multigrid.strengthen(self.coarse, self.is_brisk)
         self.residual = self.matrix.createVecLeft()
         self.step = self.residual.duplicate() if self.patches.additive else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
@@ -136,9 +144,10 @@ class AuxiliarySpace(Preconditioner):
         self.embedding.multTranspose(self._residual(b, x), self.coarse_b)
         with event("CoarseSolve"):
             self.coarse.solve(self.coarse_b, self.coarse_x)
+        self.coarse_x.scale(self.length)
         self.embedding.multAdd(self.coarse_x, x, x)
         if self.step is None:
-            self.patches.sweep_back(x)
+            self.patches.sweep_again(x, forward=self.is_brisk)
         else:
             self.smoother.applyTranspose(self._residual(b, x), self.step)
             x.axpy(1, self.step)
@@ -148,7 +157,7 @@ class AuxiliarySpace(Preconditioner):
             x.axpy(1, self.residual)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if not self.is_symmetric:
+        if self.is_brisk or not self.is_symmetric:
             raise ValueError("The cycle has a transpose only if A is symmetric: use GMRES.")
         self.apply(pc, b, x)
 

@@ -17,7 +17,7 @@ from pyop2.configuration import configuration
 from . import processors
 
 _ELEMENTS = {"double": np.float64, "float": np.float32, "int32_t": np.int32, "int64_t": np.int64}
-_ELEMENTS["PetscInt"] = PETSc.IntType
+_ELEMENTS |= {"int16_t": np.int16, "PetscInt": PETSc.IntType}
 _FLAGS = MPI.Comm.Create_keyval()
 _OURS = " -DMCSFLOW "  # ends the flags that key_kernels has set
 

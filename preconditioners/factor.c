@@ -5,17 +5,17 @@
  * round an edge) is eliminated, which then costs no storage. Only the inverse Schur complement of
  * the others, the "core", is kept: a quarter of the whole inverse.
  *
- * Entries are kept as STORED, float or double. Arithmetic is in double either way, so that a
- * sweep is a linear map to round-off and needs no flexible Krylov method.
+ * Entries are kept as STORED: double, float, or 16-bit multiples of a unit, of which each row and
+ * each inverse has its own. Arithmetic is always in double, so that a sweep is a linear map to
+ * round-off and needs no flexible Krylov method.
  */
 #include <math.h>
-#include <petscsys.h>
-#include <petscblaslapack.h>
 #include <stdint.h>
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
 #define FOR(i, n) for (int i = 0; i < (n); i++)
+#define UNROLLED _Pragma("GCC unroll 12")
 #define EACH_ENTRY(r, c) FOR(r, SIZE) FOR(c, SIZE)
 #define EACH_BIT(s, mask) \
   for (uint64_t bits_ = (mask), s; bits_ && (s = __builtin_ctzll(bits_), 1); bits_ &= bits_ - 1)
@@ -24,6 +24,9 @@
 #define GROUP (2 - SIZE % 2)
 typedef STORED Block[SIZE * SIZE];
 #define ENTRY(block, r, c) (block)[((c) / GROUP * SIZE + (r)) * GROUP + (c) % GROUP]
+
+#define IS_FIXED (sizeof(STORED) == 2)
+#define TIMES(unit, value) ((IS_FIXED ? (unit) : 1.) * (value))
 
 typedef struct {
   int32_t row;
@@ -35,6 +38,7 @@ typedef struct {
   int32_t (*columns)[WIDTH]; /* -1 where a row has fewer blocks */
   Block (*blocks)[WIDTH];
   Block *inverse_diagonal; /* of the rank's own rows, in the order of the matrix */
+  float *row_unit, *diagonal_unit, *inverse_unit;
   int64_t *start;     /* patch p is members[start[p]:start[p + 1]], */
   int32_t *core_size; /* of which the last core_size[p] are the core */
   Member *members;
@@ -44,16 +48,6 @@ typedef struct {
 } Smoother;
 
 enum { SINGULAR, TOO_LARGE, SOUND }; /* an inverse, from the worst to the best */
-
-/* As `invert`. It needs room for a second matrix after the first. */
-static int invert_by_lapack(PetscBLASInt n, double *a) {
-  PetscBLASInt swapped[n], room = n * n, failure;
-  (void)PetscFPTrapPush(PETSC_FP_TRAP_OFF); /* This also links PETSc, and with it LAPACK. */
-  LAPACKgetrf_(&n, &n, a, &n, swapped, &failure);
-  if (!failure) LAPACKgetri_(&n, a, &n, swapped, a + room, &room, &failure);
-  (void)PetscFPTrapPop();
-  return !failure;
-}
 
 /* Gauss-Jordan in place, with row pivoting. Returns 0 for a singular matrix. */
 INLINE int invert(const int n, double a[restrict n][n]) {
@@ -85,10 +79,44 @@ INLINE int invert(const int n, double a[restrict n][n]) {
   return 1;
 }
 
-INLINE int judge(const Smoother *s, int64_t count, const double *inverse) {
+/* The same with whole blocks as pivots, which passes over a large matrix SIZE times less often. */
+INLINE int invert_by_blocks(const int n, double a[restrict n][n]) {
+  for (int k = 0; k < n; k += SIZE) {
+    double pivot[SIZE][SIZE], pivot_rows[SIZE][n];
+    EACH_ENTRY(r, c) pivot[r][c] = a[k + r][k + c], a[k + r][k + c] = r == c;
+    if (!invert(SIZE, pivot)) return 0;
+    FOR(r, SIZE) FOR(c, n) {
+      double sum = 0;
+      UNROLLED FOR(j, SIZE) sum += pivot[r][j] * a[k + j][c];
+      pivot_rows[r][c] = sum;
+    }
+    FOR(r, n) {
+      if (k <= r && r < k + SIZE) continue;
+      double factors[SIZE];
+      FOR(j, SIZE) factors[j] = a[r][k + j], a[r][k + j] = 0;
+      FOR(c, n) {
+        double sum = a[r][c];
+        UNROLLED FOR(j, SIZE) sum -= factors[j] * pivot_rows[j][c];
+        a[r][c] = sum;
+      }
+    }
+    memcpy(a[k], pivot_rows, sizeof pivot_rows);
+  }
+  return 1;
+}
+
+/* Round a matrix of rows x columns blocks into `kept`. Returns the size of its largest entry. */
+INLINE double keep(const int rows, const int columns, const double a[][SIZE * columns],
+                   Block *restrict kept, float *unit) {
   double largest = 0;
-  FOR(i, count) largest = fmax(largest, fabs(inverse[i]));
-  return largest < s->limit ? SOUND : TOO_LARGE;
+  FOR(i, SIZE * rows * SIZE * columns) largest = fmax(largest, fabs(((const double *)a)[i]));
+  *unit = fmax(largest, 1e-30) / 32767;
+  const double inverse = 1. / *unit;
+  FOR(i, rows) FOR(j, columns) EACH_ENTRY(r, c) {
+    const double entry = a[SIZE * i + r][SIZE * j + c];
+    ENTRY(kept[i * columns + j], r, c) = IS_FIXED ? rint(inverse * entry) : entry;
+  }
+  return largest;
 }
 
 /* Keep `count` block rows of the matrix from `first` on. Row i has the place slot[i].
@@ -99,12 +127,12 @@ int store_rows(const Smoother *s, int64_t first, int64_t count, const int32_t *s
     double diagonal[SIZE][SIZE], scaled[SIZE][SIZE * WIDTH] = {0};
     EACH_ENTRY(r, c) diagonal[r][c] = values[i - first][r][c];
     if (!invert(SIZE, diagonal)) return SINGULAR;
-    if (judge(s, SIZE * SIZE, *diagonal) != SOUND) return TOO_LARGE;
+    if (keep(1, 1, diagonal, s->inverse_diagonal + i, s->diagonal_unit + i) >= s->limit)
+      return TOO_LARGE;
     FOR(r, SIZE) FOR(k, SIZE) FOR(c, SIZE * WIDTH) {
       scaled[r][c] += diagonal[r][k] * values[i - first][k][SIZE + c];
     }
-    EACH_ENTRY(r, c) ENTRY(s->inverse_diagonal[i], r, c) = diagonal[r][c];
-    FOR(b, WIDTH) EACH_ENTRY(r, c) ENTRY(s->blocks[slot[i]][b], r, c) = scaled[r][SIZE * b + c];
+    keep(1, WIDTH, scaled, s->blocks[slot[i]], s->row_unit + slot[i]);
   }
   return SOUND;
 }
@@ -151,6 +179,10 @@ void split_patches(const Smoother *s, int32_t *place) {
   }
 }
 
+INLINE void read_block(const Smoother *s, int32_t row, int b, double block[restrict SIZE][SIZE]) {
+  EACH_ENTRY(r, c) block[r][c] = TIMES(s->row_unit[row], ENTRY(s->blocks[row][b], r, c));
+}
+
 INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const int core,
                        double schur[restrict SIZE * core][SIZE * core]) {
   const Member *members = s->members + s->start[p];
@@ -160,32 +192,30 @@ INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const
     const int32_t row = members[loose + m].row;
     FOR(r, SIZE) schur[SIZE * m + r][SIZE * m + r] = 1;
     EACH_BIT(b, members[loose + m].core | members[loose + m].other) {
-      const STORED *left = s->blocks[row][b];
       const int via = place[s->columns[row][b]];
+      if (via < 0) continue;
+      double left[SIZE][SIZE], right[SIZE][SIZE];
+      read_block(s, row, b, left);
       if (via >= loose) {
-        EACH_ENTRY(r, c) schur[SIZE * m + r][SIZE * (via - loose) + c] += ENTRY(left, r, c);
-      } else if (via >= 0) {
+        EACH_ENTRY(r, c) schur[SIZE * m + r][SIZE * (via - loose) + c] += left[r][c];
+      } else {
         EACH_BIT(e, members[via].core) {
           const int to = place[s->columns[members[via].row][e]] - loose;
-          double right[SIZE][SIZE];
-          EACH_ENTRY(r, c) right[r][c] = ENTRY(s->blocks[members[via].row][e], r, c);
+          read_block(s, members[via].row, e, right);
           FOR(r, SIZE) EACH_ENTRY(k, c) {
-            schur[SIZE * m + r][SIZE * to + c] -= ENTRY(left, r, k) * right[k][c];
+            schur[SIZE * m + r][SIZE * to + c] -= left[r][k] * right[k][c];
           }
         }
       }
     }
   }
   const int n = SIZE * core;
-  if (!(n > 40 ? invert_by_lapack(n, *schur) : invert(n, schur))) return SINGULAR;
+  if (!(n > 24 ? invert_by_blocks(n, schur) : invert(n, schur))) return SINGULAR;
   Block *inverse = s->inverses + s->inverse_start[p];
-  FOR(i, core) FOR(j, core) EACH_ENTRY(r, c) {
-    ENTRY(inverse[i * core + j], r, c) = schur[SIZE * i + r][SIZE * j + c];
-  }
-  return judge(s, n * n, *schur);
+  return keep(core, core, schur, inverse, s->inverse_unit + p) < s->limit ? SOUND : TOO_LARGE;
 }
 
-/* `work` has room for two of the largest core's matrices. */
+/* `work` has room for the largest core's matrix. */
 int invert_cores(const Smoother *s, int32_t *place, void *work) {
   for (int64_t p = 0; p < s->patches; p++) {
     const Member *members = s->members + s->start[p];

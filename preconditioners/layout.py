@@ -10,6 +10,13 @@ from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
 
+# The types in C and NumPy, and the entries of an inverse from which under three digits are left.
+PRECISIONS = {
+    "short": ("int16_t", np.int16, 1e2),
+    "single": ("float", np.float32, 1e4),
+    "double": ("double", np.float64, 1e300),
+}
+
 
 class Layout:
     """The block rows that a rank needs, numbered in the order in which its sweep meets them.
@@ -36,7 +43,7 @@ class Layout:
         members, foreign = self._number(patches.members, np.empty(0, np.int64))
         self.stored = self.owned + len(foreign)
         columns = np.empty((self.stored, self.width), PETSc.IntType)
-        self.library = self.compiled(single=True)
+        self.library = self.compiled("single")
         columns[: self.owned] = own_columns
         self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
@@ -63,11 +70,11 @@ class Layout:
         written = np.split(self.patches.members, self.patches.start[self.stages[1:-1]])
         self.written = [self._exchange(copies[np.isin(copies, rows)]) for rows in written]
 
-    def compiled(self, single: bool) -> Library:
-        """The C functions for rows of this shape, stored in single or double precision."""
+    def compiled(self, precision: str) -> Library:
+        """The C functions for rows of this shape, stored in one of the `PRECISIONS`."""
         macros = {"SIZE": self.size, "WIDTH": self.width, "MASK": f"{self.mask.name}_t"}
         sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
-        return Library(sources, macros | {"STORED": "float" if single else "double"}, self.comm)
+        return Library(sources, macros | {"STORED": PRECISIONS[precision][0]}, self.comm)
 
     def _number(self, rows: np.ndarray, foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local numbers for global `rows`, and `foreign` with those added that it lacked."""

@@ -8,6 +8,9 @@ from petsc4py import PETSc
 from .base import default_options
 
 
+CACHED = 5000  # rows up to which the form of a matrix matters little
+
+
 def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
     """Set up a solver from the user's options, and `defaults` for those that are not set."""
     with default_options(ksp.getOptionsPrefix(), defaults):
@@ -59,6 +62,19 @@ def refill(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
     return True
 
 
+def strengthen(ksp: PETSc.KSP, wanted: bool) -> float:
+    """The factor for the result of one GAMG cycle, whose least eigenvalue is 0.3 to 0.4 if deep.
+
+    A deep one also visits its second level twice. The lower ones would only add messages.
+    """
+    pc = ksp.pc
+    if (ksp.type, pc.type) != ("preonly", "gamg") or (levels := pc.getMGLevels()) < 3:
+        return 1.0
+    if levels > 3 and not PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_mg_cycle_type"):
+        pc.setMGCycleTypeOnLevel(levels - 1, pc.MGCycleType.W if wanted else pc.MGCycleType.V)
+    return 1.0 if not wanted else 1.1 if levels == 3 else 1.3
+
+
 def _set_up_lean(ksp: PETSc.KSP) -> None:
     """Without the work arrays that PETSc keeps with matrix products, unless it is told to."""
     faster = {"matptap_via": "rap"} if ksp.comm.size == 1 else {}
@@ -68,3 +84,18 @@ def _set_up_lean(ksp: PETSc.KSP) -> None:
         except PETSc.Error:
             ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
             raise
+    if ksp.pc.getType() in ("mg", "gamg") and all(ksp.getOperators()[1].isSymmetricKnown()):
+        _multiply_by_blocks(ksp.pc)
+
+
+def _multiply_by_blocks(pc: PETSc.PC) -> None:
+    """GAMG needs AIJ matrices, but its smoothers multiply twice as fast with half of a block one."""
+    for level in range(1, pc.getMGLevels()):
+        smoother = pc.getMGSmoother(level)
+        matrix = smoother.getOperators()[1]
+        if matrix.getBlockSize() > 1 and matrix.size[0] > CACHED:
+            # A copy is converted, or PETSc would take the matrix for changed, and start again.
+            blocked = matrix.copy()
+            blocked.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            blocked.convert("sbaij")
+            smoother.setOperators(blocked, matrix)

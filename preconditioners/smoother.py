@@ -2,19 +2,18 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from .base import Preconditioner, choice, event
-from .layout import Layout
+from .layout import PRECISIONS, Layout
 from .patches import Patches
 from .pcpatch import PetscSweep
 from .rows import BlockRows, block_rows
 from .sweep import CompiledSweep
-
-SINGLE_PRECISION_GROWTH = 1e4  # beyond it, single precision keeps under three digits
 
 
 class PatchSmoother(Preconditioner):
@@ -33,8 +32,9 @@ class PatchSmoother(Preconditioner):
     patches      one of `kinds`                  passed to `labels`
     composition  multiplicative | additive
     backend      compiled | pcpatch              pcpatch also takes PETSc's pc_patch_* options
-    precision    auto | single | double          of the compiled back end's stored entries;
-                                                 auto is single unless patches are ill-conditioned
+    precision    auto | short | single | double  of the compiled back end's stored entries. auto is
+                                                 the attribute `leanest`, at first single, or more
+                                                 if patches are ill-conditioned
     damping      0.25                            factor on an additive sweep
     """
 
@@ -43,7 +43,7 @@ class PatchSmoother(Preconditioner):
         labels: Callable[[str], np.ndarray],
         kinds: Sequence[str] = ("edge", "facet", "vertex"),
     ) -> None:
-        self.labels, self.kinds = labels, kinds
+        self.labels, self.kinds, self.leanest = labels, kinds, "single"
 
     def create(self, pc: PETSc.PC) -> None:
         self.pattern: bytes | None = None  # a digest of the columns for which the layout is made
@@ -67,7 +67,7 @@ class PatchSmoother(Preconditioner):
         self.kind = choice(pc, "patches", self.kinds)
         self.composition = choice(pc, "composition", ("multiplicative", "additive"))
         self.backend = choice(pc, "backend", ("compiled", "pcpatch"))
-        self.wanted = choice(pc, "precision", ("auto", "single", "double"))
+        self.wanted = choice(pc, "precision", ("auto", *PRECISIONS))
         self.additive = self.composition == "additive"
         if self.additive:
             self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("damping", 0.25)
@@ -78,21 +78,24 @@ class PatchSmoother(Preconditioner):
         self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
         del patches
         self.x = np.zeros((len(self.layout.rows), self.size))
-        self.sweep: CompiledSweep | PetscSweep
+        self.sweep: Any = None
         if self.backend == "pcpatch":
             self.sweep = PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
             self.precision = "double"
-        else:
-            self.precision = "double" if self.wanted == "double" else "single"
-            limit = {"limit": SINGLE_PRECISION_GROWTH} if self.wanted == "auto" else {}
-            self.sweep = CompiledSweep(self.layout, self.additive, self.wanted != "double", **limit)
 
     def _fill(self, rows: BlockRows) -> None:
-        if not self.sweep.fill(rows):
-            del self.sweep
-            self.sweep = CompiledSweep(self.layout, self.additive, single=False)
-            self.precision = "double"
-            self.sweep.fill(rows)
+        names, is_auto = list(PRECISIONS), self.wanted == "auto"
+        least = names.index(self.leanest if is_auto else self.wanted)
+        if self.sweep and (reached := names.index(self.precision)) >= least:
+            if self.sweep.fill(rows):
+                return
+            least = reached + 1
+        for self.precision in names[least:]:
+            self.sweep = None  # before the next takes its memory
+            self.sweep = CompiledSweep(self.layout, self.additive, self.precision, picky=is_auto)
+            if self.sweep.fill(rows):
+                return
+        raise np.linalg.LinAlgError("The matrix is singular on a patch.")
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._start(b)
@@ -102,10 +105,10 @@ class PatchSmoother(Preconditioner):
         self._start(b)
         self._sweep(x, -1)
 
-    def sweep_back(self, x: PETSc.Vec) -> None:
-        """Improve x by a backward multiplicative sweep, for the b of the last `apply`."""
+    def sweep_again(self, x: PETSc.Vec, forward: bool) -> None:
+        """Improve x by a multiplicative sweep, for the b of the last `apply`."""
         self.layout.put(x.array_r, self.x)
-        self._sweep(x, -1)
+        self._sweep(x, 1 if forward else -1)
 
     def _start(self, b: PETSc.Vec) -> None:
         self.sweep.set_right_side(b.array_r.reshape(-1, self.layout.size))

@@ -1,6 +1,6 @@
 /* Sweeps over the patches that factor.c has prepared. */
 
-#define AHEAD 16 /* how many rows early the memory is asked */
+#define AHEAD 24 /* how many rows early the memory is asked */
 
 #if GROUP == 2
 typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
@@ -11,16 +11,19 @@ typedef double Four __attribute__((vector_size(32)));
 #ifdef __AVX__
 #include <immintrin.h>
 INLINE Four twice(const double *x) { return _mm256_broadcast_pd((const __m128d *)x); }
+INLINE Four four(const STORED *a) {
+  if (IS_FIXED) return _mm256_cvtepi32_pd(_mm_cvtepi16_epi32(_mm_loadl_epi64((const void *)a)));
+  return (Four){a[0], a[1], a[2], a[3]};
+}
 #else
+INLINE Four four(const STORED *a) { return (Four){a[0], a[1], a[2], a[3]}; }
 INLINE Four twice(const double *x) { return (Four){x[0], x[1], x[0], x[1]}; }
 #endif
 
 typedef Two Rows;
 typedef Four Part; /* two rows, each as the sums over its even and its odd columns */
 
-INLINE Part product(const STORED *a, const double *x) {
-  return (Four){a[0], a[1], a[2], a[3]} * twice(x);
-}
+INLINE Part product(const STORED *a, const double *x) { return four(a) * twice(x); }
 INLINE Rows rows_of(Part part) { return (Two){part[0], part[2]} + (Two){part[1], part[3]}; }
 #else
 typedef double Rows, Part;
@@ -41,8 +44,8 @@ INLINE void add_product(Sum *sum, const STORED *restrict block, const double *x)
   }
 }
 
-INLINE void store(const Sum *sum, double *out) {
-  FOR(i, GROUPS) ((Rows *)out)[i] = rows_of(sum->part[i]);
+INLINE void store(const Sum *sum, float unit, double *out) {
+  FOR(i, GROUPS) ((Rows *)out)[i] = TIMES(unit, rows_of(sum->part[i]));
 }
 
 /* out = in - (the blocks `mask` of a row) x. */
@@ -50,22 +53,27 @@ INLINE void subtract(const Smoother *s, int32_t row, MASK mask, const double (*x
                      const double *in, double *out) {
   Sum sum = {0};
   EACH_BIT(b, mask) add_product(&sum, s->blocks[row][b], x[s->columns[row][b]]);
-  FOR(i, GROUPS) ((Rows *)out)[i] = ((const Rows *)in)[i] - rows_of(sum.part[i]);
+  const float unit = s->row_unit[row];
+  FOR(i, GROUPS) ((Rows *)out)[i] = ((const Rows *)in)[i] - TIMES(unit, rows_of(sum.part[i]));
 }
 
 INLINE void prefetch(const void *start, int bytes) {
-  for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at);
+  for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
 }
 
-/* Ask for the row of the member `ahead` places on, which the hardware cannot foresee. */
+/* Ask for the row of the member `ahead` places on, which the hardware cannot foresee, and half as
+ * far on for the entries of x that a row leads to. */
 INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead,
-                         const double (*b)[SIZE]) {
+                         const double (*b)[SIZE], double (*x)[SIZE]) {
   const uint64_t next = member - s->members + ahead;
   if (next >= (uint64_t)s->start[s->patches]) return;
   const int32_t row = s->members[next].row;
   prefetch(s->blocks[row], sizeof s->blocks[row]);
   prefetch(s->columns[row], 1);
   prefetch(b[row], 1);
+  prefetch(s->row_unit + row, 1);
+  const int32_t nearer = s->members[next - ahead / 2].row;
+  FOR(k, WIDTH < 6 ? WIDTH : 6) prefetch(x + s->columns[nearer][k], 1);
 }
 
 /* Solve for x on patch p, with x held elsewhere. The sweep goes on in the direction `step`. */
@@ -76,18 +84,18 @@ INLINE void relax(const Smoother *s, int64_t p, int step, const double (*b)[SIZE
   const Block *inverse = s->inverses + s->inverse_start[p];
   double residual[core + 1][SIZE];
   FOR(m, loose) {
-    prefetch_row(s, first + m, AHEAD * step, b);
+    prefetch_row(s, first + m, AHEAD * step, b, x);
     subtract(s, first[m].row, first[m].other, x, b[first[m].row], x[first[m].row]);
   }
   FOR(m, core) {
-    prefetch_row(s, last + m, AHEAD * step, b);
+    prefetch_row(s, last + m, AHEAD * step, b, x);
     subtract(s, last[m].row, last[m].other, x, b[last[m].row], residual[m]);
   }
   FOR(i, core) {
     Sum sum = {0};
     prefetch(inverse + i * core + 2 * AHEAD * step, core * sizeof(Block));
     FOR(j, core) add_product(&sum, inverse[i * core + j], residual[j]);
-    store(&sum, x[last[i].row]);
+    store(&sum, s->inverse_unit[p], x[last[i].row]);
   }
   FOR(m, loose) subtract(s, first[m].row, first[m].core, x, x[first[m].row], x[first[m].row]);
 }
@@ -119,7 +127,7 @@ void divide(const Smoother *s, int64_t count, const int32_t *slot, const double 
     Sum sum = {0};
     if (i + AHEAD < count) prefetch(divided[slot[i + AHEAD]], 1);
     add_product(&sum, s->inverse_diagonal[i], b[i]);
-    store(&sum, divided[slot[i]]);
+    store(&sum, s->diagonal_unit[i], divided[slot[i]]);
   }
 }
 

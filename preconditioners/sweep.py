@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .compiled import Record
-from .layout import Layout
+from .layout import PRECISIONS, Layout
 from .rows import BlockRows, chunks
 
 _SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
@@ -13,14 +13,16 @@ _SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
 class CompiledSweep:
     """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
 
-    `limit` bounds the entries of the inverses, by which a sweep magnifies rounding errors.
+    A sweep magnifies rounding errors by the entries of the inverses. If it is `picky`, it refuses
+    those that are too large for its precision.
     """
 
-    def __init__(self, layout: Layout, additive: bool, single: bool, limit: float = 1e300) -> None:
+    def __init__(self, layout: Layout, additive: bool, precision: str, picky: bool) -> None:
         self.layout, self.additive = layout, additive
-        self.library = layout.compiled(single)
+        self.library = layout.compiled(precision)
+        limit = PRECISIONS[precision if picky else "double"][2]
         patches = layout.patches
-        block = np.dtype((np.float32 if single else np.float64, layout.size**2))
+        block = np.dtype((PRECISIONS[precision][1], layout.size**2))
         member = np.dtype([("row", np.int32), ("masks", layout.mask, 2)], align=True)
 
         self.blocks = np.empty((layout.stored, layout.width), block)
@@ -29,7 +31,10 @@ class CompiledSweep:
         members = np.zeros(len(patches.members), member)
         members["row"] = patches.members
         fields = [layout.stored, len(patches), layout.columns, self.blocks, self.inverse_diagonal]
-        fields += [patches.start, self.core_size, members]
+        counts = (layout.stored, layout.owned, len(patches))
+        units = [np.empty(count, np.float32) for count in counts]
+        self.row_unit = units[0]
+        fields += [*units, patches.start, self.core_size, members]
         self.library.call("split_patches", Record(*fields, None, None, limit), self._no_places())
         inverse_start = np.append(0, np.cumsum(self.core_size.astype(np.int64) ** 2))
         self.inverses = np.empty(inverse_start[-1], block)
@@ -53,8 +58,9 @@ class CompiledSweep:
             if verdict != _SOUND:
                 break
         if (verdict := layout.comm.allreduce(verdict, MPI.MIN)) == _SOUND:
-            layout.stored_copies.fetch(self.blocks, self.blocks)
-            work = np.empty(2 * (layout.size * int(self.core_size.max(initial=0))) ** 2)
+            for kept in (self.blocks, self.row_unit):
+                layout.stored_copies.fetch(kept, kept)
+            work = np.empty((layout.size * int(self.core_size.max(initial=0))) ** 2)
             verdict = self.library.call("invert_cores", self.record, self._no_places(), work)
             verdict = layout.comm.allreduce(verdict, MPI.MIN)
         if verdict == _SINGULAR:

@@ -92,3 +92,10 @@ class Litter:
             gc.collect()
             cls.cells = 0
         cls.cells += cells
+
+    @classmethod
+    def clear(cls, comm: MPI.Comm, cells: int) -> None:
+        """Before the peak of a solve on so many cells a rank, if it is large. Collective."""
+        if cells >= cls.MOST_CELLS:
+            gc.collect()
+            release_memory(comm)

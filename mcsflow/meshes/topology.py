@@ -93,6 +93,11 @@ class Topology:
         return np.concatenate([stretching.aspects(self.points[batch]) for batch in batches])
 
     @cached_property
+    def worst_aspects(self) -> np.ndarray:
+        """The greatest of each cell."""
+        return self.aspects.max(axis=1)
+
+    @cached_property
     def stretches(self) -> np.ndarray:
         """As much of the `aspects` as is a stretch, and not a sliver's flatness. Collective."""
         elongations = stretching.elongations(self.vertices, self.points[self.corners])
@@ -100,7 +105,7 @@ class Topology:
 
     @cached_property
     def is_stretched(self) -> bool:
-        return stretching.is_stretched(self.vertices, self.aspects.max(axis=1))
+        return stretching.is_stretched(self.vertices, self.worst_aspects)
 
     @property
     def extents(self) -> np.ndarray:

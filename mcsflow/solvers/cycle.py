@@ -26,7 +26,7 @@ def cycle_for(block: ABlock, threshold: float = 0.0, space: str = "p1") -> Auxil
     """
     topology, tangential = block.topology, block.basis.tangential
     walls = topology.exterior[(block.scale[topology.exterior, tangential] == 0).all(axis=1)]
-    kinds = ("auto", *KINDS) if topology.is_stretched else (*KINDS, "auto")
+    kinds = ("auto", *KINDS)
     labels = partial(patch_labels, topology, walls=walls)
     if space == "p1" or block.basis.order == 1:
         problem = auxiliary_problem(block)

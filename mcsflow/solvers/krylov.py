@@ -63,7 +63,8 @@ def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
     """
     ksp = PETSc.KSP().create(comm)
     ksp.setType(kind)
-    ksp.setGMRESRestart(min(max(3_000_000 // cells, 15 if mild else 40), 100))
+    budget, least = (2_500_000, 10) if mild else (3_000_000, 40)
+    ksp.setGMRESRestart(min(max(budget // cells, least), 100))
     if kind == "gmres" and not mild:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     return ksp

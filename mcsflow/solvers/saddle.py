@@ -118,7 +118,7 @@ class Multigrid(Saddle):
 
     def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
         topology, prefix = self.topology, self.options.prefix
-        stiffness, mass = scaling.stiffness(block, nu), (1 + self.options.grad_div) / 2
+        stiffness = scaling.stiffness(block, nu)
         is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
         without_wind = block.summands[:-1]
@@ -136,6 +136,7 @@ class Multigrid(Saddle):
             refill_cycle(self.cycle, self.block, aggregates=bool(self.laplacians))
         else:
             self.cycle: AuxiliarySpace = cycle_for(self.block, space=self.options.coarse_space)
+        self.cycle.is_brisk = self.mild and block.is_symmetric and not self.added
         self.cycle.polish = convection.polish(self.block, without_wind) if wind else None
         # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
         last = self.cycle.inner or self.cycle
@@ -150,10 +151,11 @@ class Multigrid(Saddle):
             self.laplacian = long_waves if self.mild else self._laplacian("plain", 1.0)
 
         ours = self.options.is_ours("velocity_pc_type")
+        mass = (1 + self.options.grad_div) * (0.35 if self.cycle.is_brisk else 0.5)
         if not self.pc:
             self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass)
             self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)
-        self.context.laplacian = long_waves
+        self.context.laplacian, self.context.mass = long_waves, mass
         self.context.darcy = 1.0 if self.is_augmented or is_porous else 0.3
         self.context.inverse_mass = (
             None if stiffness is nu else as_vector(self.comm, nu / stiffness)

@@ -8,13 +8,16 @@ from mcsflow.meshes.topology import Topology
 KINDS = ("edge", "facet", "vertex")
 LONGEST_COLUMN = 9  # vertices whose stars may be joined in one dense patch
 STRETCHED = 3.5  # the aspect from which edge patches fail, on a stretched mesh
+POOR = np.append(np.arange(4.5, 20, 0.125), np.inf)  # on other meshes, from which they slow down
+POOR_SHARE = 0.05  # of the vertices, whose patches cost a tenth of a sweep
 
 
 def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None) -> np.ndarray:
     """For each owned facet, the labels of its patches of the kind "facet", "edge" or "vertex".
 
-    The kind "auto" has the vertex stars that hold a stretched cell, and the edge stars that lie in
-    none of those. It joins the stars across a thin layer that lies on none of the facets `walls`.
+    The kind "auto" has the vertex stars that hold a stretched cell, or else one of the poorest, and
+    the edge stars that lie in none of those. On a stretched mesh it joins the stars across a thin
+    layer that lies on none of the facets `walls`.
     Labels rise along a space-filling curve, so that a sweep finds its rows still in the cache.
     """
     if kind == "facet":
@@ -27,16 +30,23 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
         return corners
     first, second = corners[:, [0, 0, 1]], corners[:, [1, 2, 2]]
     edges = np.minimum(first, second) * vertices.count + np.maximum(first, second)
-    if kind == "edge" or not topology.is_stretched:
+    if kind == "edge":
         return edges
-    worst = vertices.extremes(topology.aspects.max(axis=1, keepdims=True), MPI.MAX)
-    large = vertices.with_copies(worst)[topology.facet_vertices] > STRETCHED
+    worst = vertices.extremes(topology.worst_aspects[:, None], MPI.MAX)
+    limit = STRETCHED if topology.is_stretched else _poor(topology, worst)
+    large = vertices.with_copies(worst)[topology.facet_vertices] > limit
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
-    if walls is not None:
+    if walls is not None and topology.is_stretched:
         corners = _columns(topology, places, walls)[topology.facet_vertices]
     stars = np.sort(np.where(large, corners * (vertices.count + 1), -1), axis=1)
     stars[:, 1:][stars[:, 1:] == stars[:, :-1]] = -1
     return np.hstack([stars, edges])
+
+
+def _poor(topology: Topology, worst: np.ndarray) -> float:
+    """The least of the aspects `POOR` that no more than `POOR_SHARE` of the vertices exceed."""
+    counts = topology.comm.allreduce((worst[:, None] > POOR).sum(axis=0))
+    return float(POOR[np.argmax(counts <= POOR_SHARE * topology.vertices.count)])
 
 
 def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.ndarray:
@@ -68,7 +78,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
 
 def stretched_cells(topology: Topology) -> int:
     """How many of the rank's cells call for vertex patches."""
-    return int((topology.aspects.max(axis=1) > STRETCHED).sum())
+    return int((topology.worst_aspects > STRETCHED).sum())
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

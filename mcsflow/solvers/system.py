@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from mcsflow.common.limits import release_memory
+from mcsflow.common.limits import Litter, release_memory
 from mcsflow.methods.inertia import Inertia
 from mcsflow.methods.matrices import as_vector
 from mcsflow.methods.operators import ABlock
@@ -110,6 +110,7 @@ class SaddleSystem:
             gradient_part = self.remove_gradient(f)
             b = self.right_side(f, g)
             del f
+            Litter.clear(self.comm, self.model.topology.cell_count // self.comm.size)
             solution, guess = b.duplicate(), None
             if start is not None:
                 x, p = saddle.block.to_scale(start[0]), start[1] - gradient_part
