@@ -16,7 +16,12 @@ from study import Row, column, select
 from mcsflow.output.figures import new_figure
 
 CYCLES = [("edge", "p1"), ("edge", "paper"), ("facet", "paper"), ("facet", "p1")]
-CODES = {"order 2": "#d55e00", "order 1": "#0072b2", "Taylor-Hood": "#009e73"}
+CODES = {
+    "order 2": "#d55e00",
+    "order 2, HDG": "#cc79a7",
+    "order 1": "#0072b2",
+    "Taylor-Hood": "#009e73",
+}
 PARTS = ["first", "orders", "cycles", "race"]
 
 
@@ -49,7 +54,9 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
         for level in [1] if arguments.quick else [1, 2, 3, 4]:
             case = {"level": level, "viscosity": 1.0}
             jobs = {"order 1": ("solve", {}), "Taylor-Hood": ("taylor_hood", {})}
-            jobs |= {"order 2": ("solve", {"order": 2})} if level < 4 else {}
+            if level <= arguments.finest:
+                jobs["order 2"] = "solve", {"order": 2}
+                jobs["order 2, HDG"] = "solve", {"order": 2, "method": "hdg"}
             for code, (task, more) in jobs.items():
                 row = job(task, 2, **case, **more)
                 yield {
@@ -105,6 +112,7 @@ def main(argv: list[str] | None = None) -> list[Row]:
     parser = study.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--repeats", type=int, default=3, help="of the race")
+    parser.add_argument("--finest", type=int, default=3, help="level of order 2 in the race")
     rows = study.run("order_two", parser.parse_args(argv), measure, draw, {".txt": verdict})
     study.say(verdict(rows))
     return rows

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from study import Row, column, select
 from mcsflow.output.figures import new_figure
 
 CORES = 2
+COARSE = ["amg", "cholesky"]
 VISCOSITIES = (1.0, 1e-6)
 
 
@@ -35,7 +37,7 @@ def peer_python() -> Path:
     return python
 
 
-def race(level: int, python: Path) -> Iterator[Row]:
+def race(level: int, python: Path, solvers: list[str]) -> Iterator[Row]:
     for method in ("mcs", "hdg"):
         ours = job("solve", CORES, level=level, method=method)
         yield {"series": "race", "code": "mcsflow", "level": level, **ours}
@@ -45,7 +47,7 @@ def race(level: int, python: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         mesh = Path(folder, "cube.msh")
         job("write_mesh", 1, level=level, path=str(mesh))
-        for coarse in ("amg", "cholesky"):
+        for coarse in solvers:
             options = ["--threads", CORES, "--coarse", coarse]
             theirs = run_json([python, HERE / "ngsolve_stokes.py", mesh, "mcs", *options])
             about = {"code": "NGSolve", "version": version["v"], "coarse": coarse, "level": level}
@@ -58,7 +60,8 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     for method in ("mcs", "hdg"):
         job("solve", CORES, method=method)
     for level in arguments.levels or ([1] if arguments.quick else [3, 4]):
-        yield from race(level, python)
+        for _ in range(arguments.repeats):
+            yield from race(level, python, arguments.coarse)
     if arguments.race_only:
         return
     for viscosity in VISCOSITIES:
@@ -69,8 +72,24 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             yield {"series": "accuracy", **case, **job("taylor_hood", CORES, **case)}
 
 
+def medians(rows: list[Row]) -> list[Row]:
+    """For each job of the race, its run of the median time, with the `range` of all."""
+    jobs = defaultdict(list)
+    for row in sorted(select(rows, series="race"), key=lambda row: row["seconds"]):
+        jobs[row["level"], row["code"] != "mcsflow", row["method"], row.get("coarse")].append(row)
+    return [
+        {**runs[len(runs) // 2], "range": (runs[0]["seconds"], runs[-1]["seconds"])}
+        for _, runs in sorted(jobs.items())
+    ]
+
+
 def verdict(rows: list[Row]) -> str:
-    lines = []
+    rows = medians(rows)
+    lines = [
+        f"Level {r['level']}, {r['code']} {r['method']} {r.get('coarse', '')}: {r['seconds']:.3g} s "
+        f"({r['range'][0]:.3g} to {r['range'][1]:.3g}), {r['peak_mb']:.0f} MiB"
+        for r in rows
+    ]
     for level in sorted(set(column(select(rows, series="race", code="NGSolve"), "level"))):
         peers = select(rows, code="NGSolve", level=level)
         mcs, hdg = (select(rows, code="mcsflow", level=level, method=m)[0] for m in ("mcs", "hdg"))
@@ -91,7 +110,7 @@ def draw(rows: list[Row]) -> Figure:
     accuracy = select(rows, series="accuracy")
     figure = new_figure(11 if accuracy else 4.5, 3.4)
     bars, *panels = figure.subplots(1, 3 if accuracy else 1, squeeze=False)[0]
-    races = select(rows, series="race")
+    races = medians(rows)
     races = select(races, level=max(column(races, "level")))
     labels = [f"{r['code']} {r['method'].upper()}\n{r.get('coarse', '')}".strip() for r in races]
     colours = [study.COLOURS[r["method"]] if r["code"] == "mcsflow" else "grey" for r in races]
@@ -114,6 +133,8 @@ def draw(rows: list[Row]) -> Figure:
 def main(argv: list[str] | None = None) -> list[Row]:
     parser = study.parser(__doc__)
     parser.add_argument("--levels", type=int, nargs="+", help="of the race; default: 3 4")
+    parser.add_argument("--repeats", type=int, default=3, help="of the race")
+    parser.add_argument("--coarse", nargs="+", choices=COARSE, default=COARSE, help="NGSolve's")
     parser.add_argument("--race-only", action="store_true", help="leave out Taylor-Hood")
     parser.add_argument("--peer-python", type=Path, help="a Python that has NGSolve")
     rows = study.run("peers", parser.parse_args(argv), measure, draw, {".txt": verdict})

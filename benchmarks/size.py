@@ -1,9 +1,11 @@
 """From small jobs to the paper's largest mesh: time, memory and steps on 2 ranks.
 
-Level 5 has 2 million cells and 27 million unknowns, and needs most of 24 GiB.
+Level 5 has 2 million cells and 27 million unknowns, and needs 16 GiB. The first method's flow is
+also saved, written for ParaView and loaded, which takes 4 GB in the temporary folder.
 """
 
 import argparse
+import tempfile
 from collections.abc import Iterator
 
 import study
@@ -22,7 +24,9 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     yield {"series": "small job", **job("small_job", 1)}
     for level in arguments.levels or ([1, 2] if arguments.quick else [3, 4, 5]):
         for method in arguments.methods:
-            row = job("solve", arguments.ranks, level=level, method=method)
+            with tempfile.TemporaryDirectory() as folder:
+                files = {"folder": folder} if method == arguments.methods[0] else {}
+                row = job("solve", arguments.ranks, level=level, method=method, **files)
             yield {"series": "size", "level": level, **row}
 
 

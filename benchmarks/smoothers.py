@@ -10,23 +10,24 @@ from study import Row, column
 
 from mcsflow.output.figures import new_figure
 
-DEFAULT = {"patches": "edge", "backend": "compiled", "composition": "multiplicative"}
+DEFAULT = {"patches": "auto", "backend": "compiled", "composition": "multiplicative"}
 VARIANTS: list[dict[str, str]] = [
     {},
     {"coarse": "gamg"},
+    {"patches": "edge"},
     {"patches": "facet"},
     {"patches": "vertex"},
     {"composition": "additive"},
+    {"precision": "single"},
     {"precision": "double"},
     {"backend": "pcpatch"},
-    {"backend": "pcpatch", "patches": "facet"},
-    {"backend": "pcpatch", "patches": "vertex"},
 ]
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     study.say("Warming the kernel caches")
-    job("solve", 1, errors=False, parameters={"velocity_smoother_precision": "double"})
+    for precision in ("short", "double"):
+        job("solve", 1, errors=False, parameters={"velocity_smoother_precision": precision})
     for variant in VARIANTS:
         smoother = DEFAULT | variant
         coarse = smoother.pop("coarse", "mg")
@@ -53,7 +54,7 @@ def draw(rows: list[Row]) -> Figure:
         ax.set(xlabel=label, xlim=(0, 1.25 * max(column(rows, key))))
     ax.invert_yaxis()
     figure.suptitle(
-        f"{rows[0]['cells']:,} cells; default: edge, compiled, multiplicative, geometric"
+        f"{rows[0]['cells']:,} cells; default: auto, compiled, multiplicative, geometric"
     )
     return figure
 

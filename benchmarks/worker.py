@@ -31,11 +31,13 @@ def solve(
     parameters: dict[str, Any] | None = None,
     errors: bool = True,
     order: int = 1,
+    folder: str | None = None,
     **mesh_options: int,
 ) -> Row:
     """The paper's example, timed from the loaded mesh to the solution.
 
-    The method "own" is HDG, given as a user's function.
+    The method "own" is HDG, given as a user's function. With a `folder`, the flow is also saved,
+    written and loaded there.
     """
     from mcsflow.paper.rows import peak_bytes
 
@@ -53,10 +55,38 @@ def solve(
     row |= {"seconds": seconds, "phases": {"problem": seconds - report.seconds, **report.phases}}
     peaks = np.array(COMM.allgather(peak_bytes())) / 2**20
     row |= {"peak_mb": peaks.sum(), "largest_rank_mb": peaks.max()}
+    if folder:
+        row |= _files(flow, Path(folder))
     if errors:
         row["errors"] = mf.paper.errors(flow)
-        row["peak_with_errors_mb"] = COMM.allreduce(peak_bytes()) / 2**20
     return row
+
+
+def _files(flow: mf.Flow, folder: Path) -> Row:
+    """For each call, its seconds, and each rank's memory before it and at its own peak."""
+    import psutil
+
+    def most() -> float:
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+
+    row, loaded = {}, []
+    calls = {
+        "save": lambda: flow.save(folder / "flow.h5"),
+        "write": lambda: flow.write(folder / "flow.pvd"),
+        "load": lambda: loaded.append(mf.load_flow(folder / "flow.h5")),
+    }
+    for name, call in calls.items():
+        Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far.
+        before, seconds = psutil.Process().memory_info().rss / 2**20, _best(call, 1)
+        row[name] = {"seconds": seconds, "mb": COMM.allgather((before, most()))}
+    sizes = [fd.norm(each.velocity) for each in (flow, *loaded)]
+    return row | {"loaded_gap": abs(sizes[1] / sizes[0] - 1)}
+
+
+def many_ranks(size: int) -> Row:
+    import traffic
+
+    return traffic.measure(size)
 
 
 def best_velocity(level: int) -> Row:

@@ -10,9 +10,9 @@ from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
 
-# The types in C and NumPy, and the entries of an inverse from which under three digits are left.
+# The types in C and NumPy, and the entries of an inverse from which too few digits are left.
 PRECISIONS = {
-    "short": ("int16_t", np.int16, 1e2),
+    "short": ("int16_t", np.int16, 1e3),
     "single": ("float", np.float32, 1e4),
     "double": ("double", np.float64, 1e300),
 }

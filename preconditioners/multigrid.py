@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from .base import default_options
 
-
 CACHED = 5000  # rows up to which the form of a matrix matters little
 
 
@@ -89,7 +88,7 @@ def _set_up_lean(ksp: PETSc.KSP) -> None:
 
 
 def _multiply_by_blocks(pc: PETSc.PC) -> None:
-    """GAMG needs AIJ matrices, but its smoothers multiply twice as fast with half of a block one."""
+    """GAMG needs AIJ matrices, but its smoothers take half the time with symmetric blocks."""
     for level in range(1, pc.getMGLevels()):
         smoother = pc.getMGSmoother(level)
         matrix = smoother.getOperators()[1]

@@ -31,10 +31,11 @@ def slate_matrices(basis: Basis, tensor: fd.slate.TensorBase, name: str) -> np.n
 
 
 def _are_symmetric(matrices: np.ndarray) -> bool:
-    """To round-off, in any units."""
+    """To round-off, in any units, as far as a random vector can tell."""
     roots = np.sqrt(abs(np.einsum("cii->ci", matrices)))
-    gaps = abs(matrices - matrices.swapaxes(1, 2))
-    return bool((gaps <= 1e-12 * roots[:, None] * roots[..., None]).all())
+    probe = np.random.default_rng(0).uniform(1, 2, roots.shape) / np.where(roots > 0, roots, 1)
+    gaps = (matrices @ probe[..., None])[..., 0] - (probe[:, None] @ matrices)[:, 0]
+    return bool((abs(gaps) <= 1e-11 * roots).all())
 
 
 class CellMatrices:
@@ -72,8 +73,9 @@ class CellMatrices:
             self.blocks[cells] = by_sides[:, self.pairs[:, 0], self.pairs[:, 1]]
             if basis.order == 2 and 0 in factors:
                 self.inner[cells] = half[:, INNER]
-            gaps = np.einsum("cij,cij->c", own, own - own.transpose(0, 2, 1))
-            asymmetry[cells] = abs(gaps) > 1e-14 * np.einsum("cij,cij->c", own, own)
+            if not self.is_mirrored:  # as it may be for round-off alone, on stretched cells
+                gaps = np.einsum("cij,cij->c", own, own - own.transpose(0, 2, 1))
+                asymmetry[cells] = abs(gaps) > 1e-14 * np.einsum("cij,cij->c", own, own)
         self.is_symmetric = largest(basis.comm, asymmetry) <= 0
         source = Path(__file__).parent / "kernels" / "dense.c"
         self.library = Library([source], {"SIZE": basis.size}, basis.comm)

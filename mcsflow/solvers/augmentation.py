@@ -20,7 +20,7 @@ def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndar
     """For each cell, with its ν and its permeability k."""
     x = topology.points[topology.corners]
     length = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
-    return 0.03 * topology.worst_aspects ** 2 * nu + 0.7 * length**2 / k
+    return 0.03 * topology.worst_aspects**2 * nu + 0.7 * length**2 / k
 
 
 def bulk_term(basis: Basis, bulk: np.ndarray) -> Summand:

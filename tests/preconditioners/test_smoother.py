@@ -120,6 +120,7 @@ def test_the_compiled_sweep_equals_pcpatch():
         reference = make(backend="pcpatch")
         assert_same_sweeps(make(precision="double"), reference, 1e-12)
         assert_same_sweeps(make(precision="single"), reference, 1e-5)
+        assert_same_sweeps(make(precision="short"), reference, 2e-3)
     exact = partial(smoother, block, precision="double")
     assert_same_sweeps(exact(block.assemble()), exact(), 1e-12)
 

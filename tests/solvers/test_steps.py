@@ -1,10 +1,15 @@
 """The multigrid solver keeps its steps away from the cube."""
 
 import cases
+import firedrake as fd
+import numpy as np
 import pytest
 from samples import both_methods, loose_cells, norm
 
 import mcsflow as mf
+from mcsflow.meshes.topology import Topology
+from mcsflow.preconditioners import auxiliary
+from mcsflow.solvers.stars import patch_labels
 
 
 @both_methods
@@ -35,3 +40,26 @@ def test_a_single_cell_is_solved():
     mesh = loose_cells([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)])
     flow = mf.solve(mf.StokesProblem(mesh, 1, (0, 0, -6), {mf.UNTAGGED: mf.NoSlip()}))
     assert flow.force(mf.UNTAGGED) == pytest.approx([0, 0, -1])
+
+
+@pytest.mark.parallel([1, 2])
+def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
+    monkeypatch.setattr(auxiliary, "LARGEST_FACTORISED", 1000)
+    problem = cases.cavity(fd.MeshHierarchy(fd.UnitCubeMesh(7, 7, 7), 1)[-1])
+    exact = {"velocity_coarse_mg_coarse_pc_type": "cholesky"}
+    solver, expected = mf.StokesSolver(problem), mf.solve(problem, solver_parameters=exact)
+    flow = solver.solve()
+    coarsest = solver._system.saddle.cycle.coarse.pc.getMGCoarseSolve()
+    assert coarsest.pc.type == "gamg" and coarsest.pc.getMGLevels() > 1
+    assert len(coarsest.getOperators()[1].getNearNullSpace().getVecs()) == 6
+    assert flow.report.iterations <= expected.report.iterations + 2
+    assert flow.force(6) == pytest.approx(expected.force(6), abs=1e-6)
+
+
+def test_only_the_poorest_cells_get_vertex_patches():
+    for mesh, least, most in [(fd.UnitCubeMesh(4, 4, 4), 0, 0), (mf.paper.mesh(3), 0.02, 0.05)]:
+        topology = Topology(mesh)
+        stars, edges = np.hsplit(patch_labels(topology, "auto"), 2)
+        assert ((stars >= 0) | (edges >= 0)).any(axis=1).all()
+        count = len(np.unique(stars[stars >= 0]))
+        assert least <= count / topology.vertices.count <= most

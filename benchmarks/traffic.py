@@ -1,0 +1,68 @@
+"""What many_ranks.py runs under MPI: the steps of three problems, and the traffic of one step."""
+
+import time
+from typing import Any
+
+import firedrake as fd
+import fluids
+import numpy as np
+from petsc4py import PETSc
+
+import mcsflow as mf
+
+COMM = fd.COMM_WORLD
+ROUNDS = ("VecScatterBegin", "SFBcastBegin", "SFReduceBegin")  # in which neighbours exchange
+
+
+def measure(size: int) -> dict[str, Any]:
+    """Stokes flow is on the paper's level `size`, and the others have fewer cells."""
+    row = _stokes(mf.paper.problem(mf.paper.mesh(size)))
+    inertia = mf.solve(fluids.cavity(2**size * 3 // 4, 100)).report
+    second = mf.solve(mf.paper.problem(mf.paper.mesh(size - 2)), order=2).report
+    return row | {
+        "Navier-Stokes": inertia.iterations,
+        "newton_steps": inertia.newton_steps,
+        "order 2": second.iterations,
+    }
+
+
+def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
+    """The counts are taken between the monitor's calls, so they are those of the steps alone."""
+    PETSc.Log.begin()
+    solver, seen = mf.StokesSolver(problem), []
+    report = solver.solve().report
+    system, whole = solver._system, PETSc.Log.Event("steps")
+    plain = system.krylov_method
+
+    def counting(ksp: PETSc.KSP, step: int, residual: float) -> None:
+        if seen:
+            whole.end()
+        sums = whole.getPerfInfo()
+        rounds = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ROUNDS)
+        # A step also asks all ranks about Ctrl-C, which PETSc does not count.
+        sizes = sums["numMessages"], sums["messageLength"], sums["numReductions"] + step
+        seen.append((time.perf_counter(), rounds, *sizes))
+        whole.begin()
+
+    def watched() -> PETSc.KSP:
+        ksp = plain()
+        ksp.setMonitor(counting)
+        return ksp
+
+    system.krylov_method = watched
+    solver.solve()
+    whole.end()
+    each = np.subtract(seen[-1], seen[0]) / report.iterations
+    names = "step_seconds", "rounds", "messages", "bytes", "reductions"
+    smoother = system.saddle.cycle.patches
+    layout = smoother.layout
+    work = 6 * np.diff(layout.patches.start) + smoother.sweep.core_size**2  # in blocks
+    stages = np.array(COMM.allgather([part.sum() for part in np.split(work, layout.stages[1:-1])]))
+    return {
+        "cells": report.cells,
+        "Stokes": report.iterations,
+        **dict(zip(names, np.max(COMM.allgather(each), axis=0), strict=True)),
+        "stages": stages.shape[1],
+        "sweep_imbalance": stages.max(axis=0).sum() / stages.sum(axis=1).mean(),
+        "levels": system.saddle.cycle.coarse.pc.getMGLevels(),
+    }
