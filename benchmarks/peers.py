@@ -86,8 +86,9 @@ def medians(rows: list[Row]) -> list[Row]:
 def verdict(rows: list[Row]) -> str:
     rows = medians(rows)
     lines = [
-        f"Level {r['level']}, {r['code']} {r['method']} {r.get('coarse', '')}: {r['seconds']:.3g} s "
-        f"({r['range'][0]:.3g} to {r['range'][1]:.3g}), {r['peak_mb']:.0f} MiB"
+        f"Level {r['level']}, {r['code']} {r['method']} {r.get('coarse', '')}: "
+        f"{r['seconds']:.3g} s ({r['range'][0]:.3g} to {r['range'][1]:.3g}), "
+        f"{r['peak_mb']:.0f} MiB"
         for r in rows
     ]
     for level in sorted(set(column(select(rows, series="race", code="NGSolve"), "level"))):

@@ -39,8 +39,8 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
             whole.end()
         sums = whole.getPerfInfo()
         rounds = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ROUNDS)
-        # A step also asks all ranks about Ctrl-C, which PETSc does not count.
-        sizes = sums["numMessages"], sums["messageLength"], sums["numReductions"] + step
+        # PETSc counts a message at both ends, but not that each step asks all ranks about Ctrl-C.
+        sizes = sums["numMessages"] / 2, sums["messageLength"] / 2, sums["numReductions"] + step
         seen.append((time.perf_counter(), rounds, *sizes))
         whole.begin()
 

@@ -180,14 +180,12 @@ class _Stepper:
         return State(x * ~self.momentum.model.fixed, self.pressure, outlets[:, 0])
 
     def _solve(self, start: State, time: float) -> Outcome:
-        momentum, topology = self.momentum, self.model.topology
+        momentum = self.momentum
         step = cast(TimeStep, momentum.step)
         try:
             if momentum.gauge and not self.comm.allreduce(bool(start.x.any())):
                 start = linear_start(self.corrector, start)
-            flushes = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
-            flushes *= (time - self.run.levels[0].time) / topology.volumes
-            if self.model.convects and largest(self.comm, flushes) > LONG:
+            if self.model.convects and self._flushes(step) > LONG:
                 momentum.step = replace(step, wind=None)
                 outcome = self._converged(start)
                 if outcome.reason is None or self.corrector.stop():
@@ -197,6 +195,12 @@ class _Stepper:
         except ConvergenceError as error:
             message = f"The step to the time {time:g} failed: try a shorter dt. {error}"
             raise ConvergenceError(message, error.reason, error.history) from error
+
+    def _flushes(self, step: TimeStep) -> float:
+        """How often the step's wind replaces the fluid in a cell, at most."""
+        topology, length = self.model.topology, step.time - self.run.levels[0].time
+        rates = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
+        return length * largest(self.comm, rates / topology.volumes)
 
     def _converged(self, start: State) -> Outcome:
         fall = self.linear_fall if self.momentum.is_linear else self.newtons_fall

@@ -12,7 +12,7 @@ def check_level(method, level):
     flow = mf.solve(mf.paper.problem(mf.paper.mesh(level)), method, rtol=1e-8)
     errors = mf.paper.errors(flow)
     assert flow.report.cells == 63 * 8**level
-    assert flow.report.iterations <= 60
+    assert flow.report.iterations <= 30
     assert errors.pop("divergence") < 1e-13
     assert errors == pytest.approx(mf.paper.published(method, level), rel=0.01, abs=0)
 
