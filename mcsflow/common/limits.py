@@ -12,12 +12,12 @@ from mcsflow.common.memory import ADVICE, available_memory
 from mcsflow.common.parallel import refuse
 from mcsflow.preconditioners.lifetimes import collect
 
-BYTES_PER_CELL = 8500  # what a multigrid solve adds to the mesh
+BYTES_PER_CELL = 6500  # what a multigrid solve adds to the mesh
 FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
 PENALTY_BYTES = 20_000  # what the penalties for stretched cells add to each cell
 PATCH_BYTES = 60_000  # what vertex patches add to each stretched cell
 UNKNOWNS_PER_CELL = 14
-SECOND_ORDER = 6  # the factor on all those bytes
+SECOND_ORDER = 7  # the factor on all those bytes
 
 
 def check_size(

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -33,7 +33,7 @@ class OnRoot(Generic[T]):
         self.comm, self._stack = comm, ExitStack()
         self._value: Any = on_root(comm, lambda: self._stack.enter_context(make()))
 
-    def __enter__(self) -> "OnRoot[T]":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
@@ -42,10 +42,10 @@ class OnRoot(Generic[T]):
         else:  # The context gives up, but must not take an error from elsewhere for its own.
             self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
 
-    def do(self, work: Callable[..., R], *arguments: Any) -> Any:
+    def do(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """As `on_root`, for work(the context's value, *arguments). An error leaves the context."""
 
-        def step() -> R:
+        def step() -> Any:
             with self._stack.pop_all() as stack:
                 result = work(self._value, *arguments)
                 self._stack = stack.pop_all()

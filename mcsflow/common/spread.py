@@ -5,6 +5,7 @@ Every function is collective.
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -57,7 +58,7 @@ def dealt(
             piece(span),
             np.diff(starts.clip(span.start, span.stop)) * math.prod(shape[1:]),
         )
-        source = (np.ascontiguousarray(rows, kind), sizes) if comm.rank == 0 else None
+        source: Any = (np.ascontiguousarray(rows, kind), sizes) if comm.rank == 0 else None
         comm.Scatterv(source, own[_within(span, starts[comm.rank])])
     return own
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +23,7 @@ from mcsflow.output import cellwise, flowfile
 
 def arrays_of(topology: Topology, functions: Mapping[str, fd.Function]) -> flowfile.Arrays:
     vertices = topology.vertices
-    arrays = {
+    arrays: dict[str, Callable[[], np.ndarray]] = {
         "mesh/points": lambda: topology.vertex_points[: vertices.owned],
         "mesh/cells": lambda: vertices.numbers[vertices.of_cells].astype(np.int64),
         "mesh/surfaces": partial(_surfaces, topology),
@@ -79,7 +80,7 @@ def new_mesh(file: flowfile.Reader) -> tuple[fd.MeshGeometry, flowfile.Arrays]:
 
 
 def _by_tag(
-    file: flowfile.Reader, name: str, wanted: Callable[[np.ndarray], np.ndarray]
+    file: flowfile.Reader, name: str, wanted: Callable[[np.ndarray], Any]
 ) -> dict[int, np.ndarray]:
     found = defaultdict(list)
     for piece in file.pieces(name):
