@@ -219,7 +219,7 @@ def test_the_parts_give_the_flow_of_the_solver():
     matrix = np.block([[A, B.T], [B, np.zeros((len(B), len(B)))]])
     solution = np.linalg.solve(matrix, np.concatenate([v.array for v in parts.right_side()]))
     x.array[:], p.array[:] = np.split(solution, [len(A)])
-    assert_same_flow(parts.flow(x, p), mf.solve(problem, "hdg", order=2), 1e-7)
+    assert_same_flow(parts.flow(x, p), mf.solve(problem, "hdg", order=2, rtol=1e-10), 1e-8)
     theirs = parts.assemble(parts.slate_a_block)
     theirs.axpy(-1, parts.A)
     assert parts.fixed.shape[1] == 12 and theirs.norm() < 1e-11 * parts.A.norm()

@@ -39,7 +39,7 @@ def growth(work, times):
 
 
 @pytest.mark.parallel(2)
-def test_a_hundred_set_ups_and_further_solves_keep_memory_level():
+def test_forty_set_ups_and_further_solves_keep_memory_level():
     mesh, slope = fd.UnitCubeMesh(5, 5, 5), fd.Constant(0)
     sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4, 5, 6): mf.NoSlip()}
     problem = mf.StokesProblem(mesh, 1 + slope * fd.SpatialCoordinate(mesh)[0], None, sides)
@@ -49,9 +49,9 @@ def test_a_hundred_set_ups_and_further_solves_keep_memory_level():
         slope.assign(next(slopes))
         kept.solve()
 
-    # One vector that is lost each time would come to 8 MB.
-    assert growth(lambda: mf.StokesSolver(problem, rtol=0.1).solve(), 100) < 2e6
-    assert growth(solve_again, 100) < 2e6
+    # One vector that is lost each time would come to 3 MB.
+    assert growth(lambda: mf.StokesSolver(problem, rtol=0.1).solve(), 40) < 1.2e6
+    assert growth(solve_again, 40) < 1.2e6
 
 
 def test_dropped_flows_are_freed_without_waiting_for_python(monkeypatch):

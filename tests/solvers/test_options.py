@@ -52,7 +52,7 @@ def test_monitor_and_view_show_our_parts(problem, capfd):
     flow = mf.solve(problem, solver_parameters={"ksp_monitor": None, "ksp_view": None})
     shown = capfd.readouterr().out
     assert f"{flow.report.iterations} KSP Residual norm" in shown
-    for name in ("BlockTriangular", "AuxiliarySpace", "PatchSmoother", "edge patches", "gamg"):
+    for name in ("BlockTriangular", "AuxiliarySpace", "PatchSmoother", "auto patches", "gamg"):
         assert name in shown
 
 
@@ -126,7 +126,7 @@ def test_the_history_holds_only_residuals_that_were_computed(problem):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        ({"velocity_smoother_patches": "egde"}, "use one of edge, facet, vertex"),
+        ({"velocity_smoother_patches": "egde"}, "use one of auto, edge, facet, vertex"),
         ({"ksp_type": "gmers"}, "gmers"),
         ({"velocity_coarse_pc_type": "hypre_"}, "hypre_"),
         ({"velocity_coarse_pc_type": "mg"}, "MeshHierarchy"),

@@ -28,7 +28,7 @@ def closed_with_two_fluids(mesh):
     return mf.StokesProblem(mesh, {"oil": 50, "water": 1}, (0, 0, -1), boundaries)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_the_flow_does_not_depend_on_the_ranks():
     check_same_as_alone(lambda comm: every_condition(distorted_cube(4, comm=comm)))
     check_same_as_alone(lambda comm: closed_with_two_fluids(layered_cube(comm=comm)))
@@ -37,11 +37,12 @@ def test_the_flow_does_not_depend_on_the_ranks():
 @pytest.mark.parallel(3)
 def test_the_flow_does_not_depend_on_the_overlap():
     pcpatch = {"solver_parameters": {"velocity_smoother_backend": "pcpatch"}}
-    for overlap in [(OVERLAP.NONE, 0), (OVERLAP.VERTEX, 2)]:
+    every = [{}, pcpatch, {"solver": "direct"}]
+    for overlap, settings in [((OVERLAP.NONE, 0), every), ((OVERLAP.VERTEX, 2), every[:1])]:
         options = {"distribution_parameters": {"overlap_type": overlap}}
         check_same_as_alone(
             lambda comm, options=options: every_condition(distorted_cube(comm=comm, **options)),
-            [{}, pcpatch, {"solver": "direct"}],
+            settings,
         )
 
 

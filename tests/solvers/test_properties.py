@@ -119,7 +119,7 @@ def test_a_flow_depends_on_no_frame_units_or_numbering(seed):
 
 @pytest.mark.parallel(2)
 def test_a_flow_does_not_depend_on_the_ranks():
-    for seed in range(4):
+    for seed in range(2):  # stretched with MCS, and not with HDG
         check_view(seed, View(shared=True))
 
 

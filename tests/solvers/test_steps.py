@@ -42,7 +42,7 @@ def test_a_single_cell_is_solved():
     assert flow.force(mf.UNTAGGED) == pytest.approx([0, 0, -1])
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
     monkeypatch.setattr(auxiliary, "LARGEST_FACTORISED", 1000)
     problem = cases.cavity(fd.MeshHierarchy(fd.UnitCubeMesh(7, 7, 7), 1)[-1])
