@@ -222,10 +222,11 @@ int invert_cores(const Smoother *s, int32_t *place, void *work) {
     const int n = s->start[p + 1] - s->start[p], core = s->core_size[p];
     if (!core) continue;
     FOR(m, n) place[members[m].row] = m;
-    /* The usual sizes get code of their own. */
-    const int verdict = core == 2   ? invert_core(s, p, place, 2, work)
-                        : core == 3 ? invert_core(s, p, place, 3, work)
-                                    : invert_core(s, p, place, core, work);
+    /* The usual sizes get code of their own, unless that would be slow to compile. */
+    const int usual = SIZE <= 6 ? core : 0;
+    const int verdict = usual == 2   ? invert_core(s, p, place, 2, work)
+                        : usual == 3 ? invert_core(s, p, place, 3, work)
+                                     : invert_core(s, p, place, core, work);
     if (verdict != SOUND) return verdict;
     FOR(m, n) place[members[m].row] = -1;
   }

@@ -10,13 +10,6 @@ from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
 
-# The types in C and NumPy, and the entries of an inverse from which too few digits are left.
-PRECISIONS = {
-    "short": ("int16_t", np.int16, 1e3),
-    "single": ("float", np.float32, 1e4),
-    "double": ("double", np.float64, 1e300),
-}
-
 
 class Layout:
     """The block rows that a rank needs, numbered in the order in which its sweep meets them.
@@ -34,7 +27,6 @@ class Layout:
         self, comm: MPI.Comm, size: int, own_columns: np.ndarray, patches: Patches, staged: bool
     ) -> None:
         self.comm, self.size, self.width = comm, size, own_columns.shape[1]
-        self.mask = np.dtype(np.min_scalar_type(2**self.width - 1))
         self.bounds = np.cumsum([0, *comm.allgather(len(own_columns))])
         self.first, last = self.bounds[self.comm.rank : self.comm.rank + 2]
         self.owned = last - self.first
@@ -43,7 +35,7 @@ class Layout:
         members, foreign = self._number(patches.members, np.empty(0, np.int64))
         self.stored = self.owned + len(foreign)
         columns = np.empty((self.stored, self.width), PETSc.IntType)
-        self.library = self.compiled("single")
+        self.library = Library([Path(__file__).with_name("places.c")], {"SIZE": size}, comm)
         columns[: self.owned] = own_columns
         self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
@@ -69,12 +61,6 @@ class Layout:
         self.stages = np.append(0, np.cumsum(np.bincount(stage, minlength=count)))
         written = np.split(self.patches.members, self.patches.start[self.stages[1:-1]])
         self.written = [self._exchange(copies[np.isin(copies, rows)]) for rows in written]
-
-    def compiled(self, precision: str) -> Library:
-        """The C functions for rows of this shape, stored in one of the `PRECISIONS`."""
-        macros = {"SIZE": self.size, "WIDTH": self.width, "MASK": f"{self.mask.name}_t"}
-        sources = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
-        return Library(sources, macros | {"STORED": PRECISIONS[precision][0]}, self.comm)
 
     def _number(self, rows: np.ndarray, foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local numbers for global `rows`, and `foreign` with those added that it lacked."""

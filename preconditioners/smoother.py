@@ -9,11 +9,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .base import Preconditioner, choice, event
-from .layout import PRECISIONS, Layout
+from .layout import Layout
 from .patches import Patches
 from .pcpatch import PetscSweep
 from .rows import BlockRows, block_rows
-from .sweep import CompiledSweep
+from .sweep import PRECISIONS, CompiledSweep
 
 
 class PatchSmoother(Preconditioner):

@@ -118,9 +118,7 @@ void additive(const Smoother *s, const double (*b)[SIZE], double (*x)[SIZE],
   }
 }
 
-/* Between the order of the matrix and that of the sweep, in which row i has the place slot[i]. */
-
-/* The sweeps expect each row of b divided by its diagonal block. */
+/* The sweeps expect row i of b divided by its diagonal block, and in the place slot[i]. */
 void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[SIZE],
             double (*divided)[SIZE]) {
   for (int64_t i = 0; i < count; i++) {
@@ -129,12 +127,4 @@ void divide(const Smoother *s, int64_t count, const int32_t *slot, const double 
     add_product(&sum, s->inverse_diagonal[i], b[i]);
     store(&sum, s->diagonal_unit[i], divided[slot[i]]);
   }
-}
-
-void put(int64_t count, const int32_t *slot, const double (*own)[SIZE], double (*x)[SIZE]) {
-  for (int64_t i = 0; i < count; i++) memcpy(x[slot[i]], own[i], sizeof own[i]);
-}
-
-void take(int64_t count, const int32_t *slot, const double (*x)[SIZE], double (*own)[SIZE]) {
-  for (int64_t i = 0; i < count; i++) memcpy(own[i], x[slot[i]], sizeof own[i]);
 }

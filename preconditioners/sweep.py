@@ -1,12 +1,21 @@
 """The smoother's compiled back end. The algorithm is described in factor.c."""
 
+from pathlib import Path
+
 import numpy as np
 from mpi4py import MPI
 
-from .compiled import Record
-from .layout import PRECISIONS, Layout
+from .compiled import Library, Record
+from .layout import Layout
 from .rows import BlockRows, chunks
 
+# The types in C and NumPy, and the entries of an inverse from which too few digits are left.
+PRECISIONS = {
+    "short": ("int16_t", np.int16, 1e3),
+    "single": ("float", np.float32, 1e4),
+    "double": ("double", np.float64, 1e300),
+}
+_SOURCES = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
 _SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
 
 
@@ -19,11 +28,14 @@ class CompiledSweep:
 
     def __init__(self, layout: Layout, additive: bool, precision: str, picky: bool) -> None:
         self.layout, self.additive = layout, additive
-        self.library = layout.compiled(precision)
+        stored, entry, _ = PRECISIONS[precision]
         limit = PRECISIONS[precision if picky else "double"][2]
+        mask = np.min_scalar_type(2**layout.width - 1)
+        macros = {"SIZE": layout.size, "WIDTH": layout.width, "MASK": f"{mask.name}_t"}
+        self.library = Library(_SOURCES, macros | {"STORED": stored}, layout.comm)
         patches = layout.patches
-        block = np.dtype((PRECISIONS[precision][1], layout.size**2))
-        member = np.dtype([("row", np.int32), ("masks", layout.mask, 2)], align=True)
+        block = np.dtype((entry, layout.size**2))
+        member = np.dtype([("row", np.int32), ("masks", mask, 2)], align=True)
 
         self.blocks = np.empty((layout.stored, layout.width), block)
         self.inverse_diagonal = np.empty(layout.owned, block)
