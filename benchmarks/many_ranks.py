@@ -56,7 +56,7 @@ def draw(rows: list[Row]) -> Figure:
     for name in PROBLEMS:
         ax.semilogx(column(rows, "ranks"), column(rows, name), "o-", base=2, label=name)
     ax.set(xlabel="ranks", ylabel="Krylov steps", ylim=(0, None))
-    ax.legend()
+    ax.legend(loc="center right")
     return figure
 
 
