@@ -52,7 +52,7 @@ class AuxiliarySpace(Preconditioner):
 
     If the attribute `is_brisk` is set, the cycle gives up its symmetry, which GMRES does not need.
     Its smoother may keep 16 bits. Both sweeps run forward, which takes fewer steps. GAMG is
-    made stronger (`multigrid.strengthen`). That suits a symmetric A with no nearly rigid parts.
+    made stronger (`multigrid.strengthen`). That suits an A with no nearly rigid parts.
 
     Options:
 
@@ -158,7 +158,8 @@ class AuxiliarySpace(Preconditioner):
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self.is_brisk or not self.is_symmetric:
-            raise ValueError("The cycle has a transpose only if A is symmetric: use GMRES.")
+            cause = "its sweeps both run forward" if self.is_symmetric else "A is not symmetric"
+            raise ValueError(f"The cycle has no transpose, since {cause}: use GMRES.")
         self.apply(pc, b, x)
 
     @property

@@ -1,7 +1,7 @@
 """Every use of a Firedrake name that is not promised to stay. Its test guards it."""
 
 import pydoc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +12,7 @@ from mcsflow.common.installation import warn_if_untested
 warn_if_untested()  # before the imports that another release may break
 
 # ruff: noqa: E402
+from firedrake.assemble import get_assembler
 from firedrake.dmhooks import get_function_space
 from firedrake.mg.utils import get_level
 from firedrake.preconditioners.base import PCSNESBase
@@ -81,6 +82,11 @@ def ingredients(form: Any) -> Iterator[str | np.ndarray]:
     constants = form.constants() if is_slate else extract_firedrake_constants(form)
     for data in (*form.coefficients(), *constants):
         yield from (part.data_ro for part in data.dat)
+
+
+def assembler_of(form: Any) -> Callable[[], Any]:
+    """`assemble` for the data that a form has at each call, without its symbolic work again."""
+    return get_assembler(form).assemble
 
 
 def allow_empty_ranks(mesh: fd.MeshGeometry) -> None:

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from mcsflow.common.internals import assembler_of
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.basis import Basis
@@ -77,10 +78,11 @@ def boundary_friction(basis: Basis, terms: Sequence[Term], state: fd.Function) -
     mark = fd.TestFunction(topology.facets.space)
     integrals = [integral for term in terms for integral in term.boundary_work(*pairs)]
     form = ufl.Form([part.reconstruct(integrand=mark * part.integrand()) for part in integrals])
+    assemble = assembler_of(form)
     for i, unit in enumerate(np.eye(6)):
         shift.assign(unit[:3])
         spin.assign(unit[3:])
-        loads[:, i] = fd.assemble(form).dat.data_ro[topology.exterior]
+        loads[:, i] = assemble().dat.data_ro[topology.exterior]
     return loads
 
 

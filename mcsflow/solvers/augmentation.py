@@ -10,7 +10,6 @@ import numpy as np
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.basis import Basis
-from mcsflow.methods.closed import outer_products
 from mcsflow.methods.matrices import sum_cells
 from mcsflow.methods.operators import Summand
 from mcsflow.methods.stored import Stored
@@ -27,8 +26,6 @@ def bulk_term(basis: Basis, bulk: np.ndarray) -> Summand:
     """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
     topology, facets = basis.topology, basis.facets
     B, weights = kernels.flux_weight() * topology.outward, bulk / topology.volumes
-    if basis.order == 1:
-        return outer_products(topology, weights, B[..., None] * np.eye(6)[0])
     cells = B[:, :, None] * B[:, None, :] * weights[:, None, None]
     matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
     return Stored(basis, matrix, slice(0, 1))

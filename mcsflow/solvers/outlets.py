@@ -45,10 +45,8 @@ class Coupled(Context):
         inverse = np.linalg.inv(np.eye(len(R)) + R[:, None] * responses.conductance)
         self.gain = inverse * R
         self.offset = inverse @ (c + R * self.comm.allreduce(responses.H @ g))
-        self.defects = np.empty_like(responses.r)
-        for y, defect in zip(responses.Y, self.defects, strict=True):
-            K.mult(as_vector(self.comm, y), as_vector(self.comm, defect))
-        self.defects = responses.r - self.defects
+        pairs = zip(responses.r, responses.Y, strict=True)
+        self.defects = [as_vector(self.comm, r) - K @ as_vector(self.comm, y) for r, y in pairs]
 
     def as_matrix(self) -> PETSc.Mat:
         if not len(self.offset):
@@ -58,7 +56,7 @@ class Coupled(Context):
 
     def shift(self, b: PETSc.Vec) -> None:
         """Turn the right side for X into that for z."""
-        b.array[:] -= self.offset @ self.defects
+        b.maxpy(-self.offset, self.defects)
 
     def recover(self, z: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         """Turn z into X. Returns P, and what it adds to the cells' pressures."""
@@ -71,7 +69,7 @@ class Coupled(Context):
 
     def mult(self, _: PETSc.Mat, z: PETSc.Vec, y: PETSc.Vec) -> None:
         self.K.mult(z, y)
-        y.array[:] += self._pressures(z) @ self.defects
+        y.maxpy(self._pressures(z), self.defects)
 
     def multAdd(self, matrix: PETSc.Mat, z: PETSc.Vec, start: PETSc.Vec, y: PETSc.Vec) -> None:
         product = start.duplicate()

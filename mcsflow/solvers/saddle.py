@@ -136,7 +136,7 @@ class Multigrid(Saddle):
             refill_cycle(self.cycle, self.block, aggregates=bool(self.laplacians))
         else:
             self.cycle: AuxiliarySpace = cycle_for(self.block, space=self.options.coarse_space)
-        self.cycle.is_brisk = self.mild and block.is_symmetric and not self.added
+        self.cycle.is_brisk = self.mild and not self.is_augmented
         self.cycle.polish = convection.polish(self.block, without_wind) if wind else None
         # A threshold would make GAMG coarsen stretched cells in one direction, at a huge cost.
         last = self.cycle.inner or self.cycle
@@ -151,7 +151,7 @@ class Multigrid(Saddle):
             self.laplacian = long_waves if self.mild else self._laplacian("plain", 1.0)
 
         ours = self.options.is_ours("velocity_pc_type")
-        mass = (1 + self.options.grad_div) * (0.35 if self.cycle.is_brisk else 0.5)
+        mass = (1 + self.options.grad_div) * (0.35 if self.cycle.is_brisk and not wind else 0.5)
         if not self.pc:
             self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass)
             self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)

@@ -197,10 +197,14 @@ class _Stepper:
             raise ConvergenceError(message, error.reason, error.history) from error
 
     def _flushes(self, step: TimeStep) -> float:
-        """How often the step's wind replaces the fluid in a cell, at most."""
+        """How often the step's wind replaces the fluid in the cells at a vertex, at most.
+
+        Cell by cell, a single sliver would make every step a long one.
+        """
         topology, length = self.model.topology, step.time - self.run.levels[0].time
         rates = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
-        return length * largest(self.comm, rates / topology.volumes)
+        sums = topology.vertices.sums
+        return length * largest(self.comm, sums(rates) / sums(topology.volumes))
 
     def _converged(self, start: State) -> Outcome:
         fall = self.linear_fall if self.momentum.is_linear else self.newtons_fall
