@@ -243,9 +243,9 @@ def kernels(level: int) -> Row:
     stream = np.ones((2, 2**26))
     timed = {
         "reading two vectors": (lambda: stream[0] @ stream[1], stream.nbytes),
-        "forward sweep": (lambda: sweep.relax(patches, smoother.x), sweep.bytes + 3 * vector),
+        "forward sweep": (lambda: sweep.relax(patches), sweep.bytes + 3 * vector),
         "backward sweep": (
-            lambda: sweep.relax(patches[::-1], smoother.x),
+            lambda: sweep.relax(patches[::-1]),
             sweep.bytes + 3 * vector,
         ),
         "product, matrix-free": (lambda: free.mult(x, y), 48 * cells + 5 * vector),

@@ -20,7 +20,6 @@ _ALGEBRAIC = {
     **_CHEBYSHEV,
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
-    "mg_levels_ksp_max_it": 8,
 }
 _GEOMETRIC = {
     **_CHEBYSHEV,
@@ -51,8 +50,9 @@ class AuxiliarySpace(Preconditioner):
     The attribute `inner` may hold another such cycle, which then serves the auxiliary space.
 
     If the attribute `is_brisk` is set, the cycle gives up its symmetry, which GMRES does not need.
-    Its smoother may keep 16 bits. Both sweeps run forward, which takes fewer steps. GAMG is
-    made stronger (`multigrid.strengthen`). That suits an A with no nearly rigid parts.
+    Both sweeps follow the correction, which saves a product with A, and run forward, which saves
+    steps. The smoother may keep 16 bits, and GAMG is made stronger (`multigrid.strengthen`). That
+    suits an A with no nearly rigid parts.
 
     Options:
 
@@ -77,7 +77,7 @@ class AuxiliarySpace(Preconditioner):
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
-        self.coarse = PETSc.KSP()
+        self.coarse, self.residual = PETSc.KSP(), PETSc.Vec()
         self.inner: AuxiliarySpace | None = None
         self.is_brisk = False
         self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
@@ -101,8 +101,7 @@ class AuxiliarySpace(Preconditioner):
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
         self.length = multigrid.strengthen(self.coarse, self.is_brisk)
-        self.residual = self.matrix.createVecLeft()
-        self.step = self.residual.duplicate() if self.patches.additive else None
+        self.step = self.matrix.createVecLeft() if self.patches.additive else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -140,21 +139,22 @@ class AuxiliarySpace(Preconditioner):
         return ksp
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.smoother.apply(b, x)
-        self.embedding.multTranspose(self._residual(b, x), self.coarse_b)
-        with event("CoarseSolve"):
-            self.coarse.solve(self.coarse_b, self.coarse_x)
-        self.coarse_x.scale(self.length)
-        self.embedding.multAdd(self.coarse_x, x, x)
-        if self.step is None:
-            self.patches.sweep_again(x, forward=self.is_brisk)
+        if self.is_brisk and self.step is None:
+            self.embedding.mult(self._coarse_correction(b), x)
+            self.patches.improve(x, (1, 1), b)
         else:
-            self.smoother.applyTranspose(self._residual(b, x), self.step)
-            x.axpy(1, self.step)
+            self.smoother.apply(b, x)
+            self.embedding.multAdd(self._coarse_correction(self._residual(b, x)), x, x)
+            if self.step is None:
+                self.patches.improve(x, (-1,))
+            else:
+                self.smoother.applyTranspose(self._residual(b, x), self.step)
+                x.axpy(1, self.step)
         if self.polish:
             matrix, weights = self.polish
-            self.residual.pointwiseMult(weights, self._residual(b, x, matrix))
-            x.axpy(1, self.residual)
+            rest = self._residual(b, x, matrix)
+            rest.pointwiseMult(weights, rest)
+            x.axpy(1, rest)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self.is_brisk or not self.is_symmetric:
@@ -169,7 +169,15 @@ class AuxiliarySpace(Preconditioner):
         known, symmetric = self.coarse_matrix.isSymmetricKnown()
         return symmetric or not known
 
+    def _coarse_correction(self, residual: PETSc.Vec) -> PETSc.Vec:
+        self.embedding.multTranspose(residual, self.coarse_b)
+        with event("CoarseSolve"):
+            self.coarse.solve(self.coarse_b, self.coarse_x)
+        self.coarse_x.scale(self.length)
+        return self.coarse_x
+
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec, matrix: PETSc.Mat = None) -> PETSc.Vec:
+        self.residual = self.residual or b.duplicate()
         (matrix or self.matrix).mult(x, self.residual)
         self.residual.aypx(-1, b)
         return self.residual

@@ -6,10 +6,10 @@
  * the others, the "core", is kept: a quarter of the whole inverse.
  *
  * Entries are kept as STORED: double, float, or 16-bit multiples of a unit, of which each row and
- * each inverse has its own. Arithmetic is always in double, so that a sweep is a linear map to
- * round-off and needs no flexible Krylov method.
+ * each inverse has its own. Arithmetic is in REAL: double, which makes a sweep a linear map to
+ * round-off, or with 16-bit entries float, and then it IS_ROUGH.
  */
-#include <math.h>
+#include <tgmath.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -26,7 +26,7 @@ typedef STORED Block[SIZE * SIZE];
 #define ENTRY(block, r, c) (block)[((c) / GROUP * SIZE + (r)) * GROUP + (c) % GROUP]
 
 #define IS_FIXED (sizeof(STORED) == 2)
-#define TIMES(unit, value) ((IS_FIXED ? (unit) : 1.) * (value))
+#define TIMES(unit, value) ((IS_FIXED ? (REAL)(unit) : 1) * (value))
 
 typedef struct {
   int32_t row;
@@ -50,20 +50,20 @@ typedef struct {
 enum { SINGULAR, TOO_LARGE, SOUND }; /* an inverse, from the worst to the best */
 
 /* Gauss-Jordan in place, with row pivoting. Returns 0 for a singular matrix. */
-INLINE int invert(const int n, double a[restrict n][n]) {
+INLINE int invert(const int n, REAL a[restrict n][n]) {
   int swapped[n];
-  double pivot_row[n];
+  REAL pivot_row[n];
   FOR(k, n) {
     int best = k;
     for (int r = k + 1; r < n; r++)
       if (fabs(a[r][k]) > 4 * fabs(a[best][k])) best = r;
     if (a[best][k] == 0) return 0;
     swapped[k] = best;
-    const double inverse = 1 / a[best][k];
+    const REAL inverse = 1 / a[best][k];
     FOR(c, n) pivot_row[c] = a[best][c] * inverse;
     if (best != k) FOR(c, n) a[best][c] = a[k][c];
     FOR(r, n) {
-      const double factor = a[r][k];
+      const REAL factor = a[r][k];
       FOR(c, n) a[r][c] -= factor * pivot_row[c];
       a[r][k] = -factor * inverse;
     }
@@ -72,7 +72,7 @@ INLINE int invert(const int n, double a[restrict n][n]) {
   }
   for (int k = n - 1; k >= 0; k--)
     if (swapped[k] != k) FOR(r, n) {
-        const double kept = a[r][k];
+        const REAL kept = a[r][k];
         a[r][k] = a[r][swapped[k]];
         a[r][swapped[k]] = kept;
       }
@@ -80,22 +80,22 @@ INLINE int invert(const int n, double a[restrict n][n]) {
 }
 
 /* The same with whole blocks as pivots, which passes over a large matrix SIZE times less often. */
-INLINE int invert_by_blocks(const int n, double a[restrict n][n]) {
+INLINE int invert_by_blocks(const int n, REAL a[restrict n][n]) {
   for (int k = 0; k < n; k += SIZE) {
-    double pivot[SIZE][SIZE], pivot_rows[SIZE][n];
+    REAL pivot[SIZE][SIZE], pivot_rows[SIZE][n];
     EACH_ENTRY(r, c) pivot[r][c] = a[k + r][k + c], a[k + r][k + c] = r == c;
     if (!invert(SIZE, pivot)) return 0;
     FOR(r, SIZE) FOR(c, n) {
-      double sum = 0;
+      REAL sum = 0;
       UNROLLED FOR(j, SIZE) sum += pivot[r][j] * a[k + j][c];
       pivot_rows[r][c] = sum;
     }
     FOR(r, n) {
       if (k <= r && r < k + SIZE) continue;
-      double factors[SIZE];
+      REAL factors[SIZE];
       FOR(j, SIZE) factors[j] = a[r][k + j], a[r][k + j] = 0;
       FOR(c, n) {
-        double sum = a[r][c];
+        REAL sum = a[r][c];
         UNROLLED FOR(j, SIZE) sum -= factors[j] * pivot_rows[j][c];
         a[r][c] = sum;
       }
@@ -106,14 +106,14 @@ INLINE int invert_by_blocks(const int n, double a[restrict n][n]) {
 }
 
 /* Round a matrix of rows x columns blocks into `kept`. Returns the size of its largest entry. */
-INLINE double keep(const int rows, const int columns, const double a[][SIZE * columns],
+INLINE REAL keep(const int rows, const int columns, const REAL a[][SIZE * columns],
                    Block *restrict kept, float *unit) {
-  double largest = 0;
-  FOR(i, SIZE * rows * SIZE * columns) largest = fmax(largest, fabs(((const double *)a)[i]));
+  REAL largest = 0;
+  FOR(i, SIZE * rows * SIZE * columns) largest = fmax(largest, fabs(((const REAL *)a)[i]));
   *unit = fmax(largest, 1e-30) / 32767;
-  const double inverse = 1. / *unit;
+  const REAL inverse = 1 / (REAL)*unit;
   FOR(i, rows) FOR(j, columns) EACH_ENTRY(r, c) {
-    const double entry = a[SIZE * i + r][SIZE * j + c];
+    const REAL entry = a[SIZE * i + r][SIZE * j + c];
     ENTRY(kept[i * columns + j], r, c) = IS_FIXED ? rint(inverse * entry) : entry;
   }
   return largest;
@@ -124,13 +124,13 @@ INLINE double keep(const int rows, const int columns, const double a[][SIZE * co
 int store_rows(const Smoother *s, int64_t first, int64_t count, const int32_t *slot,
                const double (*values)[SIZE][SIZE + SIZE * WIDTH]) {
   for (int64_t i = first; i < first + count; i++) {
-    double diagonal[SIZE][SIZE], scaled[SIZE][SIZE * WIDTH] = {0};
+    REAL diagonal[SIZE][SIZE], scaled[SIZE][SIZE * WIDTH] = {0};
     EACH_ENTRY(r, c) diagonal[r][c] = values[i - first][r][c];
     if (!invert(SIZE, diagonal)) return SINGULAR;
     if (keep(1, 1, diagonal, s->inverse_diagonal + i, s->diagonal_unit + i) >= s->limit)
       return TOO_LARGE;
     FOR(r, SIZE) FOR(k, SIZE) FOR(c, SIZE * WIDTH) {
-      scaled[r][c] += diagonal[r][k] * values[i - first][k][SIZE + c];
+      scaled[r][c] += diagonal[r][k] * (REAL)values[i - first][k][SIZE + c];
     }
     keep(1, WIDTH, scaled, s->blocks[slot[i]], s->row_unit + slot[i]);
   }
@@ -179,22 +179,22 @@ void split_patches(const Smoother *s, int32_t *place) {
   }
 }
 
-INLINE void read_block(const Smoother *s, int32_t row, int b, double block[restrict SIZE][SIZE]) {
+INLINE void read_block(const Smoother *s, int32_t row, int b, REAL block[restrict SIZE][SIZE]) {
   EACH_ENTRY(r, c) block[r][c] = TIMES(s->row_unit[row], ENTRY(s->blocks[row][b], r, c));
 }
 
 INLINE int invert_core(const Smoother *s, int64_t p, const int32_t *place, const int core,
-                       double schur[restrict SIZE * core][SIZE * core]) {
+                       REAL schur[restrict SIZE * core][SIZE * core]) {
   const Member *members = s->members + s->start[p];
   const int loose = s->start[p + 1] - s->start[p] - core;
-  memset(schur, 0, sizeof(double[SIZE * core][SIZE * core]));
+  memset(schur, 0, sizeof(REAL[SIZE * core][SIZE * core]));
   FOR(m, core) {
     const int32_t row = members[loose + m].row;
     FOR(r, SIZE) schur[SIZE * m + r][SIZE * m + r] = 1;
     EACH_BIT(b, members[loose + m].core | members[loose + m].other) {
       const int via = place[s->columns[row][b]];
       if (via < 0) continue;
-      double left[SIZE][SIZE], right[SIZE][SIZE];
+      REAL left[SIZE][SIZE], right[SIZE][SIZE];
       read_block(s, row, b, left);
       if (via >= loose) {
         EACH_ENTRY(r, c) schur[SIZE * m + r][SIZE * (via - loose) + c] += left[r][c];

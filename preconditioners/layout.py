@@ -1,12 +1,9 @@
 """A rank's share of a sweep: its rows, its patches, and the stages in which it relaxes them."""
 
-from pathlib import Path
-
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .compiled import Library
 from .exchange import Exchange, owners_of
 from .patches import Patches
 
@@ -35,7 +32,6 @@ class Layout:
         members, foreign = self._number(patches.members, np.empty(0, np.int64))
         self.stored = self.owned + len(foreign)
         columns = np.empty((self.stored, self.width), PETSc.IntType)
-        self.library = Library([Path(__file__).with_name("places.c")], {"SIZE": size}, comm)
         columns[: self.owned] = own_columns
         self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
@@ -110,17 +106,3 @@ class Layout:
         near = higher[: self.stored] | higher[self.columns].any(axis=1)
         patch = np.arange(len(patches)).repeat(np.diff(patches.start))
         return np.bincount(patch[near[patches.members]], minlength=len(patches)) > 0
-
-    def put(self, own: np.ndarray, x: np.ndarray) -> None:
-        """Fill all rows of x from the ranks' own."""
-        self.library.call("put", self.owned, self.slots, own, x)
-        self.copies.fetch(x, x)
-
-    def take(self, x: np.ndarray, own: np.ndarray) -> None:
-        self.library.call("take", self.owned, self.slots, x, own)
-
-    def share(self, stage: int, x: np.ndarray, op: MPI.Op = MPI.REPLACE) -> None:
-        """Make what the ranks wrote in a stage known to all that hold those rows."""
-        if self.comm.size > 1:
-            self.written[stage].deliver(x, x, op)
-            self.copies.fetch(x, x)

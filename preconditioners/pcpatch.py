@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from .base import default_options
 from .layout import Layout
 from .rows import BlockRows, assemble
+from .unknowns import Unknowns
 
 
 class PetscSweep:
@@ -17,6 +18,7 @@ class PetscSweep:
 
     def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
         self.layout, self.additive, self.prefix = layout, additive, prefix
+        self.unknowns = Unknowns(layout)
         self.b = np.zeros((len(layout.rows), layout.size))
         self.order = _index_set(np.arange(len(layout.patches)))
         self.pc = PETSc.PC()
@@ -87,9 +89,10 @@ class PetscSweep:
         self.b[self.layout.slots] = b
         self.layout.stored_copies.fetch(self.b, self.b)
 
-    def relax(self, patches: range, x: np.ndarray) -> None:
+    def relax(self, patches: range) -> None:
         """Solve on each patch in turn. An additive sweep must start from x = 0."""
         if patches:
+            x = self.unknowns.x
             self.x.array[:] = x.ravel()
             self.matrix.mult(self.x, self.residual)
             self.residual.array[:] = self.b.ravel() - self.residual.array_r

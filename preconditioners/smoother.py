@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -35,6 +34,8 @@ class PatchSmoother(Preconditioner):
     precision    auto | short | single | double  of the compiled back end's stored entries. auto is
                                                  the attribute `leanest`, at first single, or more
                                                  if patches are ill-conditioned
+    arithmetic   double | single                 of a multiplicative sweep with short entries. In
+                                                 single it is faster, but linear only to about 1e-6
     damping      0.25                            factor on an additive sweep
     """
 
@@ -61,7 +62,7 @@ class PatchSmoother(Preconditioner):
             if comm.allreduce(pattern != self.pattern):
                 self._lay_out(pc, rows.columns)
                 self.pattern = pattern
-            self._fill(rows)
+            self._fill(rows, choice(pc, "arithmetic", ("double", "single")) == "single")
 
     def _read_options(self, pc: PETSc.PC) -> None:
         self.kind = choice(pc, "patches", self.kinds)
@@ -77,50 +78,48 @@ class PatchSmoother(Preconditioner):
         patches = Patches.from_labels(self.labels(self.kind), comm.exscan(len(columns)) or 0, comm)
         self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
         del patches
-        self.x = np.zeros((len(self.layout.rows), self.size))
-        self.sweep: Any = None
+        self.precision, self.made_for = "short", ("", False)
         if self.backend == "pcpatch":
-            self.sweep = PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
-            self.precision = "double"
+            prefix = pc.getOptionsPrefix() or ""
+            self.sweep: PetscSweep | CompiledSweep = PetscSweep(self.layout, self.additive, prefix)
+            self.precision, self.made_for = "double", ("double", False)
 
-    def _fill(self, rows: BlockRows) -> None:
+    def _fill(self, rows: BlockRows, may_round: bool) -> None:
+        """A precision that has once been left behind is not tried again."""
         names, is_auto = list(PRECISIONS), self.wanted == "auto"
-        least = names.index(self.leanest if is_auto else self.wanted)
-        if self.sweep and (reached := names.index(self.precision)) >= least:
-            if self.sweep.fill(rows):
-                return
-            least = reached + 1
+        least = max(map(names.index, (self.precision, self.leanest if is_auto else self.wanted)))
         for self.precision in names[least:]:
-            self.sweep = None  # before the next takes its memory
-            self.sweep = CompiledSweep(self.layout, self.additive, self.precision, picky=is_auto)
+            kind = self.precision, may_round and self.precision == "short" and not self.additive
+            if kind != self.made_for:
+                self.sweep = CompiledSweep(self.layout, *kind, self.additive, picky=is_auto)
+                self.made_for = kind
             if self.sweep.fill(rows):
                 return
         raise np.linalg.LinAlgError("The matrix is singular on a patch.")
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._start(b)
-        self._sweep(x, 1)
+        self.sweep.unknowns.x[:] = 0
+        self._sweep(x, (1,), b)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._start(b)
-        self._sweep(x, -1)
+        self.sweep.unknowns.x[:] = 0
+        self._sweep(x, (-1,), b)
 
-    def sweep_again(self, x: PETSc.Vec, forward: bool) -> None:
-        """Improve x by a multiplicative sweep, for the b of the last `apply`."""
-        self.layout.put(x.array_r, self.x)
-        self._sweep(x, 1 if forward else -1)
+    def improve(self, x: PETSc.Vec, directions: Sequence[int], b: PETSc.Vec | None = None) -> None:
+        """Multiplicative sweeps from x, forward for 1 and backward for −1. By default b stays."""
+        self.sweep.unknowns.put(x.array_r)
+        self._sweep(x, directions, b)
 
-    def _start(self, b: PETSc.Vec) -> None:
-        self.sweep.set_right_side(b.array_r.reshape(-1, self.layout.size))
-        self.x[:] = 0
-
-    def _sweep(self, x: PETSc.Vec, step: int) -> None:
-        layout = self.layout
-        with event("Sweep"):
-            for stage in range(len(layout.stages) - 1)[::step]:
-                self.sweep.relax(range(*layout.stages[stage : stage + 2])[::step], self.x)
-                layout.share(stage, self.x, MPI.SUM if self.additive else MPI.REPLACE)
-        layout.take(self.x, x.array)
+    def _sweep(self, x: PETSc.Vec, directions: Sequence[int], b: PETSc.Vec | None) -> None:
+        sweep, stages = self.sweep, self.layout.stages
+        if b is not None:
+            sweep.set_right_side(b.array_r.reshape(-1, self.size))
+        for step in directions:
+            with event("Sweep"):
+                for stage in range(len(stages) - 1)[::step]:
+                    sweep.relax(range(*stages[stage : stage + 2])[::step])
+                    sweep.unknowns.share(stage, MPI.SUM if self.additive else MPI.REPLACE)
+        sweep.unknowns.take(x.array)
         if self.additive:
             x.scale(self.damping)
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from .compiled import Library, Record
 from .layout import Layout
 from .rows import BlockRows, chunks
+from .unknowns import Unknowns
 
 # The types in C and NumPy, and the entries of an inverse from which too few digits are left.
 PRECISIONS = {
@@ -23,22 +24,27 @@ class CompiledSweep:
     """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
 
     A sweep magnifies rounding errors by the entries of the inverses. If it is `picky`, it refuses
-    those that are too large for its precision.
+    those that are too large for its precision. One that `is_rough` computes in single precision.
     """
 
-    def __init__(self, layout: Layout, additive: bool, precision: str, picky: bool) -> None:
-        self.layout, self.additive = layout, additive
+    def __init__(
+        self, layout: Layout, precision: str, is_rough: bool, additive: bool, picky: bool
+    ) -> None:
+        self.layout, self.is_rough, self.additive = layout, is_rough, additive
+        self.unknowns = Unknowns(layout, is_rough)
         stored, entry, _ = PRECISIONS[precision]
         limit = PRECISIONS[precision if picky else "double"][2]
         mask = np.min_scalar_type(2**layout.width - 1)
         macros = {"SIZE": layout.size, "WIDTH": layout.width, "MASK": f"{mask.name}_t"}
-        self.library = Library(_SOURCES, macros | {"STORED": stored}, layout.comm)
+        macros |= {"STORED": stored, "REAL": self.unknowns.real, "IS_ROUGH": int(is_rough)}
+        self.library = Library(_SOURCES, macros, layout.comm)
         patches = layout.patches
         block = np.dtype((entry, layout.size**2))
         member = np.dtype([("row", np.int32), ("masks", mask, 2)], align=True)
 
-        self.blocks = np.empty((layout.stored, layout.width), block)
-        self.inverse_diagonal = np.empty(layout.owned, block)
+        # Each array of blocks has one to spare, since a rough sweep reads past a block's end.
+        self.blocks = np.empty((layout.stored + 1, layout.width), block)
+        self.inverse_diagonal = np.empty(layout.owned + 1, block)
         self.core_size = np.empty(len(patches), np.int32)
         members = np.zeros(len(patches.members), member)
         members["row"] = patches.members
@@ -49,11 +55,11 @@ class CompiledSweep:
         fields += [*units, patches.start, self.core_size, members]
         self.library.call("split_patches", Record(*fields, None, None, limit), self._no_places())
         inverse_start = np.append(0, np.cumsum(self.core_size.astype(np.int64) ** 2))
-        self.inverses = np.empty(inverse_start[-1], block)
+        self.inverses = np.empty(inverse_start[-1] + 1, block)
         self.record = Record(*fields, inverse_start, self.inverses, limit)
 
         self.bytes = sum(a.nbytes for a in (layout.columns, self.blocks, members, self.inverses))
-        self.b = np.zeros((layout.stored, layout.size))
+        self.b = np.zeros_like(self.unknowns.x[: layout.stored])
         self.zeros = np.zeros((len(layout.rows) if additive else 0, layout.size))
 
     def _no_places(self) -> np.ndarray:
@@ -75,7 +81,7 @@ class CompiledSweep:
             work = np.empty((layout.size * int(self.core_size.max(initial=0))) ** 2)
             verdict = self.library.call("invert_cores", self.record, self._no_places(), work)
             verdict = layout.comm.allreduce(verdict, MPI.MIN)
-        if verdict == _SINGULAR:
+        if verdict == _SINGULAR and not self.is_rough:
             raise np.linalg.LinAlgError("The matrix is singular on a patch.")
         return verdict == _SOUND
 
@@ -84,10 +90,10 @@ class CompiledSweep:
         self.library.call("divide", self.record, len(b), self.layout.slots, b, self.b)
         self.layout.stored_copies.fetch(self.b, self.b)
 
-    def relax(self, patches: range, x: np.ndarray) -> None:
+    def relax(self, patches: range) -> None:
         """Solve on each patch in turn. An additive sweep must start from x = 0."""
         if self.additive:
-            self.library.call("additive", self.record, self.b, x, self.zeros)
+            self.library.call("additive", self.record, self.b, self.unknowns.x, self.zeros)
         else:
             steps = (patches.start, patches.stop, patches.step)
-            self.library.call("multiplicative", self.record, *steps, self.b, x)
+            self.library.call("multiplicative", self.record, *steps, self.b, self.unknowns.x)

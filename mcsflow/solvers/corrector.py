@@ -24,7 +24,7 @@ class Corrector:
 
     def __init__(self, momentum: Momentum, options: Options) -> None:
         self.momentum, self.options, self.comm = momentum, options, momentum.topology.comm
-        self.system = SaddleSystem(momentum.model, options, refills=True)
+        self.system = SaddleSystem(momentum.model, options, refills=True, is_brief=True)
         self.system.monitor.level = logging.DEBUG
         self.is_due, self.is_fresh = True, False
         self.pace, self.waste = 0.0, 0.0  # steps a decade when fresh, and those lost since
@@ -72,7 +72,7 @@ class Corrector:
             coupled.shift(b)
             z = b.duplicate()
             saddle.pc.setOperators(coupled.as_matrix(), saddle.matrix)
-            ksp = system.krylov_method(is_brief=True)
+            ksp = system.krylov_method()
             if most and "ksp_max_it" not in self.options.given:
                 ksp.setTolerances(max_it=min(most, ksp.max_it))
             try:

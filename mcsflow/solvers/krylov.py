@@ -58,16 +58,20 @@ def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
 
     On a `mild` problem the preconditioner goes on the left, where the residual stands for the
     error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
-    otherwise it goes on the right, where the residual is the true one. A long restart helps hard
-    problems, but its vectors would limit the size of large ones.
+    otherwise it goes on the right, where the residual is the true one.
     """
     ksp = PETSc.KSP().create(comm)
     ksp.setType(kind)
-    budget, least = (2_500_000, 10) if mild else (3_000_000, 40)
-    ksp.setGMRESRestart(min(max(budget // cells, least), 100))
+    ksp.setGMRESRestart(restart(cells, mild))
     if kind == "gmres" and not mild:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     return ksp
+
+
+def restart(cells: int, mild: bool) -> int:
+    """A long one helps hard problems, but its vectors would limit the size of large ones."""
+    budget, least = (2_500_000, 10) if mild else (3_000_000, 40)
+    return min(max(budget // cells, least), 100)
 
 
 def solve(

@@ -26,18 +26,22 @@ _STRETCHED = {
     "ksp_gmres_restart": 200,
     "velocity_coarse_mg_levels_ksp_max_it": 16,
 }
+_KRYLOV = {"ksp_type", "ksp_pc_side", "ksp_norm_type"}
 
 
 class SaddleSystem:
     """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved.
 
-    If it `refills` as a rule, it keeps what makes that faster.
+    If it `refills` as a rule, it keeps what makes that faster. If each solve `is_brief`, it
+    measures the true residual, and by FGMRES saves a last preconditioning.
     """
 
-    def __init__(self, model: Model, options: Options, refills: bool) -> None:
+    def __init__(
+        self, model: Model, options: Options, refills: bool, is_brief: bool = False
+    ) -> None:
         self.model, self.options, self.comm = model, options, model.topology.comm
         self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.monitor, self.refills = krylov.Monitor(), refills
+        self.monitor, self.refills, self.is_brief = krylov.Monitor(), refills, is_brief
 
     def fill(self, block: ABlock, equations: Equations) -> None:
         """Take a new A: the sum of the terms of the equations."""
@@ -63,22 +67,32 @@ class SaddleSystem:
     def options_inserted(self) -> Iterator[None]:
         defaults = _STRETCHED if self.saddle.is_augmented else {}
         defaults = defaults | (convection.CYCLE if self.has_wind else {})
+        if self._forgives_rounding:
+            defaults = defaults | {"velocity_smoother_arithmetic": "single"}
         with self.options.inserted(), default_options(self.options.prefix, defaults):
             yield
 
-    def krylov_method(self, is_brief: bool = False) -> PETSc.KSP:
-        """A new one for each solve, so that its many vectors are not held in between.
+    @property
+    def _is_flexible(self) -> bool:
+        return self.is_brief and not _KRYLOV & set(self.options.given)
 
-        A brief solve measures the true residual, and by FGMRES saves a last preconditioning.
+    @property
+    def _forgives_rounding(self) -> bool:
+        """Whether the Krylov method can do with a cycle that is linear only to about 1e-6.
+
+        GMRES can if it starts again before its residual has fallen so far. Where it goes on the
+        right, the cycle keeps more than 16 bits anyway, unless the fluid is loosely held.
         """
+        is_ours = not {*_KRYLOV, "ksp_gmres_restart"} & set(self.options.given)
+        restarts_soon = krylov.restart(self.model.topology.cell_count, mild=True) <= 15
+        return self._is_flexible or (is_ours and restarts_soon and not self.motions.is_loose)
+
+    def krylov_method(self) -> PETSc.KSP:
+        """A new one for each solve, so that its many vectors are not held in between."""
         mild = self.saddle.mild and not self.motions.is_loose and not self.saddle.is_augmented
-        kind, cells = (
-            str(self.options.values.get("ksp_type", "gmres")),
-            self.model.topology.cell_count,
-        )
-        if is_brief and not {"ksp_type", "ksp_pc_side", "ksp_norm_type"} & set(self.options.given):
-            kind = "fgmres"
-        ksp = krylov.create(self.comm, kind, cells, mild and not is_brief)
+        kind = "fgmres" if self._is_flexible else str(self.options.values.get("ksp_type", "gmres"))
+        cells = self.model.topology.cell_count
+        ksp = krylov.create(self.comm, kind, cells, mild and not self.is_brief)
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setFromOptions()
         ksp.setPC(self.saddle.pc)
