@@ -240,14 +240,11 @@ def kernels(level: int) -> Row:
     x, y = free.createVecs()
     x.setRandom()
     vector, cells = 8 * x.local_size, len(system.model.topology.volumes)
-    stream = np.ones((2, 2**26))
+    stream, swept = np.ones((2, 2**26)), sweep.bytes + 3 * sweep.b.nbytes
     timed = {
         "reading two vectors": (lambda: stream[0] @ stream[1], stream.nbytes),
-        "forward sweep": (lambda: sweep.relax(patches), sweep.bytes + 3 * vector),
-        "backward sweep": (
-            lambda: sweep.relax(patches[::-1]),
-            sweep.bytes + 3 * vector,
-        ),
+        "forward sweep": (lambda: sweep.relax(patches), swept),
+        "backward sweep": (lambda: sweep.relax(patches[::-1]), swept),
         "product, matrix-free": (lambda: free.mult(x, y), 48 * cells + 5 * vector),
         "product, PETSc BAIJ": (
             lambda: assembled.mult(x, y),

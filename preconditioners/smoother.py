@@ -126,5 +126,6 @@ class PatchSmoother(Preconditioner):
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(
             f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
-            f"back end {self.backend}, {self.precision} precision\n"
+            f"back end {self.backend}, {self.precision} precision"
+            f"{', rounded to single' * self.made_for[1]}\n"
         )

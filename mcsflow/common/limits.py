@@ -99,3 +99,4 @@ class Litter:
         if cells >= cls.MOST_CELLS:
             gc.collect()
             release_memory(comm)
+            cls.cells = cells

@@ -73,5 +73,10 @@ def picked(comm: MPI.Comm, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return found
 
 
+def sent(comm: MPI.Comm, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The rows that arrive, by their senders' ranks, if each is sent to its one of `ranks`."""
+    return np.concatenate(comm.alltoall([rows[ranks == rank] for rank in range(comm.size)]))
+
+
 def _within(span: slice, first: int) -> slice:
     return slice(max(span.start - first, 0), max(span.stop - first, 0))

@@ -38,8 +38,7 @@ def build_mesh(
     plex = PETSc.DMPlex().createFromCellList(3, cells, points, comm=comm)
     if comm.bcast(len(data.pairs)):
         _place_corners(plex, data.points[data.cells])
-    plex.createLabel(FACET_LABEL)
-    plex.createLabel(CELL_LABEL)
+    _add_labels(plex)
     on_root(comm, lambda: _label(plex, data))
     mesh = _distributed(plex, comm.bcast(data.names), comm, **mesh_options)
     return _bent(mesh, data) if comm.bcast(data.bulges is not None) else mesh
@@ -58,8 +57,7 @@ def build_from_shares(share: MeshData, comm: MPI.Comm) -> firedrake.MeshGeometry
     if error := library.call("build", plex, len(cells), cells, len(share.points), share.points):
         raise PETSc.Error(error)
     plex.interpolate()
-    plex.createLabel(FACET_LABEL)
-    plex.createLabel(CELL_LABEL)
+    _add_labels(plex)
     used = np.unique(cells)
     surfaces = {tag: np.searchsorted(used, triples) for tag, triples in share.surfaces.items()}
     _label(plex, MeshData(np.empty((len(used), 0)), cells, surfaces, share.volumes))
@@ -105,6 +103,12 @@ def _place_corners(plex: PETSc.DMPlex, corners: np.ndarray) -> None:
     plex.setCellCoordinateDM(plex.getCoordinateDM().clone())
     plex.setCellCoordinateSection(3, section)
     plex.setCellCoordinatesLocal(values)
+
+
+def _add_labels(plex: PETSc.DMPlex) -> None:
+    """Every rank needs them, also one that has nothing to put in."""
+    plex.createLabel(FACET_LABEL)
+    plex.createLabel(CELL_LABEL)
 
 
 def _label(plex: PETSc.DMPlex, data: MeshData) -> None:

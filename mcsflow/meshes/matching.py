@@ -8,6 +8,7 @@ from mpi4py import MPI
 from mcsflow.common import spread
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.facets import row_keys
+from mcsflow.preconditioners.exchange import owners_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,8 @@ class Match:
         if comm.allreduce(pairs is None) or pairs is None:
             return None
         answers = np.column_stack([new_rows, old_rows[pairs[0]], pairs[1]])
-        homes = np.searchsorted(spread.bounds(comm, len(new)), new_rows, side="right") - 1
-        answers = _sent(comm, answers, homes)
+        homes, _ = owners_of(new_rows, spread.bounds(comm, len(new)))
+        answers = spread.sent(comm, answers, homes)
         answers = answers[np.argsort(answers[:, 0])]
         return cls(comm, answers[:, 1].copy(), answers[:, 2:].astype(np.int8))
 
@@ -50,11 +51,7 @@ def _at_brokers(comm: MPI.Comm, corners: np.ndarray) -> tuple[np.ndarray, np.nda
     mixed = ((bits ^ bits >> 32) * np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint64)) >> 24
     brokers = mixed.sum(axis=(1, 2)) % (2**31 - 1) % comm.size
     rows = spread.bounds(comm, len(corners))[comm.rank] + np.arange(len(corners))
-    return _sent(comm, rows, brokers), _sent(comm, corners, brokers)
-
-
-def _sent(comm: MPI.Comm, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    return np.concatenate(comm.alltoall([rows[ranks == rank] for rank in range(comm.size)]))
+    return spread.sent(comm, rows, brokers), spread.sent(comm, corners, brokers)
 
 
 def _paired(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.common import spread
 from mcsflow.common.internals import numbering
 from mcsflow.preconditioners.exchange import Exchange, owners_of
 
@@ -19,7 +20,7 @@ class Nodes:
         self.owned, self.numbers = numbering(space)  # The numbers are global, and rise by rank.
         self.total = len(self.numbers)
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
-        self._bounds = bounds = np.cumsum([0, *self.comm.allgather(self.owned)])
+        self._bounds = bounds = spread.bounds(self.comm, self.owned)
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
         copies = self.numbers[self.owned :]
         self._origins = owners_of(copies, bounds)
@@ -83,10 +84,7 @@ class Nodes:
         Returns the owned nodes for which rows arrived, in ascending order, and then those rows.
         """
         owners, nodes = (origin[copies - self.owned] for origin in self._origins)
-        received = [
-            np.concatenate(self.comm.alltoall([rows[owners == r] for r in range(self.comm.size)]))
-            for rows in (nodes, *arrays)
-        ]
+        received = [spread.sent(self.comm, rows, owners) for rows in (nodes, *arrays)]
         order = np.argsort(received[0])
         return [rows[order] for rows in received]
 

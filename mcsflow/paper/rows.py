@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from mcsflow.paper.example import errors, problem
 from mcsflow.paper.meshes import mesh
+from mcsflow.preconditioners.lifetimes import collect
 from mcsflow.solvers.solver import solve
 
 NORMS = ("strain", "velocity", "vorticity", "pressure", "stress")
@@ -43,7 +44,7 @@ def compute_row(
     """Solve on a new mesh, and free it again. Collective; all ranks get the same row."""
     row = _measure(method, mesh(level, comm), level, solver_parameters)
     gc.collect()
-    fd.PETSc.garbage_cleanup(fd.PETSc.Comm(comm))
+    collect(comm)
     return row
 
 

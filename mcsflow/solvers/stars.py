@@ -45,7 +45,7 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
 
 def _poor(topology: Topology, worst: np.ndarray) -> float:
     """The least of the aspects `POOR` that no more than `POOR_SHARE` of the vertices exceed."""
-    counts = topology.comm.allreduce((worst[:, None] > POOR).sum(axis=0))
+    counts = topology.comm.allreduce(len(worst) - np.searchsorted(np.sort(worst), POOR, "right"))
     return float(POOR[np.argmax(counts <= POOR_SHARE * topology.vertices.count)])
 
 

@@ -80,8 +80,8 @@ class SaddleSystem:
     def _forgives_rounding(self) -> bool:
         """Whether the Krylov method can do with a cycle that is linear only to about 1e-6.
 
-        GMRES can if it starts again before its residual has fallen so far. Where it goes on the
-        right, the cycle keeps more than 16 bits anyway, unless the fluid is loosely held.
+        FGMRES can, and so can GMRES on the left if it restarts before its residual has fallen so
+        far. The option acts only on a cycle in 16 bits, and so on a mild problem.
         """
         is_ours = not {*_KRYLOV, "ksp_gmres_restart"} & set(self.options.given)
         restarts_soon = krylov.restart(self.model.topology.cell_count, mild=True) <= 15

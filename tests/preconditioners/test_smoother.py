@@ -121,6 +121,7 @@ def test_the_compiled_sweep_equals_pcpatch():
         assert_same_sweeps(make(precision="double"), reference, 1e-12)
         assert_same_sweeps(make(precision="single"), reference, 1e-5)
         assert_same_sweeps(make(precision="short"), reference, 2e-3)
+        assert_same_sweeps(make(precision="short", arithmetic="single"), reference, 2e-3)
     exact = partial(smoother, block, precision="double")
     assert_same_sweeps(exact(block.assemble()), exact(), 1e-12)
 
@@ -136,6 +137,19 @@ def test_both_back_ends_take_any_block_size_and_pattern():
         assert_same_sweeps(compiled, reference, 1e-12)
         if matrix.comm.size == 1:
             check_definition(compiled, matrix, labels)
+
+
+@pytest.mark.parametrize("size", [3, 6, 12])
+def test_a_sweep_in_single_precision_is_linear_to_a_millionth(size):
+    matrix, labels = scattered_matrix(size, 7)
+    rough, exact = (
+        set_up(PatchSmoother(lambda _: labels), matrix, precision=kept, arithmetic="single")
+        for kept in ("short", "double")
+    )
+    assert_same_sweeps(rough, exact, 1e-3)
+    a, b = right_side(rough), matrix.createVecLeft()
+    b.setRandom()
+    assert 1e-9 < (rough(a + b) - rough(a) - rough(b)).norm() / rough(a + b).norm() < 1e-6
 
 
 @pytest.mark.parallel([1, 3])

@@ -142,6 +142,15 @@ def test_long_steps_lead_to_a_steady_flow_that_is_stable():
     assert norm(flow.velocity - steady.velocity) < 1e-4 * norm(steady.velocity)
 
 
+def test_a_sliver_does_not_make_a_step_long():
+    problem = fluids.cavity(4, 100)
+    x = problem.mesh.coordinates.dat.data
+    centre, top = (x[np.linalg.norm(x - (0.5, 0.5, z), axis=1).argmin()] for z in (0.8, 1))
+    x[(x == centre).all(axis=1), 2] += 0.99 * (top[2] - centre[2])
+    run = mf.evolve(problem, dt=0.25, until=1, stabilise=False)
+    assert [flow.report.newton_steps for flow in run] == [0] * 4
+
+
 def test_a_run_on_stretched_cells_reaches_the_steady_flux():
     stokes, flux = cases.slit(100, layers=4)
     problem = mf.NavierStokesProblem(stokes.mesh, 1, None, stokes.boundaries, density=1e3)

@@ -9,6 +9,7 @@ from samples import both_methods, loose_cells, norm
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import auxiliary
+from mcsflow.solvers import krylov
 from mcsflow.solvers.stars import patch_labels
 
 
@@ -34,6 +35,20 @@ def test_the_stress_in_inclusions_is_that_of_the_direct_solver(contrast):
     flow, direct = (mf.solve(problem, solver=solver) for solver in ("multigrid", "direct"))
     assert norm(flow.stress - direct.stress) < 1e-6 * norm(direct.stress)
     assert norm(flow.velocity - direct.velocity) < 1e-4 * norm(direct.velocity)
+
+
+@pytest.mark.parametrize(
+    ("restart", "options", "rounds"),
+    [(15, {}, True), (16, {}, False), (10, {"ksp_type": "bcgs"}, False)],
+)
+def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rounds, monkeypatch):
+    """As on a large mesh, where GMRES restarts soon."""
+    monkeypatch.setattr(krylov, "restart", lambda *_, **__: restart)
+    problem = mf.paper.problem(mf.paper.mesh(1))
+    solver = mf.StokesSolver(problem, rtol=1e-12, solver_parameters=options)
+    flow, direct = solver.solve(), mf.solve(problem, solver="direct", rtol=1e-12)
+    assert solver._system.saddle.cycle.patches.sweep.is_rough == rounds
+    assert norm(flow.velocity - direct.velocity) < 1e-10 * norm(direct.velocity)
 
 
 def test_a_single_cell_is_solved():
