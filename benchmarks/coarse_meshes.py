@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator
 
 import study
-from jobs import job
+from jobs import job, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -14,7 +14,7 @@ BELOW = {"GAMG": {}, "MUMPS": {"velocity_coarse_mg_coarse_pc_type": "cholesky"}}
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
-    job("solve", 2, box=2, refinements=1, errors=False)  # warms the kernel caches
+    warm_up(2, box=2, refinements=1, errors=False)
     for box in [4] if arguments.quick else [12, 24]:
         for below, parameters in BELOW.items():
             row = job("solve", 2, box=box, refinements=1, errors=False, parameters=parameters)

@@ -22,6 +22,7 @@ from ufl import dot
 import mcsflow as mf
 from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue, spectrum
+from mcsflow.preconditioners.lifetimes import collect
 
 ALPHAS = (4.0, 6.0, 12.0, 24.0)
 FURTHER_ALPHAS = (5.0, 8.0)  # in a full run, with two just above the least α
@@ -61,7 +62,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             if row["level"] == 0 and mesh.comm.size == 1:
                 row["gap_to_dense"] = gap_to_dense(parts, row)
             yield row | ({"least_alpha": limit} if alpha else {})
-            PETSc.garbage_cleanup(parts.A.comm)
+            collect(parts.A.comm.tompi4py())
 
 
 def least_alpha(problem: mf.StokesProblem) -> float:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import study
-from jobs import job, run_json
+from jobs import job, run_json, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -28,7 +28,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             [arguments.against / "run", "mpiexec", "-n", 2, "python", *worker, settings]
         )
 
-    study.say("Warming the kernel caches")
+    warm_up(2, errors=False)
     job("solve", 2, method="own", errors=False)
     job("solve", 2, method="hdg", errors=False)
     if arguments.against:

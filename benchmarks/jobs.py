@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from study import Row
+from study import Row, say
 
 HERE = Path(__file__).parent
 
@@ -24,3 +24,11 @@ def job(task: str, ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -
     """The result of a function of worker.py on `ranks` ranks."""
     worker = [sys.executable, HERE / "worker.py", task, json.dumps(arguments)]
     return {"ranks": ranks, **run_json([*shlex.split(launcher), ranks, *worker])}
+
+
+def warm_up(ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -> None:
+    """Compile the kernels of a "solve" job, also those that only a large mesh takes."""
+    say("Warming the kernel caches")
+    for arithmetic in ("double", "single"):
+        options = {"velocity_smoother_arithmetic": arithmetic}
+        job("solve", ranks, launcher, parameters=options, **arguments)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import study
-from jobs import job
+from jobs import job, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -32,7 +32,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             cold = f"env PYOP2_CACHE_DIR={empty} FIREDRAKE_TSFC_KERNEL_CACHE_DIR={empty} mpiexec -n"
             row = job("solve", 2, cold, method=method, order=2, errors=False)
             yield {"series": "first run", **row}
-    study.say("Warming the kernel caches")
+    warm_up(2)
     for method in ("mcs", "hdg"):
         job("solve", 2, method=method, order=2)
     for method in ("mcs", "hdg") if "orders" in arguments.parts else ():

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import study
-from jobs import HERE, job, run_json
+from jobs import HERE, job, run_json, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -56,9 +56,8 @@ def race(level: int, python: Path, solvers: list[str]) -> Iterator[Row]:
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     python = arguments.peer_python or peer_python()
-    study.say("Warming the kernel caches")
     for method in ("mcs", "hdg"):
-        job("solve", CORES, method=method)
+        warm_up(CORES, method=method)
     for level in arguments.levels or ([1] if arguments.quick else [3, 4]):
         for _ in range(arguments.repeats):
             yield from race(level, python, arguments.coarse)

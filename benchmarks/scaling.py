@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import study
-from jobs import job
+from jobs import job, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -34,8 +34,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
         best = min(rows, key=lambda row: row["seconds"])
         return {**best, "all_seconds": column(rows, "seconds"), "oversubscribed": crowded}
 
-    study.say("Warming the kernel caches")
-    job("solve", counts[0], arguments.launcher, errors=False, refinements=1)
+    warm_up(counts[0], arguments.launcher, errors=False, refinements=1)
     for ranks in counts:
         for coarse, parameters in COARSE.items():
             row = run(ranks, level=level, refinements=refinements, parameters=parameters)

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 
 import study
-from jobs import job
+from jobs import job, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -17,9 +17,8 @@ from mcsflow.output.figures import new_figure
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
-    study.say("Warming the kernel caches")
     for method in arguments.methods:
-        job("solve", arguments.ranks, method=method)
+        warm_up(arguments.ranks, method=method)
     job("small_job", 1)
     yield {"series": "small job", **job("small_job", 1)}
     for level in arguments.levels or ([1, 2] if arguments.quick else [3, 4, 5]):

@@ -25,6 +25,7 @@ from mcsflow.methods.forms import cell_boundaries, jump, strain
 from mcsflow.methods.spaces import FIELDS
 from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue
+from mcsflow.preconditioners.lifetimes import collect
 
 SUPPORTS = {
     "five walls": {(2, 3, 4, 5, 6): mf.NoSlip(), 1: mf.Traction()},
@@ -45,7 +46,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
                 continue  # it would take longer than all the rest together
             parts = Discretisation(mf.StokesProblem(mesh, 0.5, None, boundaries), "hdg")
             yield start | {"support": support} | constants(parts)
-            PETSc.garbage_cleanup(parts.A.comm)
+            collect(parts.A.comm.tompi4py())
 
 
 def squared_norms(parts: Discretisation) -> list[PETSc.Mat]:

@@ -84,7 +84,7 @@ class SaddleSystem:
         far. The option acts only on a cycle in 16 bits, and so on a mild problem.
         """
         is_ours = not {*_KRYLOV, "ksp_gmres_restart"} & set(self.options.given)
-        restarts_soon = krylov.restart(self.model.topology.cell_count, mild=True) <= 15
+        restarts_soon = krylov.restart(self.model.topology.cell_count, mild=True) <= 12
         return self._is_flexible or (is_ours and restarts_soon and not self.motions.is_loose)
 
     def krylov_method(self) -> PETSc.KSP:

@@ -39,7 +39,7 @@ def test_the_stress_in_inclusions_is_that_of_the_direct_solver(contrast):
 
 @pytest.mark.parametrize(
     ("restart", "options", "rounds"),
-    [(15, {}, True), (16, {}, False), (10, {"ksp_type": "bcgs"}, False)],
+    [(12, {}, True), (13, {}, False), (10, {"ksp_type": "bcgs"}, False)],
 )
 def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rounds, monkeypatch):
     """As on a large mesh, where GMRES restarts soon."""
@@ -69,6 +69,14 @@ def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
     assert len(coarsest.getOperators()[1].getNearNullSpace().getVecs()) == 6
     assert flow.report.iterations <= expected.report.iterations + 2
     assert flow.force(6) == pytest.approx(expected.force(6), abs=1e-6)
+
+    fast = mf.NavierStokesProblem(problem.mesh, 0.01, None, problem.boundaries)
+    step, expected = (
+        next(mf.evolve(fast, dt=0.1, until=0.1, initial=flow, rtol=1e-6, solver_parameters=options))
+        for options in ({}, {"velocity_coarse_mg_coarse_pc_type": "lu"})
+    )
+    assert step.report.iterations <= expected.report.iterations + 2
+    assert step.force(6) == pytest.approx(expected.force(6), abs=1e-5)
 
 
 def test_only_the_poorest_cells_get_vertex_patches():
