@@ -58,8 +58,8 @@ class AuxiliarySpace(Preconditioner):
 
     smoother_*   those of PatchSmoother
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
-                 Chebyshev-Jacobi steps: six a side in pc_type mg, with Galerkin operators, if there
-                 are prolongations, and otherwise eight in pc_type gamg. The coarsest geometric
+                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators, if there
+                 are prolongations, and otherwise pc_type gamg. The coarsest geometric
                  level gets MUMPS, or GAMG if it is large.
                  A `coarse_matrix` that is marked as not symmetric gets two SOR steps a side.
     """

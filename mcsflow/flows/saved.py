@@ -78,7 +78,7 @@ class _Restorer:
         results, basis = self.results, self.basis
         is_mcs = results.report.method == "mcs"
         stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, basis.order - 1, (3, 3))
-        with notice_if_slow(topology.comm, "Compiling the kernel of the stress"):
+        with notice_if_slow(topology.comm, "Running the kernel of the stress"):
             stress = self.function("stress", stresses)
         fields = {
             "velocity": self.function("velocity", spaces.velocity),
