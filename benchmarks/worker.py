@@ -177,7 +177,7 @@ def cavity(boxes: int, reynolds: float = 1000) -> Row:
 
 
 def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
-    """Steps at Re 1000 with `cells` across, over whole Stokes solves between them."""
+    """Steps at Re 1000 with `cells` across, over whole Stokes solves before and after them."""
     import cases
     import fluids
 
@@ -191,13 +191,10 @@ def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
     plain = {k: mf.Pressure() if k == "outlet" else c for k, c in problem.boundaries.items()}
     stokes = mf.StokesProblem(problem.mesh, problem.viscosity, None, plain)
     next(mf.evolve(problem, dt=1, until=1))  # warms the kernels
-    mf.solve(stokes)
-    reports, solves = [], []
-    for step in mf.evolve(problem, dt=1 / cells, until=steps / cells, time=t):
-        reports.append(step.report)
-        if len(reports) % 3 == 1:  # so that both meet the same drift in the machine's speed
-            solves.append(mf.solve(stokes).report)
-    whole = np.mean([report.seconds for report in solves])
+    solves = [mf.solve(stokes).report for _ in range(3)][1:]
+    reports = [f.report for f in mf.evolve(problem, dt=1 / cells, until=steps / cells, time=t)]
+    solves += [mf.solve(stokes).report for _ in range(2)]
+    whole = np.median([report.seconds for report in solves])
     ratios = [report.seconds / whole for report in reports]
     return {
         "cells": reports[0].cells,
