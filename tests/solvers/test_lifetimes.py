@@ -110,7 +110,7 @@ def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
     solver = mf.StokesSolver(cavity(distorted_cube()))
     first = solver.solve()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ABlock, "mult", press_twice)  # inside PETSc
+        patch.setattr(ABlock, "multAdd", press_twice)  # inside PETSc
         solver.solve()
     assert_same_flow(solver.solve(), first, 1e-12)
 

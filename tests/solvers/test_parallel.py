@@ -7,6 +7,7 @@ import pytest
 from samples import SIDES, distorted_cube, every_condition, fingerprint, layered_cube
 
 import mcsflow as mf
+from mcsflow.common.parallel import on_root
 
 OVERLAP = fd.DistributedMeshOverlapType
 SETTINGS = [
@@ -16,11 +17,16 @@ SETTINGS = [
 
 
 def check_same_as_alone(make_problem, settings=SETTINGS):
-    together, alone = make_problem(fd.COMM_WORLD), make_problem(fd.COMM_SELF)
-    for setting in settings:
-        flow, expected = (mf.solve(p, rtol=1e-12, **setting) for p in (together, alone))
-        assert fingerprint(flow) == pytest.approx(fingerprint(expected), rel=1e-8, abs=1e-9)
-        assert flow.report.iterations <= 1.25 * expected.report.iterations + 1
+    def solved(comm):
+        problem = make_problem(comm)
+        flows = [mf.solve(problem, rtol=1e-12, **setting) for setting in settings]
+        return [(fingerprint(flow), flow.report.iterations) for flow in flows]
+
+    world = fd.COMM_WORLD
+    alone = world.bcast(on_root(world, lambda: solved(fd.COMM_SELF)))
+    for (values, steps), (expected, steps_alone) in zip(solved(world), alone, strict=True):
+        assert values == pytest.approx(expected, rel=1e-8, abs=1e-9)
+        assert steps <= 1.25 * steps_alone + 1
 
 
 def closed_with_two_fluids(mesh):
