@@ -16,6 +16,8 @@ _CHEBYSHEV = {
     "mg_levels_ksp_max_it": 6,
     "mg_levels_pc_type": "jacobi",
 }
+# MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
+_MUMPS = {"mg_coarse_pc_factor_mat_solver_type": "mumps", "mg_coarse_mat_mumps_icntl_14": 200}
 _ALGEBRAIC = {
     **_CHEBYSHEV,
     "pc_type": "gamg",
@@ -25,16 +27,16 @@ _GEOMETRIC = {
     **_CHEBYSHEV,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
+    **_MUMPS,
     "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
 _NOT_SYMMETRIC = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
     "pc_gamg_agg_nsmooths": 0,
+    **_MUMPS,
     "mg_coarse_pc_type": "lu",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.common.errors import ConvergenceError
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.matrices import from_rows, sum_cells
@@ -28,6 +29,13 @@ def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) ->
             load.zeroEntries()
             load.array[axis::3] = unit * masses
             coarse.solve(load, w)
+            if not np.isfinite(w.norm()):
+                raise ConvergenceError(
+                    "The solver for P1 gives NaN or infinity, as a factorisation does that runs "
+                    "out of work space: change the velocity_coarse_* options, for instance to "
+                    "'velocity_coarse_pc_type': 'gamg'.",
+                    "DIVERGED_PC_FAILED",
+                )
             K[axis] = vertices.with_copies(unit * w.array_r.reshape(-1, 3))
     return K
 

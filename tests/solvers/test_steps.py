@@ -79,6 +79,13 @@ def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
     assert step.force(6) == pytest.approx(expected.force(6), abs=1e-5)
 
 
+def test_a_failed_factorisation_of_the_coarsest_mesh_is_named():
+    problem = cases.cavity(fd.MeshHierarchy(fd.UnitCubeMesh(6, 6, 6), 1)[-1])
+    cramped = {"velocity_coarse_mg_coarse_mat_mumps_icntl_23": 1}  # MB
+    with pytest.raises(mf.ConvergenceError, match="solver for P1.*work space"):
+        mf.solve(problem, solver_parameters=cramped)
+
+
 def test_only_the_poorest_cells_get_vertex_patches():
     for mesh, least, most in [(fd.UnitCubeMesh(4, 4, 4), 0, 0), (mf.paper.mesh(3), 0.02, 0.05)]:
         topology = Topology(mesh)
