@@ -1,6 +1,6 @@
 """From small jobs to the paper's largest mesh: time, memory and steps on 2 ranks.
 
-Level 5 has 2 million cells and 27 million unknowns, and needs 16 GiB. The first method's flow is
+Level 5 has 2 million cells and 27 million unknowns, and needs 15 GiB. The first method's flow is
 also saved, written for ParaView and loaded, which takes 4 GB in the temporary folder.
 """
 
