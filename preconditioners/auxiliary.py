@@ -16,8 +16,7 @@ _CHEBYSHEV = {
     "mg_levels_ksp_max_it": 6,
     "mg_levels_pc_type": "jacobi",
 }
-# MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
-_MUMPS = {"mg_coarse_pc_factor_mat_solver_type": "mumps", "mg_coarse_mat_mumps_icntl_14": 200}
+_MUMPS = {f"mg_coarse_{name}": value for name, value in multigrid.MUMPS.items()}
 _ALGEBRAIC = {
     **_CHEBYSHEV,
     "pc_type": "gamg",
@@ -79,7 +78,7 @@ class AuxiliarySpace(Preconditioner):
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
-        self.coarse, self.residual = PETSc.KSP(), PETSc.Vec()
+        self.coarse, self.residual, self.step = PETSc.KSP(), PETSc.Vec(), PETSc.Vec()
         self.inner: AuxiliarySpace | None = None
         self.is_brisk = False
         self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
@@ -103,7 +102,6 @@ class AuxiliarySpace(Preconditioner):
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
         self.length = multigrid.strengthen(self.coarse, self.is_brisk)
-        self.step = self.matrix.createVecLeft() if self.patches.additive else None
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -141,27 +139,31 @@ class AuxiliarySpace(Preconditioner):
         return ksp
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.is_brisk and self.step is None:
+        if self.is_brisk and not self.patches.additive:
             self.embedding.mult(self._coarse_correction(b), x)
             self.patches.improve(x, (1, 1), b)
         else:
             self.smoother.apply(b, x)
             self.embedding.multAdd(self._coarse_correction(self._residual(b, x)), x, x)
-            if self.step is None:
-                self.patches.improve(x, (-1,))
-            else:
-                self.smoother.applyTranspose(self._residual(b, x), self.step)
-                x.axpy(1, self.step)
+            self._sweep_back(b, x)
         if self.polish:
             matrix, weights = self.polish
             rest = self._residual(b, x, matrix)
             rest.pointwiseMult(weights, rest)
             x.axpy(1, rest)
 
+    def _sweep_back(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self.patches.additive:
+            self.step = self.step or b.duplicate()
+            self.smoother.applyTranspose(self._residual(b, x), self.step)
+            x.axpy(1, self.step)
+        else:
+            self.patches.improve(x, (-1,))
+
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self.is_brisk or not self.is_symmetric:
-            cause = "its sweeps both run forward" if self.is_symmetric else "A is not symmetric"
-            raise ValueError(f"The cycle has no transpose, since {cause}: use GMRES.")
+            what = "its faster form" if self.is_symmetric else "A"
+            raise ValueError(f"The cycle has no transpose, as {what} is not symmetric: use GMRES.")
         self.apply(pc, b, x)
 
     @property

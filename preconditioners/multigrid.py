@@ -1,6 +1,6 @@
 """PETSc's multigrid solvers, set up with little memory, and given new values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,6 +8,12 @@ from petsc4py import PETSc
 from .base import default_options
 
 CACHED = 5000  # rows up to which the form of a matrix matters little
+# MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
+MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+class SetUpError(ArithmeticError):
+    """A solver has failed in a way that PETSc only notes, and would give infinities."""
 
 
 def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
@@ -30,13 +36,22 @@ def set_up_above_gamg(
     vectors = ksp.getOperators()[1].getNearNullSpace().getVecs()
     for level in range(ksp.pc.getMGLevels() - 1, 0, -1):
         vectors = _injected(ksp.pc.getMGInterpolation(level), vectors)
+    coarsest = ksp.pc.getMGCoarseSolve()
+    coarsest.getOperators()[1].setNearNullSpace(span(vectors))
+    return set_up(coarsest, below)
+
+
+def span(vectors: Sequence[PETSc.Vec]) -> PETSc.NullSpace:
+    """The space of some vectors, which it makes orthonormal.
+
+    PETSc's own way rounds by where they lie in memory. GAMG magnifies that, and the same solve
+    would then repeat its flow only to the tolerance.
+    """
     for i, vector in enumerate(vectors):
         for earlier in vectors[:i]:
             vector.axpy(-vector.dot(earlier), earlier)
         vector.normalize()
-    coarsest = ksp.pc.getMGCoarseSolve()
-    coarsest.getOperators()[1].setNearNullSpace(PETSc.NullSpace().create(False, vectors, ksp.comm))
-    return set_up(coarsest, below)
+    return PETSc.NullSpace().create(False, vectors, vectors[0].comm)
 
 
 def _injected(prolongation: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.Vec]:
@@ -83,8 +98,18 @@ def _set_up_lean(ksp: PETSc.KSP) -> None:
         except PETSc.Error:
             ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
             raise
+    if ksp.comm.tompi4py().allreduce(_has_failed(ksp.pc)):
+        raise SetUpError(
+            f"The solver with the options {ksp.getOptionsPrefix()}* could not be set up. A "
+            "factorisation fails so if it runs out of work space: choose another, such as GAMG."
+        )
     if ksp.pc.getType() in ("mg", "gamg") and all(ksp.getOperators()[1].isSymmetricKnown()):
         _multiply_by_blocks(ksp.pc)
+
+
+def _has_failed(pc: PETSc.PC) -> bool:
+    is_nested = pc.getType() in ("mg", "gamg")
+    return bool(pc.getFailedReason()) or (is_nested and _has_failed(pc.getMGCoarseSolve().pc))
 
 
 def _multiply_by_blocks(pc: PETSc.PC) -> None:

@@ -37,7 +37,7 @@ class Topology:
         self.is_curved = self._nodes.shape[1] > 4
         self.cell_count = self.comm.allreduce(len(self.corners))
 
-        x = self.points[self.corners]
+        x = self.points.take(self.corners, axis=0)
         edges = x[:, 1:] - x[:, :1]
         self.determinants = np.einsum("cd,cd->c", np.cross(edges[:, 0], edges[:, 1]), edges[:, 2])
         self.volumes = np.abs(self.determinants) / 6
@@ -120,6 +120,11 @@ class Topology:
         points[self.vertices.of_cells] = self.points[self.corners]
         return self.vertices.with_copies(points[: self.vertices.owned])
 
+    @cached_property
+    def star_volumes(self) -> np.ndarray:
+        """That of the cells round each owned vertex. Collective."""
+        return self.vertices.sums(self.volumes)
+
     def where(self, cell: int) -> str:
         """A cell's position, for a message."""
         x, y, z = self.points[self.corners[cell]].mean(axis=0)
@@ -134,8 +139,8 @@ class Topology:
 
     def area_vectors(self, facets: np.ndarray) -> np.ndarray:
         """Area times normal, out of `facet_cell`."""
-        a, b, c = self.points[self.facet_corners[facets]].transpose(1, 0, 2)
-        return np.cross(b - a, c - a) * self.sense(facets)[:, None] / 2
+        a, b, c = self.points.take(self.facet_corners.take(facets, axis=0).T, axis=0)
+        return np.cross(b - a, c - a) * (self.sense(facets) / 2)[:, None]
 
     def areas(self, facets: np.ndarray) -> np.ndarray:
         if not self.is_curved:

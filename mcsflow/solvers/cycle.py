@@ -8,12 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.methods.basis import Basis
-from mcsflow.methods.linears import prolongations
-from mcsflow.methods.matrices import from_rows
+from mcsflow.methods.linears import prolongations, rigid_motions
+from mcsflow.methods.matrices import as_vector, from_rows
 from mcsflow.methods.operators import ABlock, divided
 from mcsflow.methods.quadratics import QuadraticBasis
 from mcsflow.methods.stored import Stored
-from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother, rows
+from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother, multigrid, rows
 from mcsflow.preconditioners.base import event
 from mcsflow.solvers.scaling import with_unit_diagonal
 from mcsflow.solvers.stars import KINDS, patch_labels
@@ -96,9 +96,9 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
     matrix.setOption(PETSc.Mat.Option.SPD, block.is_symmetric)
 
     points = topology.vertex_points[: topology.vertices.owned]
-    coordinates = matrix.createVecRight()
-    coordinates.array[:] = ((points - topology.centre) / topology.diameter).ravel()
-    matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+    motions = rigid_motions((points - topology.centre) / topology.diameter)
+    vectors = [as_vector(topology.comm, motion, 3).copy() for motion in motions]
+    matrix.setNearNullSpace(multigrid.span(vectors))
     embedding = block.basis.embedding(block.scale, size**-0.5)
     embedding.setAttr("unit", size**-0.5)
     return embedding, matrix

@@ -7,7 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from mcsflow.common.errors import ConvergenceError
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods import kernels
 from mcsflow.methods.matrices import from_rows, sum_cells
@@ -23,19 +22,12 @@ def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) ->
     """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices."""
     vertices, unit = topology.vertices, embedding.getAttr("unit")
     w, load = coarse.getOperators()[0].createVecs()
-    masses, K = vertices.sums(topology.volumes) / 4, np.empty((3, vertices.total, 3))
+    masses, K = topology.star_volumes / 4, np.empty((3, vertices.total, 3))
     with event("Permeability"):
         for axis in range(3):
             load.zeroEntries()
             load.array[axis::3] = unit * masses
             coarse.solve(load, w)
-            if not np.isfinite(w.norm()):
-                raise ConvergenceError(
-                    "The solver for P1 gives NaN or infinity, as a factorisation does that runs "
-                    "out of work space: change the velocity_coarse_* options, for instance to "
-                    "'velocity_coarse_pc_type': 'gamg'.",
-                    "DIVERGED_PC_FAILED",
-                )
             K[axis] = vertices.with_copies(unit * w.array_r.reshape(-1, 3))
     return K
 
@@ -49,7 +41,7 @@ def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
     normals = topology.area_vectors(np.arange(facets.owned))
     response = np.zeros(facets.owned)  # |F|² n·K n
     for axis in range(3):
-        mean = sum(K[axis][corner] for corner in topology.facet_vertices.T) / 3
+        mean = sum(K[axis].take(corner, axis=0) for corner in topology.facet_vertices.T) / 3
         response += normals[:, axis] * np.einsum("fd,fd->f", normals, mean)
     scale = kernels.flux_weight() * block.scale[: facets.owned, 0]
     conductance = np.maximum(response, 0) / (0.75 * facets.sums(topology.volumes))

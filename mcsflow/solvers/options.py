@@ -14,18 +14,14 @@ from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.internals import is_firedrakes_pc
+from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 PATCHES = "velocity_smoother_patches"
 COARSE_SPACE = "velocity_coarse_space"
 PRESETS: dict[str, dict[str, Any]] = {
     "multigrid": {"ksp_max_it": 500, "grad_div": 0.5},
-    "direct": {
-        "ksp_max_it": 20,
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 200,
-    },
+    "direct": {"ksp_max_it": 20, "pc_type": "cholesky", **MUMPS},
 }
 
 
@@ -93,10 +89,12 @@ class Options:
         with manager.inserted_options():
             try:
                 yield
-            except (PETSc.Error, ValueError) as error:
+            except (PETSc.Error, ValueError, SetUpError) as error:
                 code = getattr(error, "ierr", None)
                 if code == _NOT_CONVERGED:
                     raise ConvergenceError(_reason(error), "DIVERGED") from error
+                if isinstance(_innermost(error), SetUpError):
+                    raise ConvergenceError(_reason(error), "DIVERGED_PC_FAILED") from error
                 if isinstance(_innermost(error), np.linalg.LinAlgError):
                     raise InputError(
                         f"{_reason(error)} Check that the method and the extra term are stable."

@@ -203,8 +203,7 @@ class _Stepper:
         """
         topology, length = self.model.topology, step.time - self.run.levels[0].time
         rates = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
-        sums = topology.vertices.sums
-        return length * largest(self.comm, sums(rates) / sums(topology.volumes))
+        return length * largest(self.comm, topology.vertices.sums(rates) / topology.star_volumes)
 
     def _converged(self, start: State) -> Outcome:
         fall = self.linear_fall if self.momentum.is_linear else self.newtons_fall
