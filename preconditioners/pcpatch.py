@@ -16,6 +16,8 @@ class PetscSweep:
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
     """
 
+    precision, is_rough = "double", False
+
     def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
         self.layout, self.additive, self.prefix = layout, additive, prefix
         self.unknowns = Unknowns(layout)

@@ -57,12 +57,13 @@ class PatchSmoother(Preconditioner):
                 self.size = matrix.getBlockSize()
                 if self.size == 1:  # which is also what a matrix says that was never told
                     self.size = matrix.getSize()[0] // comm.allreduce(len(self.labels(self.kind)))
+            self.arithmetic = choice(pc, "arithmetic", ("double", "single"))
             rows = block_rows(matrix, self.size)
             pattern = hashlib.sha1(rows.columns.tobytes()).digest()
             if comm.allreduce(pattern != self.pattern):
                 self._lay_out(pc, rows.columns)
                 self.pattern = pattern
-            self._fill(rows, choice(pc, "arithmetic", ("double", "single")) == "single")
+            self._fill(rows)
 
     def _read_options(self, pc: PETSc.PC) -> None:
         self.kind = choice(pc, "patches", self.kinds)
@@ -78,21 +79,33 @@ class PatchSmoother(Preconditioner):
         patches = Patches.from_labels(self.labels(self.kind), comm.exscan(len(columns)) or 0, comm)
         self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
         del patches
-        self.precision, self.made_for = "short", ("", False)
-        if self.backend == "pcpatch":
-            prefix = pc.getOptionsPrefix() or ""
-            self.sweep: PetscSweep | CompiledSweep = PetscSweep(self.layout, self.additive, prefix)
-            self.precision, self.made_for = "double", ("double", False)
+        self.sweep: PetscSweep | CompiledSweep = (
+            PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
+            if self.backend == "pcpatch"
+            else self._compiled(self._least)
+        )
 
-    def _fill(self, rows: BlockRows, may_round: bool) -> None:
+    @property
+    def _least(self) -> str:
+        return self.leanest if self.wanted == "auto" else self.wanted
+
+    def _rounds(self, precision: str) -> bool:
+        return self.arithmetic == "single" and precision == "short" and not self.additive
+
+    def _compiled(self, precision: str) -> CompiledSweep:
+        is_rough, picky = self._rounds(precision), self.wanted == "auto"
+        return CompiledSweep(self.layout, precision, is_rough, self.additive, picky)
+
+    @property
+    def precision(self) -> str:
+        return self.sweep.precision
+
+    def _fill(self, rows: BlockRows) -> None:
         """A precision that has once been left behind is not tried again."""
-        names, is_auto = list(PRECISIONS), self.wanted == "auto"
-        least = max(map(names.index, (self.precision, self.leanest if is_auto else self.wanted)))
-        for self.precision in names[least:]:
-            kind = self.precision, may_round and self.precision == "short" and not self.additive
-            if kind != self.made_for:
-                self.sweep = CompiledSweep(self.layout, *kind, self.additive, picky=is_auto)
-                self.made_for = kind
+        names = list(PRECISIONS)
+        for precision in names[max(map(names.index, (self.precision, self._least))) :]:
+            if (precision, self._rounds(precision)) != (self.precision, self.sweep.is_rough):
+                self.sweep = self._compiled(precision)
             if self.sweep.fill(rows):
                 return
         raise np.linalg.LinAlgError("The matrix is singular on a patch.")
@@ -127,5 +140,5 @@ class PatchSmoother(Preconditioner):
         viewer.printfASCII(
             f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
             f"back end {self.backend}, {self.precision} precision"
-            f"{', rounded to single' * self.made_for[1]}\n"
+            f"{', rounded to single' * self.sweep.is_rough}\n"
         )

@@ -65,7 +65,7 @@ INLINE Rows rows_of(Part part) { return (Rows){part[0], part[2]} + (Rows){part[1
 
 #define PARTS ((SIZE + ROWS - 1) / ROWS)
 
-typedef REAL Unknowns[SIZE];
+typedef REAL Values[SIZE];
 typedef REAL Group __attribute__((vector_size(GROUP * sizeof(REAL)), aligned(4), may_alias));
 typedef struct {
   Part part[PARTS];
@@ -88,10 +88,10 @@ INLINE void store(const Sum *sum, float unit, REAL *out) {
 }
 
 /* out = in - (the blocks `mask` of a row) x. */
-INLINE void subtract(const Smoother *s, int32_t row, MASK mask, const Unknowns *x, const REAL *in,
+INLINE void subtract(const Smoother *s, int32_t row, MASK mask, const Values *x, const REAL *in,
                      REAL *out) {
   Sum sum = {0};
-  Unknowns taken;
+  Values taken;
   EACH_BIT(b, mask) add_product(&sum, s->blocks[row][b], x[s->columns[row][b]]);
   store(&sum, s->row_unit[row], taken);
   UNROLLED FOR(i, SIZE / GROUP) ((Group *)out)[i] = ((const Group *)in)[i] - ((Group *)taken)[i];
@@ -103,8 +103,8 @@ INLINE void prefetch(const void *start, int bytes) {
 
 /* Ask for the row of the member `ahead` places on, which the hardware cannot foresee, and half as
  * far on for the entries of x that a row leads to. */
-INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, const Unknowns *b,
-                         const Unknowns *x) {
+INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, const Values *b,
+                         const Values *x) {
   const uint64_t next = member - s->members + ahead;
   if (next >= (uint64_t)s->start[s->patches]) return;
   const int32_t row = s->members[next].row;
@@ -117,11 +117,11 @@ INLINE void prefetch_row(const Smoother *s, const Member *member, int ahead, con
 }
 
 /* Solve for x on patch p, with x held elsewhere. The sweep goes on in the direction `step`. */
-INLINE void relax(const Smoother *s, int64_t p, int step, const Unknowns *b, Unknowns *x) {
+INLINE void relax(const Smoother *s, int64_t p, int step, const Values *b, Values *x) {
   const int core = s->core_size[p], loose = s->start[p + 1] - s->start[p] - core;
   const Member *first = s->members + s->start[p], *last = first + loose;
   const Block *inverse = s->inverses + s->inverse_start[p];
-  Unknowns residual[core + 1];
+  Values residual[core + 1];
   FOR(m, loose) {
     prefetch_row(s, first + m, AHEAD * step, b, x);
     subtract(s, first[m].row, first[m].other, x, b[first[m].row], x[first[m].row]);
@@ -140,13 +140,13 @@ INLINE void relax(const Smoother *s, int64_t p, int step, const Unknowns *b, Unk
 }
 
 void multiplicative(const Smoother *smoother, int64_t start, int64_t stop, int64_t step,
-                    const Unknowns *b, Unknowns *x) {
+                    const Values *b, Values *x) {
   const Smoother s = *smoother; /* a copy that no write to x can touch */
   for (int64_t p = start; p != stop; p += step) relax(&s, p, step, b, x);
 }
 
 /* x += the sum of the patches' solutions for b. `zeros` is zero on return too. */
-void additive(const Smoother *s, const Unknowns *b, Unknowns *x, Unknowns *zeros) {
+void additive(const Smoother *s, const Values *b, Values *x, Values *zeros) {
   for (int64_t p = 0; p < s->patches; p++) {
     relax(s, p, 1, b, zeros);
     for (int64_t m = s->start[p]; m < s->start[p + 1]; m++) {
@@ -158,11 +158,11 @@ void additive(const Smoother *s, const Unknowns *b, Unknowns *x, Unknowns *zeros
 
 /* The sweeps expect row i of b divided by its diagonal block, and in the place slot[i]. */
 void divide(const Smoother *s, int64_t count, const int32_t *slot, const double (*b)[SIZE],
-            Unknowns *divided) {
+            Values *divided) {
   for (int64_t i = 0; i < count; i++) {
     Sum sum = {0};
     if (i + AHEAD < count) prefetch(divided[slot[i + AHEAD]], 1);
-    Unknowns rounded;
+    Values rounded;
     FOR(r, SIZE) rounded[r] = b[i][r];
     add_product(&sum, s->inverse_diagonal[i], rounded);
     store(&sum, s->diagonal_unit[i], divided[slot[i]]);

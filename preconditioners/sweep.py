@@ -30,7 +30,8 @@ class CompiledSweep:
     def __init__(
         self, layout: Layout, precision: str, is_rough: bool, additive: bool, picky: bool
     ) -> None:
-        self.layout, self.is_rough, self.additive = layout, is_rough, additive
+        self.layout, self.additive = layout, additive
+        self.precision, self.is_rough = precision, is_rough
         self.unknowns = Unknowns(layout, is_rough)
         stored, entry, _ = PRECISIONS[precision]
         limit = PRECISIONS[precision if picky else "double"][2]

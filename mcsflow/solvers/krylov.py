@@ -1,8 +1,9 @@
 """Running a Krylov method, and making sure that it has converged."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -53,24 +54,50 @@ class Monitor:
             ksp.setTolerances(max_it=step)
 
 
-def create(comm: MPI.Comm, kind: str, cells: int, mild: bool) -> PETSc.KSP:
-    """A KSP of the given type. GMRES gets defaults that suit the size and the viscosity.
+@dataclass(frozen=True)
+class Method:
+    """A Krylov method, before the options have their say. It `is_ours` if they have none."""
 
-    On a `mild` problem the preconditioner goes on the left, where the residual stands for the
-    error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
-    otherwise it goes on the right, where the residual is the true one.
-    """
-    ksp = PETSc.KSP().create(comm)
-    ksp.setType(kind)
-    ksp.setGMRESRestart(restart(cells, mild))
-    if kind == "gmres" and not mild:
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-    return ksp
+    kind: str
+    restart: int
+    is_left: bool
+    is_ours: bool
+
+    @classmethod
+    def choose(cls, given: Mapping[str, Any], cells: int, mild: bool, is_brief: bool) -> "Method":
+        """The defaults that suit the size and the viscosity, under the options `given`.
+
+        On a `mild` problem the preconditioner goes on the left, where the residual stands for the
+        error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
+        otherwise it goes on the right, where the residual is the true one. So it does in a solve
+        that `is_brief`, where FGMRES also saves a last preconditioning.
+        """
+        is_free = not {"ksp_type", "ksp_pc_side", "ksp_norm_type"} & set(given)
+        kind = "fgmres" if is_brief and is_free else str(given.get("ksp_type", "gmres"))
+        is_left = mild and not is_brief
+        is_ours = is_free and "ksp_gmres_restart" not in given
+        return cls(kind, restart(cells, is_left), is_left, is_ours)
+
+    @property
+    def forgives_rounding(self) -> bool:
+        """Whether it can do with a cycle that is linear only to about 1e-6.
+
+        FGMRES can, and GMRES on the left if it restarts before its residual has fallen so far.
+        """
+        return self.kind == "fgmres" or (self.is_ours and self.is_left and self.restart <= 12)
+
+    def create(self, comm: MPI.Comm) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(comm)
+        ksp.setType(self.kind)
+        ksp.setGMRESRestart(self.restart)
+        if self.kind == "gmres" and not self.is_left:
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        return ksp
 
 
-def restart(cells: int, mild: bool) -> int:
+def restart(cells: int, is_left: bool) -> int:
     """A long one helps hard problems, but its vectors would limit the size of large ones."""
-    budget, least = (2_500_000, 10) if mild else (3_000_000, 40)
+    budget, least = (2_500_000, 10) if is_left else (3_000_000, 40)
     return min(max(budget // cells, least), 100)
 
 

@@ -26,14 +26,14 @@ _STRETCHED = {
     "ksp_gmres_restart": 200,
     "velocity_coarse_mg_levels_ksp_max_it": 16,
 }
-_KRYLOV = {"ksp_type", "ksp_pc_side", "ksp_norm_type"}
+_ROUNDING = {"velocity_smoother_arithmetic": "single"}
 
 
 class SaddleSystem:
     """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved.
 
-    If it `refills` as a rule, it keeps what makes that faster. If each solve `is_brief`, it
-    measures the true residual, and by FGMRES saves a last preconditioning.
+    If it `refills` as a rule, it keeps what makes that faster. Whether each solve `is_brief`
+    bears on the Krylov method.
     """
 
     def __init__(
@@ -57,42 +57,30 @@ class SaddleSystem:
             fixed = with_pins(self.model.basis, self.model.fixed, self.motions)
             saddle.fill(block, fixed, equations.viscous.nu, wind)
             release(self.comm)
-            saddle.pc.setOperators(saddle.matrix, saddle.matrix)
-            saddle.pc.setFromOptions()
-            saddle.pc.setUp()
+            self._set_up_iteration()
             self.drift = Drift(saddle, self.motions) if self.motions.weights.size else None
         release(self.comm)
+
+    def _set_up_iteration(self) -> None:
+        saddle, cells = self.saddle, self.model.topology.cell_count
+        mild = saddle.mild and not self.motions.is_loose and not saddle.is_augmented
+        self.method = krylov.Method.choose(self.options.given, cells, mild, self.is_brief)
+        saddle.pc.setOperators(saddle.matrix, saddle.matrix)
+        saddle.pc.setFromOptions()
+        rounding = _ROUNDING if self.method.forgives_rounding else {}
+        with default_options(self.options.prefix, rounding):
+            saddle.pc.setUp()
 
     @contextmanager
     def options_inserted(self) -> Iterator[None]:
         defaults = _STRETCHED if self.saddle.is_augmented else {}
         defaults = defaults | (convection.CYCLE if self.has_wind else {})
-        if self._forgives_rounding:
-            defaults = defaults | {"velocity_smoother_arithmetic": "single"}
         with self.options.inserted(), default_options(self.options.prefix, defaults):
             yield
 
-    @property
-    def _is_flexible(self) -> bool:
-        return self.is_brief and not _KRYLOV & set(self.options.given)
-
-    @property
-    def _forgives_rounding(self) -> bool:
-        """Whether the Krylov method can do with a cycle that is linear only to about 1e-6.
-
-        FGMRES can, and so can GMRES on the left if it restarts before its residual has fallen so
-        far. The option acts only on a cycle in 16 bits, and so on a mild problem.
-        """
-        is_ours = not {*_KRYLOV, "ksp_gmres_restart"} & set(self.options.given)
-        restarts_soon = krylov.restart(self.model.topology.cell_count, mild=True) <= 12
-        return self._is_flexible or (is_ours and restarts_soon and not self.motions.is_loose)
-
     def krylov_method(self) -> PETSc.KSP:
         """A new one for each solve, so that its many vectors are not held in between."""
-        mild = self.saddle.mild and not self.motions.is_loose and not self.saddle.is_augmented
-        kind = "fgmres" if self._is_flexible else str(self.options.values.get("ksp_type", "gmres"))
-        cells = self.model.topology.cell_count
-        ksp = krylov.create(self.comm, kind, cells, mild and not self.is_brief)
+        ksp = self.method.create(self.comm)
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setFromOptions()
         ksp.setPC(self.saddle.pc)

@@ -39,7 +39,12 @@ def test_the_stress_in_inclusions_is_that_of_the_direct_solver(contrast):
 
 @pytest.mark.parametrize(
     ("restart", "options", "rounds"),
-    [(12, {}, True), (13, {}, False), (10, {"ksp_type": "bcgs"}, False)],
+    [
+        (12, {}, True),
+        (13, {}, False),
+        (10, {"ksp_type": "bcgs"}, False),
+        (40, {"ksp_type": "fgmres"}, True),
+    ],
 )
 def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rounds, monkeypatch):
     """As on a large mesh, where GMRES restarts soon."""
@@ -49,6 +54,15 @@ def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rou
     flow, direct = solver.solve(), mf.solve(problem, solver="direct", rtol=1e-12)
     assert solver._system.saddle.cycle.patches.sweep.is_rough == rounds
     assert norm(flow.velocity - direct.velocity) < 1e-10 * norm(direct.velocity)
+
+
+def test_a_cycle_in_16_bits_does_not_round_under_gmres_on_the_right(monkeypatch):
+    monkeypatch.setattr(krylov, "restart", lambda *_: 12)
+    short = {"velocity_smoother_precision": "short"}
+    solver = mf.StokesSolver(cases.inclusions(8, 30), solver_parameters=short)
+    solver.solve()
+    sweep = solver._system.saddle.cycle.patches.sweep
+    assert (sweep.precision, sweep.is_rough) == ("short", False)
 
 
 def test_a_single_cell_is_solved():
@@ -82,7 +96,7 @@ def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
 def test_a_failed_factorisation_of_the_coarsest_mesh_is_named():
     problem = cases.cavity(fd.MeshHierarchy(fd.UnitCubeMesh(6, 6, 6), 1)[-1])
     cramped = {"velocity_coarse_mg_coarse_mat_mumps_icntl_23": 1}  # MB
-    with pytest.raises(mf.ConvergenceError, match="solver for P1.*work space"):
+    with pytest.raises(mf.ConvergenceError, match="velocity_coarse_.*work space"):
         mf.solve(problem, solver_parameters=cramped)
 
 
