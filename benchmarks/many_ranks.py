@@ -18,7 +18,7 @@ from mcsflow.output.figures import new_figure
 PROBLEMS = ("Stokes", "Navier-Stokes", "order 2")
 # Assumed of the network: seconds for a round and for a message, and a rank's bytes a second.
 LATENCY, OVERHEAD, BANDWIDTH = 5e-6, 1e-6, 2.5e8
-SWEEPS = 0.4  # their share of a step
+SWEEPS = 0.33  # their share of a step
 COARSENING = 15  # of GAMG, from one level to the next
 
 

@@ -19,14 +19,13 @@ class Patches:
 
         Lower labels come first. A patch goes, whole, to the rank that has its last row.
         """
-        rows = first_row + np.arange(len(labels)).repeat(labels.shape[1])
-        pairs = np.stack([labels.ravel(), rows])
-        pairs = _by_label(pairs[:, pairs[0] >= 0] if labels.min(initial=0) < 0 else pairs)
+        places = np.flatnonzero(labels >= 0)
+        pairs = _by_label(np.stack([labels.take(places), first_row + places // labels.shape[1]]))
         if comm.size > 1:
             others = _members_elsewhere(pairs, comm)
             pairs = np.hstack([others, pairs])
             theirs = others[0, others[1] >= first_row + len(labels)]
-            pairs = _by_label(pairs[:, ~np.isin(pairs[0], theirs)])
+            pairs = _by_label(pairs.compress(~np.isin(pairs[0], theirs), axis=1))
         return cls(pairs[1], np.append(np.flatnonzero(_starts(pairs[0])), pairs.shape[1]))
 
     def __len__(self) -> int:
@@ -41,7 +40,7 @@ class Patches:
 
 
 def _by_label(pairs: np.ndarray) -> np.ndarray:
-    return pairs[:, np.argsort(pairs[0], kind="stable")]
+    return pairs.take(np.argsort(pairs[0], kind="stable"), axis=1)
 
 
 def _starts(sorted_labels: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import ctypes
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
@@ -94,9 +96,22 @@ class Litter:
         cls.cells += cells
 
     @classmethod
+    @contextmanager
+    def kept_young(cls, cells: int) -> Iterator[None]:
+        """Hold off collections in a large solve, so that `clear` need not search old objects."""
+        holds = cells >= cls.MOST_CELLS and gc.isenabled()
+        if holds:
+            gc.disable()
+        try:
+            yield
+        finally:
+            if holds:
+                gc.enable()
+
+    @classmethod
     def clear(cls, comm: MPI.Comm, cells: int) -> None:
         """Before the peak of a solve on so many cells a rank, if it is large. Collective."""
         if cells >= cls.MOST_CELLS:
-            gc.collect()
+            gc.collect(generation=0)
             release_memory(comm)
             cls.cells = cells

@@ -82,8 +82,9 @@ class StokesSolver:
         model, comm = model_of(self._problem), self._problem.mesh.comm
         is_plain = model.is_linear and not model.parts_of(Outlet)
         phases: dict[str, float] = {}
-        with Interrupts(comm) as interrupts, stop_annotating():
-            Litter.make_room(model.topology.cell_count // comm.size)
+        cells = model.topology.cell_count // comm.size
+        with Interrupts(comm) as interrupts, stop_annotating(), Litter.kept_young(cells * is_plain):
+            Litter.make_room(cells)
             if self._settings.is_new(model):
                 with phase(comm, "set-up", phases):
                     self._settings.discrete(model)

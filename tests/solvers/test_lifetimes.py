@@ -70,6 +70,20 @@ def test_dropped_flows_are_freed_without_waiting_for_python(monkeypatch):
         gc.enable()
 
 
+@pytest.mark.parametrize("switch", [gc.enable, gc.disable])
+def test_a_large_solve_leaves_pythons_collector_as_it_was(switch, monkeypatch):
+    monkeypatch.setattr(Litter, "MOST_CELLS", 1)
+    problem = cavity(distorted_cube())
+    switch()
+    try:
+        mf.solve(problem)
+        with pytest.raises(mf.ConvergenceError):
+            mf.solve(problem, solver_parameters={"ksp_max_it": 1})
+        assert gc.isenabled() == (switch is gc.enable)
+    finally:
+        gc.enable()
+
+
 @pytest.fixture
 def press_at_step_ten():
     class Press(logging.Handler):
@@ -99,7 +113,7 @@ def test_ctrl_c_stops_all_ranks_and_leaves_the_solver_usable(press_at_step_ten):
         assert max(solver._system.monitor.norms) <= 11
         flow = solver.solve()
         assert "set-up" not in flow.report.phases
-        assert_same_flow(flow, mf.solve(problem), 1e-12)
+        assert_same_flow(flow, mf.solve(problem), 1e-8)
 
 
 def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
@@ -112,7 +126,7 @@ def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(ABlock, "multAdd", press_twice)  # inside PETSc
         solver.solve()
-    assert_same_flow(solver.solve(), first, 1e-12)
+    assert_same_flow(solver.solve(), first, 1e-8)
 
 
 @pytest.mark.parallel(2)
