@@ -103,7 +103,7 @@ def test_isotropic_meshes_keep_the_papers_methods():
     problem = mf.paper.problem(meshes[1])
     flow = mf.solve(problem)
     assert not flow.report.stabilised
-    assert_same_flow(flow, mf.solve(problem, stabilise=False), 1e-8)
+    assert_same_flow(flow, mf.solve(problem, stabilise=False), 1e-12)
     assert mf.solve(problem, stabilise=True).report.stabilised
 
 

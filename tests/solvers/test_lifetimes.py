@@ -113,7 +113,7 @@ def test_ctrl_c_stops_all_ranks_and_leaves_the_solver_usable(press_at_step_ten):
         assert max(solver._system.monitor.norms) <= 11
         flow = solver.solve()
         assert "set-up" not in flow.report.phases
-        assert_same_flow(flow, mf.solve(problem), 1e-8)
+        assert_same_flow(flow, mf.solve(problem), 1e-12)
 
 
 def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
@@ -126,7 +126,7 @@ def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(ABlock, "multAdd", press_twice)  # inside PETSc
         solver.solve()
-    assert_same_flow(solver.solve(), first, 1e-8)
+    assert_same_flow(solver.solve(), first, 1e-12)
 
 
 @pytest.mark.parallel(2)
