@@ -86,10 +86,13 @@ class AuxiliarySpace(Preconditioner):
     def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
         """Follow new values of A. GAMG keeps its `aggregates` if told to."""
         self.embedding = embedding
+        coarse, kept_matrix = self.coarse, self.coarse_matrix
+        self.coarse, self.coarse_matrix = PETSc.KSP(), coarse_matrix  # also if the refill fails
         with event("CoarseSetUp"):
-            if not (aggregates and multigrid.refill(self.coarse, coarse_matrix)):
-                self.coarse.destroy()
-                self.coarse_matrix = coarse_matrix
+            if aggregates and multigrid.refill(coarse, coarse_matrix):
+                self.coarse, self.coarse_matrix = coarse, kept_matrix
+            else:
+                coarse.destroy()
 
     def create(self, pc: PETSc.PC) -> None:
         self.smoother = PETSc.PC()
@@ -106,10 +109,11 @@ class AuxiliarySpace(Preconditioner):
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
         """The solver in the auxiliary space. The first call sets it up, under this PC's prefix."""
-        if self.coarse:
-            return self.coarse
-        prefix += "coarse_"
-        ksp = self.coarse.create(self.coarse_matrix.comm)
+        self.coarse = self.coarse or self._new_coarse_solver(prefix + "coarse_")
+        return self.coarse
+
+    def _new_coarse_solver(self, prefix: str) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.coarse_matrix.comm)
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self.coarse_matrix)
         ksp.setType("preonly")

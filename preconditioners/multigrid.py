@@ -6,14 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from .base import default_options
+from .errors import ConvergenceError
 
 CACHED = 5000  # rows up to which the form of a matrix matters little
 # MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
 MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-
-
-class SetUpError(ArithmeticError):
-    """A solver has failed in a way that PETSc only notes, and would give infinities."""
 
 
 def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
@@ -98,23 +95,29 @@ def _set_up_lean(ksp: PETSc.KSP) -> None:
         except PETSc.Error:
             ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
             raise
+    # PETSc only notes such a failure, and would then give infinities.
     if ksp.comm.tompi4py().allreduce(_has_failed(ksp.pc)):
-        raise SetUpError(
+        raise ConvergenceError(
             f"The solver with the options {ksp.getOptionsPrefix()}* could not be set up. A "
-            "factorisation fails so if it runs out of work space: choose another, such as GAMG."
+            "factorisation fails so if it runs out of work space: choose another, such as GAMG.",
+            "DIVERGED_PC_FAILED",
         )
-    if ksp.pc.getType() in ("mg", "gamg") and all(ksp.getOperators()[1].isSymmetricKnown()):
+    if all(ksp.getOperators()[1].isSymmetricKnown()):
         _multiply_by_blocks(ksp.pc)
 
 
+def _levels(pc: PETSc.PC) -> int:
+    """Zero if it is no multigrid."""
+    return pc.getMGLevels() if pc.getType() in ("mg", "gamg") else 0
+
+
 def _has_failed(pc: PETSc.PC) -> bool:
-    is_nested = pc.getType() in ("mg", "gamg")
-    return bool(pc.getFailedReason()) or (is_nested and _has_failed(pc.getMGCoarseSolve().pc))
+    return bool(pc.getFailedReason() or (_levels(pc) and _has_failed(pc.getMGCoarseSolve().pc)))
 
 
 def _multiply_by_blocks(pc: PETSc.PC) -> None:
     """GAMG needs AIJ matrices, but its smoothers take half the time with symmetric blocks."""
-    for level in range(1, pc.getMGLevels()):
+    for level in range(1, _levels(pc)):
         smoother = pc.getMGSmoother(level)
         matrix = smoother.getOperators()[1]
         if matrix.getBlockSize() > 1 and matrix.size[0] > CACHED:

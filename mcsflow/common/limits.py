@@ -98,7 +98,7 @@ class Litter:
     @classmethod
     @contextmanager
     def kept_young(cls, cells: int) -> Iterator[None]:
-        """Hold off collections in a large solve, so that `clear` need not search old objects."""
+        """Hold off collections in a large solve. That only spares `clear` the old objects."""
         holds = cells >= cls.MOST_CELLS and gc.isenabled()
         if holds:
             gc.disable()
@@ -112,6 +112,6 @@ class Litter:
     def clear(cls, comm: MPI.Comm, cells: int) -> None:
         """Before the peak of a solve on so many cells a rank, if it is large. Collective."""
         if cells >= cls.MOST_CELLS:
-            gc.collect(generation=0)
+            gc.collect(generation=2 if gc.isenabled() else 0)
             release_memory(comm)
             cls.cells = cells

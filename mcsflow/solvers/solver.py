@@ -1,6 +1,7 @@
 """From a problem to a flow."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,8 @@ class StokesSolver:
         is_plain = model.is_linear and not model.parts_of(Outlet)
         phases: dict[str, float] = {}
         cells = model.topology.cell_count // comm.size
-        with Interrupts(comm) as interrupts, stop_annotating(), Litter.kept_young(cells * is_plain):
+        young = Litter.kept_young(cells) if is_plain else nullcontext()
+        with Interrupts(comm) as interrupts, stop_annotating(), young:
             Litter.make_room(cells)
             if self._settings.is_new(model):
                 with phase(comm, "set-up", phases):

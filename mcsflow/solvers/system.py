@@ -64,10 +64,10 @@ class SaddleSystem:
     def _set_up_iteration(self) -> None:
         saddle, cells = self.saddle, self.model.topology.cell_count
         mild = saddle.mild and not self.motions.is_loose and not saddle.is_augmented
-        self.method = krylov.Method.choose(self.options.given, cells, mild, self.is_brief)
+        self.recipe = krylov.Recipe.choose(self.options.given, cells, mild, self.is_brief)
         saddle.pc.setOperators(saddle.matrix, saddle.matrix)
         saddle.pc.setFromOptions()
-        rounding = _ROUNDING if self.method.forgives_rounding else {}
+        rounding = _ROUNDING if self.recipe.forgives_rounding else {}
         with default_options(self.options.prefix, rounding):
             saddle.pc.setUp()
 
@@ -80,7 +80,7 @@ class SaddleSystem:
 
     def krylov_method(self) -> PETSc.KSP:
         """A new one for each solve, so that its many vectors are not held in between."""
-        ksp = self.method.create(self.comm)
+        ksp = self.recipe.create(self.comm)
         ksp.setOptionsPrefix(self.options.prefix)
         ksp.setFromOptions()
         ksp.setPC(self.saddle.pc)

@@ -8,6 +8,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 import mcsflow as mf
+from mcsflow.preconditioners.base import default_options
 
 SIDES = (1, 2, 3, 4, 5, 6)
 
@@ -172,3 +173,17 @@ def test_an_unconverged_estimate_is_an_error():
         mf.parts.spectrum(matrix, max_steps=10)
     with pytest.raises(mf.ConvergenceError, match="max_steps"):
         mf.parts.extreme_eigenvalue(matrix, identity, max_steps=10)
+
+
+def test_a_cycle_that_could_not_be_set_up_fails_each_time_until_it_is_cured():
+    mesh = fd.MeshHierarchy(fd.UnitCubeMesh(6, 6, 6), 1)[-1]
+    parts = mf.parts.Discretisation(mf.StokesProblem(mesh, boundaries={SIDES: mf.NoSlip()}))
+    cycle = parts.install_cycle(pc_for(parts.A, "none")).getPythonContext()
+    with default_options("cramped_coarse_", {"mg_coarse_mat_mumps_icntl_23": 1}):  # MB
+        for _ in range(2):
+            with pytest.raises(mf.ConvergenceError, match="cramped_coarse_.*work space"):
+                cycle.coarse_solver("cramped_")
+    x, b = cycle.coarse_matrix.createVecs()
+    b.set(1)
+    cycle.coarse_solver("cramped_").solve(b, x)
+    assert 0 < x.dot(b) < np.inf

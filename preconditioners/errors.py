@@ -1,0 +1,19 @@
+"""The error of a solver that gives no result. mcsflow raises the same one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance.
+
+    `reason` is PETSc's name for why, and `history` holds the residual norm of each step. If
+    Newton's method has failed, `flow` is its last iterate, marked as unconverged, and else None.
+    """
+
+    flow: Any = None
+
+    def __init__(self, message: str, reason: str = "", history: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.history = tuple(history)
