@@ -1,4 +1,4 @@
-"""Steps of the default solver away from the cube: curved, graded, long, two-fluid."""
+"""Steps of the default solver away from the cube: curved, graded, layered, long, two-fluid."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ CASES: dict[str, Callable[[int], mf.StokesProblem]] = {
     "pipe": lambda n: cases.pipe(0.15 / n),
     "junction, graded 4:1": lambda n: cases.junction(0.3 / n),
     "particle, graded 10:1": lambda n: cases.particle(0.3 / n),
+    "pipe with wall layers": lambda n: cases.layered_pipe(3 * n * n),
     "duct 40:1, pressure drop": lambda n: cases.duct(3 * n, 40),
     "duct 40:1, inflow": lambda n: cases.fed_duct(3 * n, 40),
     "inclusions, contrast 1e4": lambda n: cases.inclusions(12 * n, 1e4),

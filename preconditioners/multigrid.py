@@ -6,11 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from .base import default_options
-from .errors import ConvergenceError
 
 CACHED = 5000  # rows up to which the form of a matrix matters little
 # MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
 MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+class SetUpError(ArithmeticError):
+    """A solver has failed in a way that PETSc only notes, and would give infinities."""
 
 
 def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
@@ -95,12 +98,10 @@ def _set_up_lean(ksp: PETSc.KSP) -> None:
         except PETSc.Error:
             ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
             raise
-    # PETSc only notes such a failure, and would then give infinities.
     if ksp.comm.tompi4py().allreduce(_has_failed(ksp.pc)):
-        raise ConvergenceError(
+        raise SetUpError(
             f"The solver with the options {ksp.getOptionsPrefix()}* could not be set up. A "
-            "factorisation fails so if it runs out of work space: choose another, such as GAMG.",
-            "DIVERGED_PC_FAILED",
+            "factorisation fails so if it runs out of work space: choose another, such as GAMG."
         )
     if all(ksp.getOperators()[1].isSymmetricKnown()):
         _multiply_by_blocks(ksp.pc)

@@ -95,6 +95,19 @@ def allow_empty_ranks(mesh: fd.MeshGeometry) -> None:
         mesh.topology.cell_to_facets = op2.Dat(op2.DataSet(mesh.cell_set, (4, 2)), dtype=np.int8)
 
 
+def _without_vec(data: op2.Dat) -> op2.Dat:
+    """To count changes, PyOP2 would make a Vec as large, with 32-bit indices, and keep it."""
+    data._petsc_counter = False
+    return data
+
+
+def cell_table(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
+    """A coefficient with a large array on each owned cell. It is for forms alone."""
+    function = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0, shape=values.shape[1:]))
+    _without_vec(function.dat).data_wo[:] = values
+    return function
+
+
 def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> np.ndarray:
     """The matrix of a Slate expression on each of the rank's own cells.
 
@@ -103,9 +116,7 @@ def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> n
     allow_empty_ranks(mesh)
     ((_, info),) = compile_expression(tensor)
     shape = tuple(int(n) for n in tensor.shape)
-    matrices = op2.Dat(mesh.cell_set ** (shape[0] * shape[1]))
-    # To count changes, PyOP2 would make a Vec as large, with 32-bit indices, which the mesh keeps.
-    matrices._petsc_counter = False
+    matrices = _without_vec(op2.Dat(mesh.cell_set ** (shape[0] * shape[1])))
     needs, given = info.active_domain_numbers, tensor.coefficients()
     functions = [mesh.coordinates] if needs.coordinates else []
     functions += [mesh.cell_sizes] if needs.cell_sizes else []

@@ -55,9 +55,10 @@ def cell_boundaries(spaces: Spaces, integrand: Expr) -> ufl.Form:
     return integrand("+") * fd.dS(**rule) + integrand * fd.ds(**rule)
 
 
-def projected_jump(spaces: Spaces) -> fd.slate.TensorBase:
-    """The map from (u, û) to Π¹(û − u)_t, which is in the space of û. For order 2."""
-    (u, u_hat), area = fd.TrialFunctions(spaces.kinematic), stretch(spaces.mesh)
+def projected_jump(spaces: Spaces, state: Expr | None = None) -> fd.slate.TensorBase:
+    """Π¹(û − u)_t in the space of û, for a `state` (u, û), or else as a map. For order 2."""
+    u, u_hat = fd.split(fd.TrialFunction(spaces.kinematic) if state is None else state)
+    area = stretch(spaces.mesh)
     m, k = fd.TrialFunction(spaces.facet_velocity), fd.TestFunction(spaces.facet_velocity)
     moments = cell_boundaries(spaces, ufl.dot(u_hat - spaces.components(u), k) / area)
     return fd.Tensor(cell_boundaries(spaces, ufl.dot(m, k) / area)).inv * fd.Tensor(moments)

@@ -53,7 +53,7 @@ class Spaces:
     def stress(self) -> WithGeometry:
         """Σ_h: linear and trace-free, with a constant normal-tangential part on each facet.
 
-        At order 2 it is all quadratic tensors, which `mcs.py` constrains.
+        At order 2 it is all quadratic tensors, which hold those of `stresses.py`.
         """
         if self.order == 2:
             return fd.TensorFunctionSpace(self.mesh, "DG", 2, variant="equispaced")

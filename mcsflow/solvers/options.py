@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.internals import is_firedrakes_pc
-from mcsflow.preconditioners.multigrid import MUMPS
+from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
 PATCHES = "velocity_smoother_patches"
@@ -89,13 +89,13 @@ class Options:
         with manager.inserted_options():
             try:
                 yield
-            except (PETSc.Error, ValueError) as error:
-                code, cause = getattr(error, "ierr", None), _innermost(error)
+            except (PETSc.Error, ValueError, SetUpError) as error:
+                code = getattr(error, "ierr", None)
                 if code == _NOT_CONVERGED:
                     raise ConvergenceError(_reason(error), "DIVERGED") from error
-                if isinstance(cause, ConvergenceError):
-                    raise cause from None
-                if isinstance(cause, np.linalg.LinAlgError):
+                if isinstance(_innermost(error), SetUpError):
+                    raise ConvergenceError(_reason(error), "DIVERGED_PC_FAILED") from error
+                if isinstance(_innermost(error), np.linalg.LinAlgError):
                     raise InputError(
                         f"{_reason(error)} Check that the method and the extra term are stable."
                     ) from error

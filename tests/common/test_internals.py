@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from samples import distorted_cube, loose_cells
 
-from mcsflow.common.internals import slate_cell_matrices
+from mcsflow.common.internals import cell_table, slate_cell_matrices
 from mcsflow.meshes.topology import Topology
 from mcsflow.methods.spaces import Spaces
 
@@ -34,6 +34,13 @@ def test_slate_cell_matrices_are_those_that_assemble_sums():
     )
     expected = fd.assemble(tensor).petscmat.getValues(*[space.cell_node_map().values[0]] * 2)
     assert slate_cell_matrices(tensor, mesh)[0] == pytest.approx(expected)
+
+
+def test_a_cell_table_makes_no_vector_whose_indices_could_overflow():
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    table = cell_table(mesh, np.arange(36.0).reshape(6, 2, 3))
+    assert fd.assemble(table[1, 2] * fd.dx) == pytest.approx(20)
+    assert "layout_vec" not in vars(table.dat.dataset)
 
 
 @pytest.mark.parallel([1, 2])

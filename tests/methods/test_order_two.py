@@ -20,8 +20,11 @@ from samples import (
 )
 
 import mcsflow as mf
+from mcsflow.common.internals import slate_cell_matrices
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.choice import Method, condensed_basis
+from mcsflow.methods import mcs
+from mcsflow.methods.choice import Method, coefficient, condensed_basis
+from mcsflow.methods.forms import kappa
 
 
 @both_methods
@@ -34,6 +37,30 @@ def test_a_cell_has_exactly_the_rigid_motions_as_its_kernel(method):
     scale = np.einsum("cii->ci", matrices) ** -0.5
     spectra = np.linalg.eigvalsh(matrices * scale[:, :, None] * scale[:, None, :])
     assert abs(spectra[:, :6]).max() < 1e-12 and spectra[:, 6].min() > 1e-9
+
+
+def test_mcs_has_the_matrix_of_the_gls_element_with_a_multiplier_for_symmetry():
+    mesh = distorted_cube(1)
+    spaces, n = mf.parts.Spaces(mesh, 2), fd.FacetNormal(mesh)
+    gls = fd.FunctionSpace(mesh, fd.BrokenElement(fd.FiniteElement("GLS", mesh.ufl_cell(), 2)))
+    sigma, tau = fd.TrialFunction(gls), fd.TestFunction(gls)
+    (u, u_hat), omega = fd.TrialFunctions(spaces.kinematic), fd.TrialFunction(spaces.vorticity)
+    edge = fd.dot(tau * n, spaces.tangents * u_hat - u + fd.dot(u, n) * n)
+    M, K, B, trace = (
+        slate_cell_matrices(fd.Tensor(form), mesh)
+        for form in (
+            fd.inner(sigma, tau) * fd.dx,
+            fd.inner(kappa(omega), tau) * fd.dx,
+            fd.inner(fd.grad(u), tau) * fd.dx
+            + edge("+") * fd.dS(degree=4)
+            + edge * fd.ds(degree=4),
+            fd.div(u) * fd.div(fd.TestFunctions(spaces.kinematic)[0]) / 3 * fd.dx,
+        )
+    )
+    saddle = np.block([[M, K], [K.mT, np.zeros((6, 12, 12))]])
+    expected = B.mT @ np.linalg.inv(saddle)[:, :56, :56] @ B + trace
+    found = slate_cell_matrices(mcs.a_block(spaces, coefficient(spaces, np.ones(6), None)), mesh)
+    assert abs(found - expected).max() < 1e-11 * abs(expected).max()
 
 
 @both_methods

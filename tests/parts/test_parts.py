@@ -181,7 +181,7 @@ def test_a_cycle_that_could_not_be_set_up_fails_each_time_until_it_is_cured():
     cycle = parts.install_cycle(pc_for(parts.A, "none")).getPythonContext()
     with default_options("cramped_coarse_", {"mg_coarse_mat_mumps_icntl_23": 1}):  # MB
         for _ in range(2):
-            with pytest.raises(mf.ConvergenceError, match="cramped_coarse_.*work space"):
+            with pytest.raises(ArithmeticError, match="cramped_coarse_.*work space"):
                 cycle.coarse_solver("cramped_")
     x, b = cycle.coarse_matrix.createVecs()
     b.set(1)
