@@ -272,19 +272,18 @@ def irregular_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
     return mf.StokesProblem(mesh, boundaries=sides), flux
 
 
-def rings(radii: np.ndarray, twist: float) -> np.ndarray:
+def rings(radii: np.ndarray) -> np.ndarray:
     """The centre, and 6, 12, 18 and from then on 24 points on circles with these radii."""
-    counts = np.minimum(6 * np.arange(1, len(radii) + 1), 24)
-    turns = [(np.arange(count) + twist * count) / count for count in counts]
-    points = np.concatenate(
-        [[0], *(r * np.exp(2j * np.pi * t) for r, t in zip(radii, turns, strict=True))]
-    )
-    return np.column_stack([points.real, points.imag])
+    points = [0j]
+    for k, radius in enumerate(radii, 1):
+        count = min(6 * k, 24)
+        points += list(radius * np.exp(2j * np.pi * (np.arange(count) / count + 0.05)))
+    return np.column_stack([np.real(points), np.imag(points)])
 
 
 def round_pipe(aspect: float) -> tuple[mf.StokesProblem, float]:
     """A pipe of radius 1 with 8 cells across, and the flux of a circle with the same area."""
-    mesh = extruded(rings(np.arange(1, 5) / 4, 0.05), np.arange(4) * aspect / 4)
+    mesh = extruded(rings(np.arange(1, 5) / 4), np.arange(4) * aspect / 4)
     sides = {5: mf.Pressure(3 * aspect / 4), 6: mf.Pressure(0), 7: mf.NoSlip()}
     return mf.StokesProblem(mesh, boundaries=sides), (12 * np.sin(np.pi / 12)) ** 2 / (8 * np.pi)
 
@@ -293,7 +292,7 @@ def layered_pipe(slices: int) -> mf.StokesProblem:
     """A pipe of radius 1 with 12 wall layers. The thinnest is 1/500 of a slice's length."""
     layers = 1 - np.append(0, np.cumsum(1e-3 * 1.3 ** np.arange(12)))[::-1]
     radii = np.append(layers[0] * np.arange(1, 4) / 4, layers)
-    mesh = extruded(rings(radii, 0.05), np.arange(slices + 1) / 2)
+    mesh = extruded(rings(radii), np.arange(slices + 1) / 2)
     return mf.StokesProblem(mesh, boundaries={5: mf.Inflow(1), 6: mf.Pressure(0), 7: mf.NoSlip()})
 
 
