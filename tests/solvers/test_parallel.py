@@ -62,3 +62,6 @@ def test_six_cells_are_solved_on_seven_ranks():
     flow = mf.solve(mf.StokesProblem(mesh, 1, None, {SIDES: mf.Velocity((1, 2, 3))}), "hdg")
     assert flow.flux(6) == pytest.approx(3)
     assert flow.dissipation < 1e-12
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    stress = mf.solve(mf.StokesProblem(mesh, boundaries=sides), order=2).stress
+    assert fd.assemble(stress**2 * fd.dx) == pytest.approx(1 / 6)  # Poiseuille's
