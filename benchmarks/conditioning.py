@@ -20,9 +20,9 @@ from study import Row, column, select
 from ufl import dot
 
 import mcsflow as mf
+from mcsflow.backend.lifetimes import collect
 from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue, spectrum
-from mcsflow.preconditioners.lifetimes import collect
 
 ALPHAS = (4.0, 6.0, 12.0, 24.0)
 FURTHER_ALPHAS = (5.0, 8.0)  # in a full run, with two just above the least α

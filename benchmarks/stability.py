@@ -21,11 +21,11 @@ from study import Row, column, select
 from ufl import curl, dot, grad, inner
 
 import mcsflow as mf
-from mcsflow.methods.forms import cell_boundaries, jump, strain
-from mcsflow.methods.spaces import FIELDS
+from mcsflow.backend.lifetimes import collect
+from mcsflow.discretisation.forms import cell_boundaries, jump, strain
+from mcsflow.discretisation.spaces import FIELDS
 from mcsflow.output.figures import new_figure
 from mcsflow.parts import Discretisation, extreme_eigenvalue
-from mcsflow.preconditioners.lifetimes import collect
 
 SUPPORTS = {
     "five walls": {(2, 3, 4, 5, 6): mf.NoSlip(), 1: mf.Traction()},

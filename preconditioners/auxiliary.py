@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import event
+
 from . import multigrid
-from .base import Preconditioner, event, nested_pc, view_nested
+from .base import Preconditioner, nested_pc, view_nested
 from .smoother import PatchSmoother
 
 LARGEST_FACTORISED = 5000  # unknowns of the coarsest geometric level; beyond, GAMG goes on

@@ -1,11 +1,10 @@
 """What the preconditioners share: options, nested solvers, log events."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .lifetimes import Context
+from mcsflow.backend.lifetimes import Context
 
 
 class Preconditioner(Context):
@@ -37,27 +36,8 @@ def nested_pc(parent: PETSc.PC, prefix: str) -> PETSc.PC:
     return pc
 
 
-@contextmanager
-def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Iterator[None]:
-    """Fill in, for a while, those options that the user has not set."""
-    options = PETSc.Options(prefix)
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del options[name]
-
-
 def view_nested(viewer: PETSc.Viewer, title: str, part: PETSc.Object) -> None:
     viewer.printfASCII(f"{title}:\n")
     viewer.pushASCIITab()
     part.view(viewer)
     viewer.popASCIITab()
-
-
-def event(name: str) -> PETSc.LogEvent:
-    """A context manager that times its body under `name` in -log_view."""
-    return PETSc.Log.Event(f"mcsflow:{name}")

@@ -3,8 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import event
+
 from . import multigrid
-from .base import event
 
 MULTIGRID = {
     "pc_type": "gamg",

@@ -4,7 +4,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .exchange import Exchange, owners_of
+from mcsflow.backend.exchange import Exchange, owners_of
+
 from .patches import Patches
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from .base import default_options
+from mcsflow.backend.petsc import default_options
 
 CACHED = 5000  # rows up to which the form of a matrix matters little
 # MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.

@@ -3,7 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .base import default_options
+from mcsflow.backend.petsc import default_options
+
 from .layout import Layout
 from .rows import BlockRows, assemble
 from .unknowns import Unknowns

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .compiled import Library, Record
+from mcsflow.backend.compiled import Library, Record
 
 WIDEST = 64  # blocks a row, beside the diagonal one: the sweep has a bit for each
 CHUNK = 256  # block rows that are in memory at once

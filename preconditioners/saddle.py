@@ -4,7 +4,9 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from .base import Preconditioner, event, nested_pc, view_nested
+from mcsflow.backend.petsc import event
+
+from .base import Preconditioner, nested_pc, view_nested
 
 
 class LongWaves(Protocol):

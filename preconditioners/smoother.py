@@ -7,7 +7,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .base import Preconditioner, choice, event
+from mcsflow.backend.petsc import event
+
+from .base import Preconditioner, choice
 from .layout import Layout
 from .patches import Patches
 from .pcpatch import PetscSweep

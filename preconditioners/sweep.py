@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from .compiled import Library, Record
+from mcsflow.backend.compiled import Library, Record
+
 from .layout import Layout
 from .rows import BlockRows, chunks
 from .unknowns import Unknowns

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from .compiled import Library
+from mcsflow.backend.compiled import Library
+
 from .layout import Layout
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import packaging
 import pytest
 
-from mcsflow.common import installation
+from mcsflow.backend import installation
 
 ROOT = Path(__file__).parents[1]
 WHERE = """import importlib.util, os

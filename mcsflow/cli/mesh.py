@@ -4,9 +4,9 @@ from argparse import Namespace
 
 from mpi4py import MPI
 
+from mcsflow.backend.progress import log
 from mcsflow.common.files import writable
 from mcsflow.common.parallel import on_root
-from mcsflow.common.progress import log
 from mcsflow.meshes.geometry import CREASE, write_mesh
 from mcsflow.meshes.info import mesh_info
 from mcsflow.meshes.load import load_mesh

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from mcsflow.backend.progress import log
 from mcsflow.cli.inputs import check_not_input
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import writable
 from mcsflow.common.interrupts import Interrupts
 from mcsflow.common.parallel import on_root
-from mcsflow.common.progress import log
 from mcsflow.flows.flow import Flow, has_averages
 from mcsflow.output import figures, flowfile, history, paraview
 

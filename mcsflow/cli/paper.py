@@ -6,9 +6,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from mcsflow.backend.progress import log
 from mcsflow.common.files import replacing, writable
 from mcsflow.common.parallel import on_root
-from mcsflow.common.progress import log
 from mcsflow.output.figures import save_figure
 from mcsflow.paper.convergence import convergence_plot
 from mcsflow.paper.rows import Row, compute_row

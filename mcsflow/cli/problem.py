@@ -8,15 +8,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+from mcsflow.backend.progress import log
 from mcsflow.cli import values
 from mcsflow.cli.inputs import chosen_mesh
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
-from mcsflow.common.progress import log
 from mcsflow.meshes.labels import names_of
 from mcsflow.problems import conditions
-from mcsflow.problems.laws import CarreauYasuda, PowerLaw
 from mcsflow.problems.problem import NavierStokesProblem, StokesProblem
+from mcsflow.problems.rheology import CarreauYasuda, PowerLaw
 from mcsflow.problems.tables import load_table
 
 _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {

@@ -14,8 +14,8 @@ from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.saved import load_flow
 from mcsflow.problems.problem import StokesProblem
-from mcsflow.solvers.solver import solve
-from mcsflow.solvers.stepping import evolve
+from mcsflow.simulation.evolve import evolve
+from mcsflow.simulation.solver import solve
 
 _BAR = "{percentage:3.0f}%|{bar}| {n}/{total} steps, {elapsed} gone, {remaining} left{postfix}"
 

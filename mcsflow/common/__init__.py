@@ -1,1 +1,1 @@
-"""What every stage needs: errors, collective helpers, files, and Firedrake's internals."""
+"""What every stage needs: errors, collective helpers, files and the checks of data."""

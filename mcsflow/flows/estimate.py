@@ -13,12 +13,12 @@ it does the velocity. Order 2 has constants of its own, and leaves the boundary 
 import firedrake as fd
 import numpy as np
 
+from mcsflow.backend.compiled import Record
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.forms import strain
+from mcsflow.discretisation.spaces import Spaces, filled
+from mcsflow.meshes.cellwise import cell_values
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import kernels
-from mcsflow.methods.forms import strain
-from mcsflow.methods.spaces import Spaces, filled
-from mcsflow.output.cellwise import cell_values
-from mcsflow.preconditioners.compiled import Record
 
 SLIDING = 0.25
 BENDING = 1 / 6  # which makes η exact for a parabolic profile that is interpolated across layers

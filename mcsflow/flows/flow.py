@@ -13,6 +13,9 @@ from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, writable
 from mcsflow.common.parallel import on_root
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.second_order import basis_for
+from mcsflow.discretisation.spaces import Spaces, on_mesh
 from mcsflow.flows.run import Level, Run
 from mcsflow.flows.totals import touching
 from mcsflow.flows.walls import Averages
@@ -20,9 +23,6 @@ from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.quadratics import basis_for
-from mcsflow.methods.spaces import Spaces, on_mesh
 from mcsflow.output import flowfile, paraview, probes, storage, summary
 from mcsflow.output.history import History, row_of
 from mcsflow.output.records import Memory, Piece, Report, Results

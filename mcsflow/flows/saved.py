@@ -6,18 +6,19 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
-from mcsflow.common.progress import notice_if_slow
+from mcsflow.discretisation.interpolation import marker
+from mcsflow.discretisation.second_order import basis_for
+from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow, contents_of, mesh_as_solved
 from mcsflow.flows.run import Level, Run
 from mcsflow.flows.walls import Averages, shear_of_stress
+from mcsflow.meshes import cellwise
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.interpolation import marker
-from mcsflow.methods.quadratics import basis_for
-from mcsflow.methods.spaces import filled
-from mcsflow.output import cellwise, flowfile, storage
+from mcsflow.output import flowfile, storage
 
 
 def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:

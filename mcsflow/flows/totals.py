@@ -6,13 +6,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from mcsflow.common.internals import assembler_of
+from mcsflow.backend.internals import assembler_of
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.interpolation import facet_means
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import kernels
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.interpolation import facet_means
-from mcsflow.methods.terms import Term
 from mcsflow.output.records import Piece
+from mcsflow.physics.term import Term
 
 
 def facet_loads(basis: Basis, residual: np.ndarray) -> np.ndarray:

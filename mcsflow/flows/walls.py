@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from mcsflow.discretisation.spaces import Spaces
+from mcsflow.meshes.cellwise import cell_values
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.spaces import Spaces
-from mcsflow.output.cellwise import cell_values
 
 
 def wall_shear(topology: Topology, walls: np.ndarray, forces: np.ndarray) -> fd.Function:

@@ -8,6 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from mcsflow.backend.compiled import Library, key_kernels
+from mcsflow.backend.lifetimes import collect
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.coordinates import at_corners, placed
@@ -16,8 +18,6 @@ from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, attach_names
 from mcsflow.meshes.matching import Match
 from mcsflow.meshes.quadratic import with_midpoints
 from mcsflow.meshes.tags import Names
-from mcsflow.preconditioners.compiled import Library, key_kernels
-from mcsflow.preconditioners.lifetimes import collect
 
 
 def build_mesh(

@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 
+from mcsflow.backend.internals import CELL, closures
 from mcsflow.common.errors import InputError
-from mcsflow.common.internals import CELL, closures
 from mcsflow.common.parallel import largest, on_root, smallest, total
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.creases import area_vectors

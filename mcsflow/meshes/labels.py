@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsflow.common.internals import plex_of
+from mcsflow.backend.internals import plex_of
 from mcsflow.meshes.tags import UNTAGGED, Names
 
 FACET_LABEL = "Face Sets"

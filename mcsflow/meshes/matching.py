@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.common import spread
+from mcsflow.backend import spread
+from mcsflow.backend.exchange import owners_of
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.facets import row_keys
-from mcsflow.preconditioners.exchange import owners_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.common import spread
-from mcsflow.common.internals import numbering
-from mcsflow.preconditioners.exchange import Exchange, owners_of
+from mcsflow.backend import spread
+from mcsflow.backend.exchange import Exchange, owners_of
+from mcsflow.backend.internals import numbering
 
 
 class Nodes:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from firedrake import MeshGeometry
 
-from mcsflow.common.internals import owned_facets
+from mcsflow.backend.internals import owned_facets
 from mcsflow.meshes.coordinates import at_corners
 from mcsflow.meshes.creases import area_vectors
 from mcsflow.meshes.facets import OPPOSITE

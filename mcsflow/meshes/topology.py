@@ -5,14 +5,14 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from mcsflow.common.internals import CELL, FACETS, closures
-from mcsflow.common.rules import rule
+from mcsflow.backend.compiled import key_kernels
+from mcsflow.backend.internals import CELL, FACETS, closures
+from mcsflow.common.quadrature import rule
 from mcsflow.meshes import coordinates, quadratic, stretching
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
 from mcsflow.meshes.nodes import Nodes
-from mcsflow.preconditioners.compiled import key_kernels
 
 
 class Topology:

@@ -17,7 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow import __version__
-from mcsflow.common import spread
+from mcsflow.backend import spread
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.common.parallel import OnRoot

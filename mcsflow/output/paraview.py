@@ -13,11 +13,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from mcsflow.common import spread
+from mcsflow.backend import spread
 from mcsflow.common.files import FilePath, replacing, writable
 from mcsflow.common.parallel import OnRoot, on_root
-from mcsflow.meshes import quadratic
-from mcsflow.output import cellwise
+from mcsflow.meshes import cellwise, quadratic
 from mcsflow.output.wall import Wall
 
 ENDINGS = (".pvd",)

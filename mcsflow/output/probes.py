@@ -10,8 +10,7 @@ from scipy.spatial import KDTree
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.meshes import quadratic
-from mcsflow.output import cellwise
+from mcsflow.meshes import cellwise, quadratic
 
 TOLERANCE = 1e-9
 """How far outside a cell a point still belongs to it, as a barycentric coordinate. Far from the

@@ -11,8 +11,7 @@ from mpi4py import MPI
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, smallest
-from mcsflow.meshes import quadratic
-from mcsflow.output import cellwise
+from mcsflow.meshes import cellwise, quadratic
 from mcsflow.output.probes import TOLERANCE, means
 
 AXES = ("x", "y", "z")

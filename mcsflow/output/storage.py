@@ -8,17 +8,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from mcsflow.common import spread
+from mcsflow.backend import spread
+from mcsflow.backend.internals import CELL, FACETS, closures
 from mcsflow.common.errors import InputError
-from mcsflow.common.internals import CELL, FACETS, closures
 from mcsflow.common.parallel import largest
+from mcsflow.meshes import cellwise
 from mcsflow.meshes.build import build_from_shares
 from mcsflow.meshes.coordinates import placed
 from mcsflow.meshes.data import MeshData, surfaces_on
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, by_tag
 from mcsflow.meshes.matching import Match
 from mcsflow.meshes.topology import Topology
-from mcsflow.output import cellwise, flowfile
+from mcsflow.output import flowfile
 
 
 def arrays_of(topology: Topology, functions: Mapping[str, fd.Function]) -> flowfile.Arrays:

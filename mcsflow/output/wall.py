@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from mcsflow.common.spread import gather
+from mcsflow.backend.spread import gather
+from mcsflow.meshes.cellwise import cell_values, evaluated
 from mcsflow.meshes.topology import Topology
-from mcsflow.output.cellwise import cell_values, evaluated
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from typing import Any, TypedDict
 import firedrake as fd
 from mpi4py import MPI
 
+from mcsflow.backend.lifetimes import collect
 from mcsflow.paper.example import errors, problem
 from mcsflow.paper.meshes import mesh
-from mcsflow.preconditioners.lifetimes import collect
-from mcsflow.solvers.solver import solve
+from mcsflow.simulation.solver import solve
 
 NORMS = ("strain", "velocity", "vorticity", "pressure", "stress")
 """The errors that the paper gives; the stress only for MCS."""

@@ -4,8 +4,8 @@ A vector of the kinematic space holds six unknowns a facet: three of u·n, two o
 A pressure vector holds each cell's value. Everything here is collective.
 """
 
+from mcsflow.discretisation.spaces import Spaces
 from mcsflow.flows.norms import error_norms
-from mcsflow.methods.spaces import Spaces
 from mcsflow.parts.discretisation import Discretisation
 from mcsflow.parts.eigenvalues import Spectrum, extreme_eigenvalue, spectrum
 from mcsflow.parts.firedrake_pc import CyclePC

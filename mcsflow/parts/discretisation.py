@@ -11,22 +11,22 @@ from petsc4py import PETSc
 from mcsflow.common.coefficients import Data, expression
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.discretisation.matrices import as_vector, from_rows
+from mcsflow.discretisation.operators.a_block import ABlock, divergence
+from mcsflow.discretisation.p1 import embedding_matrix
 from mcsflow.flows.flow import Flow
-from mcsflow.methods.choice import Definition, Method, Viscous, condensed_basis, order_on
-from mcsflow.methods.linears import embedding_matrix
-from mcsflow.methods.matrices import as_vector, from_rows
-from mcsflow.methods.operators import ABlock, divergence
-from mcsflow.methods.terms import a_block, evaluated
+from mcsflow.flows.postprocess import make_flow
+from mcsflow.physics.linearisation import Equations, other_terms
+from mcsflow.physics.loads import Loads
+from mcsflow.physics.stabilisation import is_wanted
+from mcsflow.physics.term import a_block, evaluated
+from mcsflow.physics.terms.viscous import Definition, Method, Viscous, condensed_basis, order_on
 from mcsflow.preconditioners.base import choice
 from mcsflow.problems.conditions import Outlet
-from mcsflow.problems.equations import Equations, other_terms
-from mcsflow.problems.loads import Loads
 from mcsflow.problems.materials import materials_of
 from mcsflow.problems.problem import StokesProblem, model_of
-from mcsflow.problems.stabilisation import is_wanted
 from mcsflow.solvers.cycle import cycle_for
 from mcsflow.solvers.krylov import Iteration
-from mcsflow.solvers.results import make_flow
 from mcsflow.solvers.scaling import common_level, threshold
 
 

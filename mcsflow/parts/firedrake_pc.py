@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.backend.internals import space_of
 from mcsflow.common.errors import InputError
-from mcsflow.common.internals import space_of
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.matrices import by_facet, field_order
+from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.operators.assembled import Stored
+from mcsflow.discretisation.spaces import FIELDS, Spaces
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.matrices import by_facet, field_order
-from mcsflow.methods.operators import ABlock
-from mcsflow.methods.spaces import FIELDS, Spaces
-from mcsflow.methods.stored import Stored
 from mcsflow.preconditioners import AuxiliarySpace
 from mcsflow.preconditioners.base import Preconditioner, nested_pc, view_nested
 from mcsflow.problems.wellposed import check_mesh_kind

@@ -1,1 +1,1 @@
-"""The user's input: checked, and evaluated as loads and coefficients."""
+"""The user's input: the problem, its conditions and its materials, checked."""

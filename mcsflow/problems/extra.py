@@ -9,9 +9,9 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
 from mcsflow.common.errors import InputError
+from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.spaces import Spaces
 
 _EXAMPLE = "lambda u, v: dot(cross(2 * spin, u), v) * dx"
 

@@ -12,10 +12,10 @@ from ufl.core.expr import Expr
 from mcsflow.common.coefficients import is_on_quadrature_points, is_uniform, number, rule_for
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, refuse, smallest
-from mcsflow.common.rules import rule
+from mcsflow.common.quadrature import rule
+from mcsflow.discretisation.interpolation import facet_means
+from mcsflow.discretisation.spaces import at_points, to_corners
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.interpolation import facet_means
-from mcsflow.methods.spaces import at_points, to_corners
 from mcsflow.problems.conditions import Slip
 from mcsflow.problems.model import ByVolume, Model
 

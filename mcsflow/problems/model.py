@@ -10,9 +10,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.interpolation import only_on
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.interpolation import only_on
 from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
 
 ByVolume = list[tuple[np.ndarray | slice, Expr]]

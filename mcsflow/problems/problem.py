@@ -10,20 +10,20 @@ import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from mcsflow.backend.installation import check_scalars
 from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
 from mcsflow.common.errors import InputError
-from mcsflow.common.installation import check_scalars
 from mcsflow.common.parallel import refuse
+from mcsflow.discretisation.dofs import Basis
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.basis import Basis
 from mcsflow.problems import wellposed
 from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
 from mcsflow.problems.extra import extra_form
-from mcsflow.problems.laws import Law
 from mcsflow.problems.materials import materials_of
 from mcsflow.problems.model import ByVolume, Model, Part
+from mcsflow.problems.rheology import Law
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""From a problem to a flow: the linear system, its preconditioner, and the verdict."""
+"""From the discrete equations to their solution: the linear solver, Newton's method and BDF2."""

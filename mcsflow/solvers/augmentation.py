@@ -7,12 +7,12 @@ size changes no solution, and makes up for it. Vertex patches can smooth it, but
 
 import numpy as np
 
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.matrices import sum_cells
+from mcsflow.discretisation.operators.a_block import Summand
+from mcsflow.discretisation.operators.assembled import Stored
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import kernels
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.matrices import sum_cells
-from mcsflow.methods.operators import Summand
-from mcsflow.methods.stored import Stored
 
 
 def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
-from mcsflow.flows.scales import greatest_speed
-from mcsflow.methods.inertia import Inertia
-from mcsflow.methods.matrices import as_vector
-from mcsflow.methods.operators import ABlock, Summand, divided
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.discretisation.operators.a_block import ABlock, Summand, divided
+from mcsflow.discretisation.speeds import greatest_speed
+from mcsflow.physics.terms.convection import Inertia
 
 CYCLE = {"velocity_coarse_mg_levels_ksp_max_it": 1}  # More SOR saves no steps.
 

@@ -7,16 +7,16 @@ from typing import cast
 import numpy as np
 from petsc4py import PETSc
 
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.linears import prolongations, rigid_motions
-from mcsflow.methods.matrices import as_vector, from_rows
-from mcsflow.methods.operators import ABlock, divided
-from mcsflow.methods.quadratics import QuadraticBasis
-from mcsflow.methods.stored import Stored
+from mcsflow.backend.petsc import event
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.matrices import as_vector, from_rows
+from mcsflow.discretisation.operators.a_block import ABlock, divided
+from mcsflow.discretisation.operators.assembled import Stored
+from mcsflow.discretisation.p1 import prolongations, rigid_motions
+from mcsflow.discretisation.second_order import QuadraticBasis
 from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother, multigrid, rows
-from mcsflow.preconditioners.base import event
+from mcsflow.solvers.patches import KINDS, patch_labels
 from mcsflow.solvers.scaling import with_unit_diagonal
-from mcsflow.solvers.stars import KINDS, patch_labels
 
 
 def cycle_for(block: ABlock, threshold: float = 0.0, space: str = "p1") -> AuxiliarySpace:

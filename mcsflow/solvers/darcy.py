@@ -7,13 +7,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import event
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.matrices import from_rows, sum_cells
+from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.meshes.cellwise import barycentric_gradients
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods import kernels
-from mcsflow.methods.matrices import from_rows, sum_cells
-from mcsflow.methods.operators import ABlock
-from mcsflow.output.cellwise import barycentric_gradients
 from mcsflow.preconditioners import multigrid
-from mcsflow.preconditioners.base import event
 from mcsflow.preconditioners.laplacian import MULTIGRID, pin_first_row
 from mcsflow.problems.model import Model
 

@@ -8,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.common.progress import log
 from mcsflow.preconditioners import PressureLaplacian
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.backend.lifetimes import Context
+from mcsflow.backend.petsc import default_options
+from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.common.progress import log
-from mcsflow.flows.scales import greatest_speed
-from mcsflow.methods.shear import Strain
-from mcsflow.preconditioners.base import default_options, view_nested
-from mcsflow.preconditioners.lifetimes import Context
-from mcsflow.problems.momentum import Point
-from mcsflow.solvers.corrector import Corrector
+from mcsflow.discretisation.speeds import greatest_speed
+from mcsflow.physics.equations import Point
+from mcsflow.physics.viscosity_jacobian import Strain
+from mcsflow.preconditioners.base import view_nested
+from mcsflow.solvers.lagging import Corrector
 from mcsflow.solvers.norm import Norm
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}

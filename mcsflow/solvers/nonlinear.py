@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsflow.common.errors import InputError
+from mcsflow.physics.equations import Point, State
+from mcsflow.physics.rigid_motions import free_motions
 from mcsflow.problems.materials import trial_rate
-from mcsflow.problems.momentum import Point, State
-from mcsflow.problems.motions import free_motions
-from mcsflow.solvers.corrector import Corrector
 from mcsflow.solvers.krylov import Iteration
+from mcsflow.solvers.lagging import Corrector
 from mcsflow.solvers.newton import Newton
 from mcsflow.solvers.norm import Norm
 

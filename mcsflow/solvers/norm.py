@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from mcsflow.methods import kernels
-from mcsflow.methods.matrices import as_vector
-from mcsflow.methods.operators import divided
-from mcsflow.problems.momentum import Point, State
-from mcsflow.solvers.corrector import Corrector
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.discretisation.operators.a_block import divided
+from mcsflow.physics.equations import Point, State
+from mcsflow.solvers.lagging import Corrector
 
 ROUND_OFF = 2e-14  # of the greatest term: the least residual that can be relied on
 

@@ -12,8 +12,8 @@ import petsctools
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.backend.internals import is_firedrakes_pc
 from mcsflow.common.errors import ConvergenceError, InputError
-from mcsflow.common.internals import is_firedrakes_pc
 from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
 _OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes

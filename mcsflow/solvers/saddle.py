@@ -4,9 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
-from mcsflow.methods.inertia import Inertia
-from mcsflow.methods.matrices import as_vector
-from mcsflow.methods.operators import ABlock, Summand, divergence
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.discretisation.operators.a_block import ABlock, Summand, divergence
+from mcsflow.physics.terms.convection import Inertia
 from mcsflow.preconditioners import AuxiliarySpace, BlockTriangular, PressureLaplacian
 from mcsflow.preconditioners.laplacian import pin_first_row
 from mcsflow.problems.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.parallel import largest, refuse, smallest
-from mcsflow.methods.operators import ABlock
+from mcsflow.discretisation.operators.a_block import ABlock
 
 MILD_CONTRAST = 10  # of the stiffness, up to which it is treated like a constant one
 

@@ -13,7 +13,7 @@ from pytest import approx
 from test_paraview import read
 
 import mcsflow as mf
-from mcsflow.common import spread
+from mcsflow.backend import spread
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.labels import names_of

@@ -8,7 +8,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 import mcsflow as mf
-from mcsflow.preconditioners.base import default_options
+from mcsflow.backend.petsc import default_options
 
 SIDES = (1, 2, 3, 4, 5, 6)
 

@@ -10,18 +10,18 @@ import scipy.sparse
 from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
+from mcsflow.backend.petsc import default_options
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
-from mcsflow.methods.basis import Basis
-from mcsflow.methods.choice import Method, Viscous
-from mcsflow.methods.inertia import Inertia
-from mcsflow.methods.spaces import Spaces
-from mcsflow.methods.terms import Term, a_block
+from mcsflow.physics.term import Term, a_block
+from mcsflow.physics.terms.convection import Inertia
+from mcsflow.physics.terms.viscous import Method, Viscous
 from mcsflow.preconditioners import PatchSmoother
-from mcsflow.preconditioners.base import default_options
 from mcsflow.problems.problem import model_of
 from mcsflow.solvers.cycle import cycle_for
+from mcsflow.solvers.patches import patch_labels
 from mcsflow.solvers.scaling import with_unit_diagonal
-from mcsflow.solvers.stars import patch_labels
 
 KINDS = ["facet", "edge", "vertex"]
 COMPOSITIONS = ["multiplicative", "additive"]

@@ -14,9 +14,9 @@ from firedrake.adjoint import (
 from samples import SIDES, assert_same_flow, distorted_cube, fingerprint, layered_cube, norm
 
 import mcsflow as mf
-from mcsflow.common.installation import check_scalars
-from mcsflow.methods import kernels
-from mcsflow.preconditioners.compiled import Record
+from mcsflow.backend.compiled import Record
+from mcsflow.backend.installation import check_scalars
+from mcsflow.discretisation import kernels
 
 CHANNEL = {1: mf.Pressure(12), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
 

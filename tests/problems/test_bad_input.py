@@ -6,7 +6,7 @@ import pytest
 from samples import SIDES, distorted_cube, layered_cube, loose_cells
 
 import mcsflow as mf
-from mcsflow.common.limits import check_size
+from mcsflow.solvers.capacity import check_size
 
 WALLS = {SIDES: mf.NoSlip()}
 CORNERS = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)])

@@ -1,0 +1,25 @@
+"""PETSc's options database and its log events, as context managers."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+
+@contextmanager
+def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Fill in, for a while, those options that the user has not set."""
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+def event(name: str) -> PETSc.LogEvent:
+    """A context manager that times its body under `name` in -log_view."""
+    return PETSc.Log.Event(f"mcsflow:{name}")

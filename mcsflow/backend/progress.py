@@ -1,0 +1,46 @@
+"""Telling the user what is going on, and timing it."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from mcsflow.backend.petsc import event
+
+log = logging.getLogger("mcsflow")
+"""At the level INFO, rank 0 reports each phase of a solve and its steps."""
+
+
+@contextmanager
+def phase(
+    comm: MPI.Comm, name: str, seconds: dict[str, float], level: int = logging.INFO
+) -> Iterator[None]:
+    """Announce a phase, and add its time on the slowest rank to `seconds[name]`.
+
+    The time of a phase within it counts only there.
+    """
+    if comm.rank == 0:
+        log.log(level, "%s", name)
+    start, earlier = time.perf_counter(), sum(seconds.values())
+    with event(name):
+        yield
+    own = comm.allreduce(time.perf_counter() - start, MPI.MAX) + earlier - sum(seconds.values())
+    seconds[name] = seconds.get(name, 0) + own
+
+
+@contextmanager
+def notice_if_slow(comm: MPI.Comm, what: str) -> Iterator[None]:
+    """Explain a long wait on stderr. The notice gets through while Python code runs."""
+    message = f"mcsflow: {what}. Its first use compiles it, for about half a minute."
+    timer = threading.Timer(3, print, [message], {"file": sys.stderr, "flush": True})
+    timer.daemon = True
+    if comm.rank == 0:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

@@ -1,0 +1,137 @@
+"""The evaluation of any UFL form: it is assembled, and the matrix kept."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from mcsflow.backend.progress import notice_if_slow
+from mcsflow.common.errors import InputError
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.matrices import as_vector, galerkin
+from mcsflow.discretisation.operators.a_block import RowAdder
+from mcsflow.discretisation.p1 import embedding_matrix
+from mcsflow.meshes.topology import Topology
+from mcsflow.preconditioners.rows import AssembledRows
+
+
+class Stored:
+    """A `Summand`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
+
+    def __init__(self, basis: Basis, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
+        self.basis, self.topology, self.matrix = basis, basis.topology, matrix
+        self.unknowns = unknowns or slice(0, basis.size)
+        self.size = self.unknowns.stop - self.unknowns.start
+        self.x, self.y = np.empty((2, basis.facets.owned, self.size))
+        self.vectors = [as_vector(basis.comm, values, self.size) for values in (self.x, self.y)]
+        self.is_symmetric = self._probe_symmetry()
+
+    @classmethod
+    def from_form(cls, basis: Basis, form: ufl.Form, name: str) -> "Stored":
+        """A form on the kinematic space or on one of its factors. Messages call it `name`."""
+        if form.integrals_by_type("interior_facet"):
+            require_overlap(basis.topology, name)
+        with notice_if_slow(basis.comm, f"Running the kernel of {name}"):
+            matrix, unknowns = basis.restricted(form)
+        if not np.isfinite(matrix.norm()):
+            raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
+        return cls(basis, matrix, unknowns)
+
+    def _probe_symmetry(self) -> bool:
+        self.x[:] = np.random.default_rng(self.topology.comm.rank).normal(size=self.x.shape)
+        x, y = self.vectors
+        self.matrix.mult(x, y)
+        gap = y.duplicate()
+        self.matrix.multTranspose(x, gap)
+        gap.axpy(-1, y)
+        return gap.norm() <= 1e-11 * y.norm()
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        scale = scale[: len(x), self.unknowns]
+        np.multiply(scale, x[:, self.unknowns], out=self.x)
+        (self.matrix.multTranspose if transpose else self.matrix.mult)(*self.vectors)
+        self.y *= scale
+        y[:, self.unknowns] += self.y
+
+    def diagonal(self) -> np.ndarray:
+        diagonal = self.basis.zeros()
+        self.matrix.getDiagonal(self.vectors[1])
+        diagonal[:, self.unknowns] = self.y
+        return diagonal
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return AssembledRows(self.matrix, self.size).widened(columns)
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        facets, unknowns = self.topology.facets, self.unknowns
+        rows = AssembledRows(self.matrix, self.size)
+        rows.columns = columns
+        numbers = np.column_stack([facets.numbers[: facets.owned], columns])
+        scales, places = facets.fetched(scale[: facets.owned, unknowns], numbers)
+
+        def add(chunk: slice, values: np.ndarray) -> None:
+            part, of_columns = rows.values(chunk), scales[places[chunk]]
+            part *= of_columns[:, None]
+            part *= of_columns[:, 0, :, None, None]
+            values[:, unknowns, :, unknowns] += part
+
+        return add
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        P = embedding_matrix(self.basis, scale[: len(self.x)] != 0, self.unknowns)
+        is_aij = self.matrix.getType() in ("seqaij", "mpiaij")
+        return galerkin(self.matrix if is_aij else self.matrix.convert("aij", PETSc.Mat()), P)
+
+
+def require_overlap(topology: Topology, name: str) -> None:
+    if not topology.has_overlap:
+        raise InputError(
+            f"The mesh is split without overlap, and {name} couples neighbouring cells: leave "
+            "the overlap_type of its distribution_parameters at Firedrake's default."
+        )
+
+
+class Applied:
+    """A `Summand` for a form on the velocity that changes too often to be stored.
+
+    Firedrake assembles its product. Only a solver that asks for entries gets them.
+    """
+
+    is_symmetric = False
+
+    def __init__(self, basis: Basis, form: Callable[[], ufl.Form], name: str) -> None:
+        self.basis, self.form, self.name = basis, form, name
+
+    @cached_property
+    def _action(self) -> tuple[fd.Function, ufl.Form]:
+        u = fd.Function(self.basis.spaces.velocity)
+        return u, fd.action(self.form(), u)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        if transpose:
+            return self.stored.add_product(scale, x, y, transpose)
+        self._add(scale, x, y)
+
+    def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        (u, action), own = self._action, scale[: len(x)]
+        self.basis.velocity(own * x, u)
+        y += own * self.basis.load(action)[0]
+
+    @cached_property
+    def stored(self) -> Stored:
+        return Stored.from_form(self.basis, self.form(), self.name)
+
+    def diagonal(self) -> np.ndarray:
+        return self.stored.diagonal()
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return self.stored.widened(columns)
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        return self.stored.row_adder(scale, columns)
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        return self.stored.on_linears(scale)

@@ -1,0 +1,164 @@
+"""The evaluation of any Slate tensor: its matrix on each cell is kept."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.backend.compiled import Library
+from mcsflow.backend.internals import slate_cell_matrices
+from mcsflow.backend.progress import notice_if_slow
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import largest
+from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.matrices import sum_cells
+from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
+from mcsflow.discretisation.reference import INNER
+from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.preconditioners.rows import chunks
+
+
+def slate_matrices(basis: Basis, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:
+    """Those of a tensor on each owned cell, as Slate orders them. Messages call it `name`."""
+    with notice_if_slow(basis.comm, f"Running the kernel of {name}"):
+        matrices = slate_cell_matrices(tensor, basis.topology.mesh)
+    if not np.isfinite(basis.comm.allreduce(matrices.sum())):
+        raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
+    return matrices
+
+
+def _are_symmetric(matrices: np.ndarray) -> bool:
+    """To round-off, in any units, as far as a random vector can tell."""
+    roots = np.sqrt(abs(np.einsum("cii->ci", matrices)))
+    probe = np.random.default_rng(0).uniform(1, 2, roots.shape) / np.where(roots > 0, roots, 1)
+    gaps = (matrices @ probe[..., None])[..., 0] - (probe[:, None] @ matrices)[:, 0]
+    return bool((abs(gaps) <= 1e-11 * roots).all())
+
+
+class CellMatrices:
+    """A `Summand`, from Slate's `matrices` on some `factors` of the kinematic space, or else on
+    the unknowns of each cell's facets.
+
+    Attributes:
+        blocks: those of each cell's transposed matrix on the unknowns of its facets, for the
+            `pairs` of its sides. If it `is_mirrored`, the lower ones are left out.
+        inner: at order 2, its rows for the inner velocities, on the same unknowns.
+        coefficients: a factor for each cell.
+    """
+
+    def __init__(self, basis: Basis, matrices: np.ndarray, factors: Sequence[int] = ()) -> None:
+        self.basis, self.topology, self.facets = basis, basis.topology, basis.facets
+        count, width = len(matrices), 4 * basis.size
+        self.is_mirrored = all(_are_symmetric(matrices[cells]) for cells in chunks(count))
+        self.pairs = np.argwhere(np.triu(np.ones((4, 4)), 0 if self.is_mirrored else -3))
+        self.pairs = np.ascontiguousarray(self.pairs, np.int32)
+        self.places = np.zeros((4, 4), int)
+        for ends in (self.pairs.T[::-1], self.pairs.T):
+            self.places[tuple(ends)] = np.arange(len(self.pairs))
+        self.blocks = np.empty((count, len(self.pairs), basis.size, basis.size))
+        self.coefficients = np.ones(count)
+        self.inner = np.zeros((count, basis.inner_size, width))
+        asymmetry = np.zeros(count)
+        for cells in chunks(count):
+            extensions = basis.extensions(cells)
+            X = np.concatenate(
+                [extensions[factor] for factor in factors] or [np.eye(width)], axis=-2
+            )
+            half = matrices[cells] @ X
+            own = half.transpose(0, 2, 1) @ X
+            by_sides = own.reshape(-1, 4, basis.size, 4, basis.size).swapaxes(2, 3)
+            self.blocks[cells] = by_sides[:, self.pairs[:, 0], self.pairs[:, 1]]
+            if basis.order == 2 and 0 in factors:
+                self.inner[cells] = half[:, INNER]
+            if not self.is_mirrored:  # as it may be for round-off alone, on stretched cells
+                gaps = np.einsum("cij,cij->c", own, own - own.transpose(0, 2, 1))
+                asymmetry[cells] = abs(gaps) > 1e-14 * np.einsum("cij,cij->c", own, own)
+        self.is_symmetric = largest(basis.comm, asymmetry) <= 0
+        source = Path(__file__).parents[1] / "kernels" / "dense.c"
+        self.library = Library([source], {"SIZE": basis.size}, basis.comm)
+        self.of_cells = np.asarray(self.facets.of_cells, np.int32)
+
+    def _blocks(self, cell: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Those for any sides of some cells. The three indices are broadcast."""
+        blocks = self.blocks[cell, self.places[first, second]]
+        lower = np.broadcast_to(self.is_mirrored & (first > second), blocks.shape[:-2])
+        blocks[lower] = blocks[lower].swapaxes(1, 2)
+        return blocks
+
+    def columns(self, cells: slice) -> np.ndarray:
+        """The whole transposed matrices of some cells, without their coefficients."""
+        sides, width = np.arange(4), 4 * self.basis.size
+        numbers = np.arange(*cells.indices(len(self.blocks)))
+        blocks = self._blocks(numbers[:, None, None], sides[:, None], sides)
+        return blocks.swapaxes(2, 3).reshape(-1, width, width)
+
+    def times(self, coefficients: np.ndarray) -> "CellMatrices":
+        """The same with a factor on each cell, at no cost."""
+        other = copy.copy(self)
+        other.coefficients = coefficients * self.coefficients
+        return other
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        shares = np.zeros_like(scale)
+        self._multiply(self.of_cells, transpose, scale, self.facets.with_copies(x), shares)
+        self.facets.exchange.deliver(shares[len(y) :], y)
+        y += shares[: len(y)]
+
+    def on_cells(self, x: np.ndarray) -> np.ndarray:
+        """Each cell's share of the product, on its four facets. x has the copies too."""
+        around = x[self.of_cells]
+        apart, shares = np.arange(self.of_cells.size, dtype=np.int32), np.zeros_like(around)
+        self._multiply(apart, False, np.ones_like(around), around, shares)
+        return shares
+
+    def _multiply(self, facets: np.ndarray, transpose: bool, *vectors: np.ndarray) -> None:
+        pairs = (len(self.pairs), self.pairs, self.is_mirrored, transpose)
+        cells = (len(self.blocks), facets, self.coefficients, self.blocks)
+        self.library.call("multiply", *pairs, *cells, *vectors)
+
+    def inner_forces(self, x: np.ndarray) -> np.ndarray:
+        """The product's rows for the inner velocities of order 2."""
+        around = self.facets.with_copies(x)[self.of_cells].reshape(-1, 48, 1)
+        return self.coefficients[:, None] * (self.inner @ around)[..., 0]
+
+    def diagonal(self) -> np.ndarray:
+        entries = np.einsum("cpii->cpi", self.blocks)[:, self.places.diagonal()]
+        shares = self.coefficients[:, None, None] * entries
+        return self.topology.neighbours.summed(shares.reshape(-1, self.basis.size))
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
+            rows = np.flatnonzero(sides >= 0)
+            cell, side = np.divmod(sides[rows, None], 4)
+            order = np.hstack([side, OPPOSITE[side[:, 0]]])
+            scales = scale[self.of_cells[cell, order]]
+            shares = self._blocks(cell, order, side) * scales[..., None]
+            shares *= (self.coefficients[cell] * scales[:, 0])[:, None, None]
+            shares = shares.transpose(0, 3, 1, 2)
+            values[rows, :, 0] += shares[:, :, 0]
+            values[rows, :, place : place + 3] += shares[:, :, 1:]
+
+        return rows_by_sides(self.topology, self.basis.size, add_sides)
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        size, vertices = self.basis.size, self.topology.vertices
+        of_facets = self.facets.with_copies(self.basis.linear_matrices()) * (scale != 0)[..., None]
+
+        def matrices(cells: slice) -> np.ndarray:
+            around = of_facets[self.of_cells[cells]].reshape(-1, 4, size, 3, 3)
+            P = np.zeros((len(around), 4 * size, 12))
+            for side, corners in enumerate(OPPOSITE):
+                P.reshape(-1, 4, size, 4, 3)[:, side][:, :, corners] = around[:, side]
+            return (
+                self.coefficients[cells, None, None]
+                * (self.columns(cells) @ P).transpose(0, 2, 1)
+                @ P
+            )
+
+        return sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices).convert("aij")

@@ -1,0 +1,92 @@
+"""The fast evaluation of a term on cells at order 1: a closed form in C, and no stored entries."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.backend.compiled import Record
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.matrices import sum_cells
+from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
+from mcsflow.meshes.topology import Topology
+
+
+class ClosedForm:
+    """A `Summand`: on each cell, a coefficient times the matrix of the kernel in the C `files`.
+
+    The kernel reads the `constants`, and its cell's row of `data`.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        files: Sequence[str],
+        coefficients: np.ndarray,
+        constants: Sequence[float] = (),
+        data: np.ndarray | None = None,
+        is_symmetric: bool = True,
+    ) -> None:
+        self.topology, self.facets, self.is_symmetric = topology, topology.facets, is_symmetric
+        self.coefficients, self.constants = coefficients, np.array(constants, float)
+        self.data = np.empty((len(coefficients), 0)) if data is None else data
+        self.library = kernels.library(topology.comm, *files, "loops")
+        self.h = np.cbrt(6 * topology.volumes)
+        self.cells = self._cells(slice(None))
+        self.x_copies, self.y_copies = np.empty((2, self.facets.total - self.facets.owned, 6))
+
+    def _cells(self, cells: slice) -> Record:
+        topology, h = self.topology, self.h[cells]
+        maps = (np.asarray(m[cells], np.int32) for m in (topology.corners, self.facets.of_cells))
+        own = (self.coefficients[cells], h, self.data[cells])
+        return Record(len(h), topology.points, *maps, *own, self.constants)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+        with self.with_copies(x, y) as split:
+            self.library.call("multiply", self.cells, scale, int(transpose), *split)
+
+    @contextmanager
+    def with_copies(self, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Record, Record]]:
+        """x and y on all the rank's facets. What is added to y's copies goes to their owners."""
+        self.facets.exchange.fetch(x, self.x_copies)
+        self.y_copies[:] = 0
+        yield Record(len(x), x, self.x_copies), Record(len(y), y, self.y_copies)
+        self.facets.exchange.deliver(self.y_copies, y)
+
+    def on_cells(self, x: np.ndarray) -> np.ndarray:
+        """Each cell's share of the product, on its four facets. x has the copies too."""
+        shares = np.empty((len(self.h), 4, 6))
+        self.library.call("on_cells", self.cells, x, shares)
+        return shares
+
+    def diagonal(self) -> np.ndarray:
+        shares = np.zeros((self.facets.total, 6))
+        self.library.call("diagonal", self.cells, Record(len(shares), shares, shares))
+        return self.facets.summed(shares)
+
+    def widened(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
+        def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
+            width = values.shape[2] - 1
+            self.library.call(
+                "add_rows", self.cells, scale, len(sides), sides, place, width, values
+            )
+
+        return rows_by_sides(self.topology, 6, add_sides)
+
+    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+        def matrices(cells: slice) -> np.ndarray:
+            result = np.empty((len(self.h[cells]), 12, 12))
+            self.library.call("linear_matrices", self._cells(cells), scale, result)
+            return result
+
+        vertices = self.topology.vertices
+        return sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices).convert("aij")
+
+
+def outer_products(topology: Topology, weights: np.ndarray, z: np.ndarray) -> ClosedForm:
+    """The sum of weight · z zᵀ over the cells, each with a z on its four facets' unknowns."""
+    return ClosedForm(topology, ["outer"], weights / topology.volumes, data=z.reshape(-1, 24))

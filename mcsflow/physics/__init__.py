@@ -1,0 +1,1 @@
+"""The discrete equations: their terms, their residual and its Jacobian."""

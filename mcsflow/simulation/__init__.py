@@ -1,0 +1,1 @@
+"""From a problem to flows: what `solve`, `FlowSolver` and `evolve` do round the solvers."""

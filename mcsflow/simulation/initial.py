@@ -1,0 +1,94 @@
+"""The state from which a run starts."""
+
+import uuid
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcsflow.common.coefficients import expression
+from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import refuse
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.discretisation.operators.a_block import divergence, outflows
+from mcsflow.flows.flow import Flow, run_of, unknowns_of
+from mcsflow.flows.run import Level, Run
+from mcsflow.flows.walls import Averages
+from mcsflow.physics.outlets import Outlets
+from mcsflow.preconditioners import PressureLaplacian
+from mcsflow.problems.model import Model
+from mcsflow.solvers import krylov
+from mcsflow.solvers.options import Options
+
+
+def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
+    """From None, a velocity, or a Flow on the model's mesh. Collective."""
+    topology, outlets = model.topology, Outlets(model)
+    run = run_of(initial) if isinstance(initial, Flow) else None
+    nothing = np.zeros((topology.facets.owned, 4))
+    if run is None:
+        x = _unknowns(model, initial)
+        name = topology.comm.bcast(uuid.uuid4().hex)
+        run = Run(name, (Level(0.0, x, {}),), 0.0, Averages(0.0, nothing))
+    elif initial.report.order != model.basis.order:
+        raise InputError(
+            f"The run was of order {initial.report.order}: go on with that, or start a new run "
+            "from initial.velocity."
+        )
+    elif initial.boundaries != sorted(topology.boundaries, key=lambda t: (isinstance(t, str), t)):
+        raise InputError(
+            f"The initial flow's mesh has other boundaries, {initial.boundaries}, than this one: "
+            "load the mesh with the same tags, or start afresh."
+        )
+    levels = tuple(_with_outlets(level, outlets) for level in run.levels)
+    averages, now = run.averages, levels[0].time
+    if average_from is not None and average_from != averages.since:
+        if average_from < now:
+            raise InputError(
+                f"average_from is {average_from:g}, and the run goes on from {now:g} with averages "
+                f"from {averages.since:g}: give that time or a later one than now, or leave it out."
+            )
+        averages = Averages(average_from, nothing)
+    return replace(run, levels=levels, averages=averages)
+
+
+def _with_outlets(level: Level, outlets: Outlets) -> Level:
+    """An outlet that is new to the run gets its pressures of the start."""
+    fresh = zip(outlets.keys, outlets.at_start(level.unknowns).tolist(), strict=True)
+    return replace(level, outlets={key: level.outlets.get(key, pair) for key, pair in fresh})
+
+
+def _unknowns(model: Model, initial: Any) -> np.ndarray:
+    topology = model.topology
+    if initial is None:
+        return model.basis.zeros()
+    if isinstance(initial, Flow):
+        return unknowns_of(initial, model.basis)
+    velocity = expression(initial, (3,), "The initial velocity", topology.mesh)
+    every = np.arange(topology.facets.owned)
+    x = model.basis.interpolant(velocity, every, model.quadrature_degree, interior=True)
+    wrong = topology.facet_cell[~np.isfinite(x).all(axis=1)]
+    refuse(
+        topology.comm,
+        f"The initial velocity is NaN or infinite {topology.where(wrong[0])}: make it finite."
+        if len(wrong)
+        else None,
+    )
+    return _divergence_free(model, x)
+
+
+def _divergence_free(model: Model, x: np.ndarray) -> np.ndarray:
+    """A wind must be. Its fluxes change as little as may be, and not where they are given."""
+    topology, facets = model.topology, model.topology.facets
+    scale = np.zeros_like(x)
+    scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
+    scale[model.fixed] = 0
+    ones = np.ones_like(topology.volumes)
+    B = divergence(topology, ones, facets.with_copies(scale))
+    weights, constant = (as_vector(topology.comm, a) for a in (np.ones(x.size), ones))
+    prefix = Options.prefix + "initial_"
+    laplacian = PressureLaplacian(B, weights, constant, model.is_closed, prefix)
+    change, sources = np.zeros_like(x), outflows(topology, x).sum(axis=1)
+    laplacian.project(as_vector(topology.comm, change), as_vector(topology.comm, sources))
+    krylov.check(laplacian, "The projection of the initial velocity")
+    return x + scale * change
