@@ -34,7 +34,7 @@ class Layout:
         self.stored = self.owned + len(foreign)
         columns = np.empty((self.stored, self.width), PETSc.IntType)
         columns[: self.owned] = own_columns
-        self._mirror(np.arange(self.owned, self.stored), foreign).fetch(columns, columns)
+        self._mirror(np.arange(self.owned, self.stored), foreign).broadcast(columns, columns)
         columns[columns >= 0], foreign = self._number(columns[columns >= 0], foreign)
 
         met = np.full(self.stored, len(members))
@@ -43,13 +43,13 @@ class Layout:
         place = np.full(len(order) + 1, -1, np.int32)
         place[order] = np.arange(len(order))
         self.rows = np.append(np.arange(self.first, last), foreign)[order]
-        self.slots, copies = place[: self.owned], place[self.owned : -1]
+        self.slots, halo = place[: self.owned], place[self.owned : -1]
         self.columns = place[columns[order[: self.stored]]]
 
         self._source = np.empty(len(self.rows), np.int32)  # each row's place on its owner
-        self._mirror(copies, foreign).fetch(self.slots, self._source)
-        self.copies = self._exchange(copies)
-        self.stored_copies = self._exchange(copies[copies < self.stored])
+        self._mirror(halo, foreign).broadcast(self.slots, self._source)
+        self.halo = self._exchange(halo)
+        self.stored_halo = self._exchange(halo[halo < self.stored])
 
         patches = Patches(place[members], patches.start)
         stage = self._stages(patches) if staged else np.zeros(len(patches), int)
@@ -57,7 +57,7 @@ class Layout:
         self.patches = patches.take(np.argsort(stage, kind="stable"))
         self.stages = np.append(0, np.cumsum(np.bincount(stage, minlength=count)))
         written = np.split(self.patches.members, self.patches.start[self.stages[1:-1]])
-        self.written = [self._exchange(copies[np.isin(copies, rows)]) for rows in written]
+        self.written = [self._exchange(halo[np.isin(halo, rows)]) for rows in written]
 
     def _number(self, rows: np.ndarray, foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local numbers for global `rows`, and `foreign` with those added that it lacked."""
@@ -101,8 +101,8 @@ class Layout:
         """Which of the patches are coupled to one that a rank of higher priority passes here."""
         claim = np.full(len(self.rows) + 1, -np.inf)
         claim[patches.members] = priority
-        self.copies.deliver(claim.copy(), claim, MPI.MAX)
-        self.copies.fetch(claim, claim)
+        self.halo.reduce(claim.copy(), claim, MPI.MAX)
+        self.halo.broadcast(claim, claim)
         higher = claim > priority
         near = higher[: self.stored] | higher[self.columns].any(axis=1)
         patch = np.arange(len(patches)).repeat(np.diff(patches.start))

@@ -20,7 +20,7 @@ def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
     """Set up a solver from the user's options, and `defaults` for those that are not set."""
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.setFromOptions()
-        _set_up_lean(ksp)
+        _setup_and_free_products(ksp)
 
 
 def set_up_above_gamg(
@@ -72,7 +72,7 @@ def refill(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
     if own.getInfo()["nz_used"] != matrix.getInfo()["nz_used"]:
         return False
     matrix.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    _set_up_lean(ksp)
+    _setup_and_free_products(ksp)
     return True
 
 
@@ -89,7 +89,7 @@ def strengthen(ksp: PETSc.KSP, wanted: bool) -> float:
     return 1.0 if not wanted else 1.1 if levels == 3 else 1.3
 
 
-def _set_up_lean(ksp: PETSc.KSP) -> None:
+def _setup_and_free_products(ksp: PETSc.KSP) -> None:
     """Without the work arrays that PETSc keeps with matrix products, unless it is told to."""
     faster = {"matptap_via": "rap"} if ksp.comm.size == 1 else {}
     with default_options(None, {"mat_product_clear": True, **faster}):

@@ -17,7 +17,7 @@ class PetscSweep:
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
     """
 
-    precision, is_rough = "double", False
+    precision, single_arithmetic = "double", False
 
     def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
         self.layout, self.additive, self.prefix = layout, additive, prefix
@@ -90,7 +90,7 @@ class PetscSweep:
     def set_right_side(self, b: np.ndarray) -> None:
         """Take b from the rank's own rows."""
         self.b[self.layout.slots] = b
-        self.layout.stored_copies.fetch(self.b, self.b)
+        self.layout.stored_halo.broadcast(self.b, self.b)
 
     def relax(self, patches: range) -> None:
         """Solve on each patch in turn. An additive sweep must start from x = 0."""

@@ -95,8 +95,10 @@ class PatchSmoother(Preconditioner):
         return self.arithmetic == "single" and precision == "short" and not self.additive
 
     def _compiled(self, precision: str) -> CompiledSweep:
-        is_rough, picky = self._rounds(precision), self.wanted == "auto"
-        return CompiledSweep(self.layout, precision, is_rough, self.additive, picky)
+        single_arithmetic, check_conditioning = self._rounds(precision), self.wanted == "auto"
+        return CompiledSweep(
+            self.layout, precision, single_arithmetic, self.additive, check_conditioning
+        )
 
     @property
     def precision(self) -> str:
@@ -106,7 +108,10 @@ class PatchSmoother(Preconditioner):
         """A precision that has once been left behind is not tried again."""
         names = list(PRECISIONS)
         for precision in names[max(map(names.index, (self.precision, self._least))) :]:
-            if (precision, self._rounds(precision)) != (self.precision, self.sweep.is_rough):
+            if (precision, self._rounds(precision)) != (
+                self.precision,
+                self.sweep.single_arithmetic,
+            ):
                 self.sweep = self._compiled(precision)
             if self.sweep.fill(rows):
                 return

@@ -13,7 +13,7 @@ typedef REAL Rows, Part;
 INLINE Part product(const STORED *a, const REAL *x) { return *a * *x; }
 INLINE Rows rows_of(Part part) { return part; }
 
-#elif IS_ROUGH
+#elif SINGLE_ARITHMETIC
 #ifdef __AVX512F__
 #define ROWS 8
 #else

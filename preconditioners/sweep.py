@@ -24,21 +24,31 @@ _SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
 class CompiledSweep:
     """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
 
-    A sweep magnifies rounding errors by the entries of the inverses. If it is `picky`, it refuses
-    those that are too large for its precision. One that `is_rough` computes in single precision.
+    A sweep magnifies rounding errors by the entries of the inverses. With `check_conditioning` it
+    refuses those that are too large for its precision. With `single_arithmetic` it computes in
+    single precision.
     """
 
     def __init__(
-        self, layout: Layout, precision: str, is_rough: bool, additive: bool, picky: bool
+        self,
+        layout: Layout,
+        precision: str,
+        single_arithmetic: bool,
+        additive: bool,
+        check_conditioning: bool,
     ) -> None:
         self.layout, self.additive = layout, additive
-        self.precision, self.is_rough = precision, is_rough
-        self.unknowns = Unknowns(layout, is_rough)
+        self.precision, self.single_arithmetic = precision, single_arithmetic
+        self.unknowns = Unknowns(layout, single_arithmetic)
         stored, entry, _ = PRECISIONS[precision]
-        limit = PRECISIONS[precision if picky else "double"][2]
+        limit = PRECISIONS[precision if check_conditioning else "double"][2]
         mask = np.min_scalar_type(2**layout.width - 1)
         macros = {"SIZE": layout.size, "WIDTH": layout.width, "MASK": f"{mask.name}_t"}
-        macros |= {"STORED": stored, "REAL": self.unknowns.real, "IS_ROUGH": int(is_rough)}
+        macros |= {
+            "STORED": stored,
+            "REAL": self.unknowns.real,
+            "SINGLE_ARITHMETIC": int(single_arithmetic),
+        }
         self.library = Library(_SOURCES, macros, layout.comm)
         patches = layout.patches
         block = np.dtype((entry, layout.size**2))
@@ -79,18 +89,18 @@ class CompiledSweep:
                 break
         if (verdict := layout.comm.allreduce(verdict, MPI.MIN)) == _SOUND:
             for kept in (self.blocks, self.row_unit):
-                layout.stored_copies.fetch(kept, kept)
+                layout.stored_halo.broadcast(kept, kept)
             work = np.empty((layout.size * int(self.core_size.max(initial=0))) ** 2)
             verdict = self.library.call("invert_cores", self.record, self._no_places(), work)
             verdict = layout.comm.allreduce(verdict, MPI.MIN)
-        if verdict == _SINGULAR and not self.is_rough:
+        if verdict == _SINGULAR and not self.single_arithmetic:
             raise np.linalg.LinAlgError("The matrix is singular on a patch.")
         return verdict == _SOUND
 
     def set_right_side(self, b: np.ndarray) -> None:
         """Take b from the rank's own rows."""
         self.library.call("divide", self.record, len(b), self.layout.slots, b, self.b)
-        self.layout.stored_copies.fetch(self.b, self.b)
+        self.layout.stored_halo.broadcast(self.b, self.b)
 
     def relax(self, patches: range) -> None:
         """Solve on each patch in turn. An additive sweep must start from x = 0."""

@@ -11,18 +11,20 @@ from .layout import Layout
 
 
 class Unknowns:
-    """`x` has a row for each of the layout's, in single precision if it `is_rough`. Collective."""
+    """`x` has a row for each of the layout's, in single or in double precision. Collective."""
 
-    def __init__(self, layout: Layout, is_rough: bool = False) -> None:
-        self.layout, self.real = layout, "float" if is_rough else "double"
-        self.x = np.zeros((len(layout.rows), layout.size), np.float32 if is_rough else np.float64)
+    def __init__(self, layout: Layout, single_arithmetic: bool = False) -> None:
+        self.layout, self.real = layout, "float" if single_arithmetic else "double"
+        self.x = np.zeros(
+            (len(layout.rows), layout.size), np.float32 if single_arithmetic else np.float64
+        )
         macros = {"SIZE": layout.size, "REAL": self.real}
         self.library = Library([Path(__file__).with_name("places.c")], macros, layout.comm)
 
     def put(self, own: np.ndarray) -> None:
         """Fill all rows from the ranks' own."""
         self.library.call("put", self.layout.owned, self.layout.slots, own, self.x)
-        self.layout.copies.fetch(self.x, self.x)
+        self.layout.halo.broadcast(self.x, self.x)
 
     def take(self, own: np.ndarray) -> None:
         self.library.call("take", self.layout.owned, self.layout.slots, self.x, own)
@@ -30,5 +32,5 @@ class Unknowns:
     def share(self, stage: int, op: MPI.Op) -> None:
         """Make what the ranks wrote in a stage known to all that hold those rows."""
         if self.layout.comm.size > 1:
-            self.layout.written[stage].deliver(self.x, self.x, op)
-            self.layout.copies.fetch(self.x, self.x)
+            self.layout.written[stage].reduce(self.x, self.x, op)
+            self.layout.halo.broadcast(self.x, self.x)

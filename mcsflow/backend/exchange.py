@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 
 class Exchange:
-    """Row places[i] of a rank's `copies` mirrors row sources[i] of `own` on the rank owners[i].
+    """Row places[i] of a rank's `halo` mirrors row sources[i] of `own` on the rank owners[i].
 
     `size` is the length of `own`. The two arrays may be one. Every call is collective.
     """
@@ -21,17 +21,17 @@ class Exchange:
         self.forest = PETSc.SF().create(comm)
         self.forest.setGraph(size, places.astype(PETSc.IntType), remote)
 
-    def fetch(self, own: np.ndarray, copies: np.ndarray) -> None:
+    def broadcast(self, own: np.ndarray, halo: np.ndarray) -> None:
         """Overwrite the copies with their owners' values."""
         unit = _unit(own.dtype.char, math.prod(own.shape[1:]))
-        self.forest.bcastBegin(unit, own, copies, MPI.REPLACE)
-        self.forest.bcastEnd(unit, own, copies, MPI.REPLACE)
+        self.forest.bcastBegin(unit, own, halo, MPI.REPLACE)
+        self.forest.bcastEnd(unit, own, halo, MPI.REPLACE)
 
-    def deliver(self, copies: np.ndarray, own: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
+    def reduce(self, halo: np.ndarray, own: np.ndarray, op: MPI.Op = MPI.SUM) -> None:
         """Combine the copies into their owners' values, which must be doubles."""
         unit = _unit(own.dtype.char, math.prod(own.shape[1:]))
-        self.forest.reduceBegin(unit, copies, own, op)
-        self.forest.reduceEnd(unit, copies, own, op)
+        self.forest.reduceBegin(unit, halo, own, op)
+        self.forest.reduceEnd(unit, halo, own, op)
 
 
 def owners_of(numbers: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

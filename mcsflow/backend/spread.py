@@ -68,7 +68,7 @@ def picked(comm: MPI.Comm, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     origins = owners_of(numbers, bounds(comm, len(rows)))
     exchange = Exchange(comm, len(rows), np.arange(len(numbers)), *origins)
     found = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
-    exchange.fetch(np.ascontiguousarray(rows), found)
+    exchange.broadcast(np.ascontiguousarray(rows), found)
     exchange.forest.destroy()
     return found
 

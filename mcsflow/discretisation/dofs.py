@@ -16,7 +16,7 @@ from mcsflow.meshes.topology import Topology
 Bilinear: TypeAlias = ufl.Form | fd.slate.TensorBase
 
 
-class Basis:
+class FacetDofs:
     """Vectors and matrices hold `size` unknowns for each facet, and none of a cell's `inner_size`.
 
     Attributes:
@@ -90,7 +90,7 @@ class Basis:
         self, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
     ) -> np.ndarray:
         """The unknowns of a velocity on some owned facets, which must be exterior unless told."""
-        return interpolation.papers(self, g, facets, degree, interior)
+        return interpolation.lowest_order_interpolant(self, g, facets, degree, interior)
 
     def facet_fields(self, facets: np.ndarray) -> Any:
         """The unknowns of fields on some owned facets: see `p1.FacetFields`."""

@@ -14,7 +14,7 @@ from mcsflow.discretisation.forms import from_centre, stretch
 from mcsflow.meshes.topology import Topology
 
 if TYPE_CHECKING:
-    from mcsflow.discretisation.dofs import Basis
+    from mcsflow.discretisation.dofs import FacetDofs
 
 
 def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
@@ -33,15 +33,15 @@ def marker(topology: Topology, facets: np.ndarray) -> fd.Function:
 
 
 def facet_integrals(
-    basis: "Basis", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
+    dofs: "FacetDofs", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
 ) -> np.ndarray:
     """The integrals on each of some owned facets, of an integrand with tests in U_h."""
-    mesh = basis.topology.mesh
-    picked = only_on(basis.topology, facets, integrand)
+    mesh = dofs.topology.mesh
+    picked = only_on(dofs.topology, facets, integrand)
     form = picked * fd.ds(mesh, degree=degree)
     if interior:
         form += picked("+") * fd.dS(mesh, degree=degree)
-    return basis.pack(fd.assemble(form))[facets]
+    return dofs.pack(fd.assemble(form))[facets]
 
 
 def facet_means(
@@ -56,14 +56,14 @@ def facet_means(
     return values.dat.data_ro[facets] / topology.areas(facets)
 
 
-def projections(
-    basis: "Basis", g: Expr, facets: np.ndarray, degree: int, interior: bool
+def second_order_interpolant(
+    dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
     """At order 2: those of g·c and of g's components, on the reference facet."""
-    spaces, area = basis.spaces, stretch(basis.spaces.mesh)
+    spaces, area = dofs.spaces, stretch(dofs.spaces.mesh)
     (v, v_hat), n = fd.TestFunctions(spaces.kinematic), fd.FacetNormal(spaces.mesh)
     integrand = ufl.dot(g, n) * ufl.dot(v, n) * area + ufl.dot(spaces.components(g), v_hat) / area
-    moments = facet_integrals(basis, integrand, facets, max(degree, 4), interior)
+    moments = facet_integrals(dofs, integrand, facets, max(degree, 4), interior)
     points, weights = rule(3, 6)
     tables = reference.normal_traces(points), reference.hat_shapes(points)
     normal, hat = (np.linalg.inv(table.T * weights @ table / 2) for table in tables)
@@ -72,18 +72,20 @@ def projections(
     )
 
 
-def papers(basis: "Basis", g: Expr, facets: np.ndarray, degree: int, interior: bool) -> np.ndarray:
+def lowest_order_interpolant(
+    dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
+) -> np.ndarray:
     """At order 1: the paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
-    topology, mesh, spin = basis.topology, basis.topology.mesh, basis.fields[2]
-    v, v_hat, eta = fd.TestFunctions(basis.spaces.kinematic)
+    topology, mesh, spin = dofs.topology, dofs.topology.mesh, dofs.fields[2]
+    v, v_hat, eta = fd.TestFunctions(dofs.spaces.kinematic)
     n = fd.FacetNormal(mesh)
-    integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, basis.spaces.tangents * v_hat)
+    integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, dofs.spaces.tangents * v_hat)
     integrand += ufl.dot(curl(g), n) * ufl.dot(eta, n)
-    moments = facet_integrals(basis, integrand, facets, degree, interior)
+    moments = facet_integrals(dofs, integrand, facets, degree, interior)
     steep = ~np.isfinite(moments[:, spin.start])
     if topology.comm.allreduce(bool(steep.any())):
         integrand = ufl.dot(_projected_curl(mesh, g), n) * ufl.dot(eta, n)
-        again = facet_integrals(basis, integrand, facets[steep], degree, interior)
+        again = facet_integrals(dofs, integrand, facets[steep], degree, interior)
         moments[steep, spin] = again[:, spin]
 
     # The six functions are orthogonal on their facet.

@@ -16,7 +16,7 @@ from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 
 if TYPE_CHECKING:
-    from mcsflow.discretisation.dofs import Basis
+    from mcsflow.discretisation.dofs import FacetDofs
 
 # The end vertices of the first ten points in a cell's closure: its vertices, then its edges.
 _ENDS = np.array([[0, 0], [1, 1], [2, 2], [3, 3], [2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]])
@@ -44,7 +44,7 @@ class Embedding(Context):
     def multAdd(self, _: PETSc.Mat, u: PETSc.Vec, start: PETSc.Vec, x: PETSc.Vec) -> None:
         with event("Transfer"):
             start.copy(x)
-            values = self.topology.vertices.with_copies(self.unit * u.array_r.reshape(-1, 3))
+            values = self.topology.vertices.with_halo(self.unit * u.array_r.reshape(-1, 3))
             self.library.call("prolong", self.facets, values, x.array)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, u: PETSc.Vec) -> None:
@@ -88,11 +88,11 @@ def rigid_motions(points: np.ndarray) -> np.ndarray:
 
 
 def embedding_matrix(
-    basis: "Basis", factors: np.ndarray, unknowns: slice = slice(None)
+    dofs: "FacetDofs", factors: np.ndarray, unknowns: slice = slice(None)
 ) -> PETSc.Mat:
     """P as an AIJ matrix: its rows for some `unknowns` of each facet, times their `factors`."""
-    topology, vertices = basis.topology, basis.topology.vertices
-    values = (basis.linear_matrices() * factors[..., None])[:, unknowns]
+    topology, vertices = dofs.topology, dofs.topology.vertices
+    values = (dofs.linear_matrices() * factors[..., None])[:, unknowns]
     size = values.shape[1]
     columns = 3 * vertices.numbers[topology.facet_vertices][:, :, None] + np.arange(3)
     columns = columns.reshape(-1, 9).repeat(size, axis=0)

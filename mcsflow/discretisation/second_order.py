@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import interpolation, p1, reference
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import from_rows, galerkin
 from mcsflow.discretisation.operators.a_block import divided
 from mcsflow.discretisation.reference import INNER
@@ -26,7 +26,7 @@ from mcsflow.preconditioners.rows import chunks
 _CORNERS = np.eye(3)
 
 
-class QuadraticBasis(Basis):
+class SecondOrder(FacetDofs):
     """Six unknowns of u·n and six of û. Until `condense`, the inner velocities are zero.
 
     Attributes:
@@ -71,7 +71,7 @@ class QuadraticBasis(Basis):
         return float(np.vdot(loads, sizes))
 
     def _fill_velocity(self, x: np.ndarray, entries: np.ndarray) -> None:
-        around = self.facets.with_copies(x)[self.facets.of_cells].reshape(-1, 48, 1)
+        around = self.facets.with_halo(x)[self.facets.of_cells].reshape(-1, 48, 1)
         entries[self._normal] = x[:, self.normal]
         entries[self._inner] = (self.extension @ around)[..., 0]
 
@@ -126,7 +126,7 @@ class QuadraticBasis(Basis):
     def interpolant(
         self, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
     ) -> np.ndarray:
-        return interpolation.projections(self, g, facets, degree, interior)
+        return interpolation.second_order_interpolant(self, g, facets, degree, interior)
 
     def facet_fields(self, facets: np.ndarray) -> "QuadraticFields":
         return QuadraticFields(self.topology, facets)
@@ -139,7 +139,7 @@ class QuadraticBasis(Basis):
         own = scale[: self.facets.owned]
         return p1.embedding_matrix(self, divided(np.full_like(own, unit), own))
 
-    def papers_matrices(self) -> np.ndarray:
+    def p_prolongation(self) -> np.ndarray:
         """For each owned facet, its unknowns for the paper's six, which are its rigid motions."""
         every = np.arange(self.facets.owned)
         size = self.topology.all_areas[:, None, None] ** 0.5
@@ -198,5 +198,5 @@ def _facet_matrices(topology: Topology, facets: np.ndarray, shapes: np.ndarray) 
     return np.concatenate([across, along.reshape(across.shape)], axis=1)
 
 
-def basis_for(topology: Topology, order: int) -> Basis:
-    return (Basis if order == 1 else QuadraticBasis)(topology)
+def dofs_for(topology: Topology, order: int) -> FacetDofs:
+    return (FacetDofs if order == 1 else SecondOrder)(topology)

@@ -4,10 +4,10 @@ import numpy as np
 
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 
 
-def greatest_speed(basis: Basis, unknowns: np.ndarray) -> float:
+def greatest_speed(dofs: FacetDofs, unknowns: np.ndarray) -> float:
     """The greatest of the facets' mean velocities. Collective."""
-    across = kernels.flux_weight() * unknowns[:, 0] / basis.topology.all_areas
-    return largest(basis.comm, np.hypot(across, basis.sliding_speeds(unknowns)))
+    across = kernels.flux_weight() * unknowns[:, 0] / dofs.topology.all_areas
+    return largest(dofs.comm, np.hypot(across, dofs.sliding_speeds(unknowns)))

@@ -20,8 +20,9 @@ from mcsflow.discretisation.spaces import Spaces, filled
 from mcsflow.meshes.cellwise import cell_values
 from mcsflow.meshes.topology import Topology
 
-SLIDING = 0.25
-BENDING = 1 / 6  # which makes η exact for a parabolic profile that is interpolated across layers
+VELOCITY_JUMP_WEIGHT = 0.25
+# This weight makes η exact for a parabolic profile that is interpolated across layers.
+TRACTION_JUMP_WEIGHT = 1 / 6
 QUADRATIC = (1.0, 1 / 20)  # The second is exact for a cubic profile.
 
 
@@ -42,7 +43,7 @@ def error_indicator(
         shares = facet_squares(topology, velocity, nu, u_hat)
     else:
         shares = _quadratic_squares(topology, velocity, viscosity, nu)
-    squares = facets.with_copies(shares / facets.cell_counts)[facets.of_cells].sum(axis=1)
+    squares = facets.with_halo(shares / facets.cell_counts)[facets.of_cells].sum(axis=1)
     energy = abs(dissipation) + _noise(topology, velocity, pressure, nu)
     squares /= energy or 1
     indicator = filled(Spaces(topology.mesh).constants, np.sqrt(squares), "error_indicator")
@@ -62,7 +63,7 @@ def facet_squares(
         velocity.dat.data_ro_with_halos,
         jumps,
     )
-    facets.exchange.deliver(jumps[facets.owned :], jumps[: facets.owned])
+    facets.exchange.reduce(jumps[facets.owned :], jumps[: facets.owned])
     u, shear = jumps[: facets.owned, :3], jumps[: facets.owned, 3]
     outer = topology.exterior
     means = -topology.sense(outer)[:, None] * u[outer].mean(axis=1)
@@ -71,8 +72,8 @@ def facet_squares(
     sums = u[:, 0] + u[:, 1] + u[:, 2]
     sliding = (np.einsum("fak,fak->f", u, u) + np.einsum("fk,fk->f", sums, sums)) / 12
     height_by_area, mean_nu = _means(topology, nu)
-    squares = SLIDING * mean_nu * topology.all_areas**2 / height_by_area * sliding
-    squares += BENDING * height_by_area / mean_nu * np.einsum("fk,fk->f", shear, shear)
+    squares = VELOCITY_JUMP_WEIGHT * mean_nu * topology.all_areas**2 / height_by_area * sliding
+    squares += TRACTION_JUMP_WEIGHT * height_by_area / mean_nu * np.einsum("fk,fk->f", shear, shear)
     return squares
 
 

@@ -13,10 +13,10 @@ from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, writable
 from mcsflow.common.parallel import on_root
-from mcsflow.discretisation.dofs import Basis
-from mcsflow.discretisation.second_order import basis_for
+from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.second_order import dofs_for
 from mcsflow.discretisation.spaces import Spaces, on_mesh
-from mcsflow.flows.run import Level, Run
+from mcsflow.flows.run import Run, TimeLevel
 from mcsflow.flows.totals import touching
 from mcsflow.flows.walls import Averages
 from mcsflow.meshes.coordinates import as_it_was
@@ -25,7 +25,7 @@ from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import flowfile, paraview, probes, storage, summary
 from mcsflow.output.history import History, row_of
-from mcsflow.output.records import Memory, Piece, Report, Results
+from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
 from mcsflow.output.wall import gather_wall
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Flow:
     report: Report
     wall_shear: fd.Function
     _walls: fd.Function
-    _pieces: tuple[Piece, ...]
+    _pieces: tuple[BoundaryIntegrals, ...]
     _interior_tags: tuple[int, ...]
     _points: np.ndarray
     _recover_stress: Callable[[fd.MeshGeometry], fd.Function]
@@ -111,7 +111,7 @@ class Flow:
         tags = {tag for piece in self._pieces for tag in piece.tags}
         return sorted(tags, key=lambda tag: (isinstance(tag, str), tag))
 
-    def _on(self, boundary: Any) -> list[Piece]:
+    def _on(self, boundary: Any) -> list[BoundaryIntegrals]:
         names = names_of(self.mesh).boundaries
         tags = resolve(boundary, self.boundaries, names, interior=self._interior_tags)
         return touching(self._pieces, tags)
@@ -239,18 +239,18 @@ def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
     return as_it_was(flow.mesh, flow._points)
 
 
-def unknowns_of(flow: Flow, basis: Basis) -> np.ndarray:
+def unknowns_of(flow: Flow, dofs: FacetDofs) -> np.ndarray:
     """Those of each owned facet. Where the flow lacks a û of that order, it gets u's trace."""
-    u_hat, velocity = flow._facet_velocity, on_mesh(flow.velocity, basis.topology.mesh)
-    if u_hat is None or flow.report.order != basis.order:
-        every = np.arange(basis.facets.owned)
-        unknowns = basis.interpolant(velocity, every, 4, interior=True)
+    u_hat, velocity = flow._facet_velocity, on_mesh(flow.velocity, dofs.topology.mesh)
+    if u_hat is None or flow.report.order != dofs.order:
+        every = np.arange(dofs.facets.owned)
+        unknowns = dofs.interpolant(velocity, every, 4, interior=True)
     else:
-        unknowns = basis.zeros()
-        unknowns[:, basis.tangential] = u_hat.dat.data_ro.reshape(-1, 4 * basis.order - 2)
-    if flow.report.order == basis.order:
-        unknowns[:, basis.normal] = basis.normal_unknowns(velocity.dat.data_ro)
-        for field in basis.fields[2:]:
+        unknowns = dofs.zeros()
+        unknowns[:, dofs.tangential] = u_hat.dat.data_ro.reshape(-1, 4 * dofs.order - 2)
+    if flow.report.order == dofs.order:
+        unknowns[:, dofs.normal] = dofs.normal_unknowns(velocity.dat.data_ro)
+        for field in dofs.fields[2:]:
             unknowns[:, field] = flow.vorticity.dat.data_ro[:, None]
     return unknowns
 
@@ -259,27 +259,27 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
     """All that a file holds of a flow. Collective."""
     functions, run, memory = flow._as_solved(*FIELDS, "wall_shear", "_walls"), flow._run, None
     functions["wall"] = functions.pop("_walls")
-    basis = basis_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
-    spaces = basis.spaces
-    functions["facet_velocity"] = spaces.on_facets(basis.free_of_frames(unknowns_of(flow, basis)))
+    dofs = dofs_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
+    spaces = dofs.spaces
+    functions["facet_velocity"] = spaces.on_facets(dofs.free_of_frames(unknowns_of(flow, dofs)))
     if run:
         for i, x in enumerate((level.unknowns for level in run.levels[1:]), 1):
-            u, _, *omega = basis.unpack(x).subfunctions
-            level = u, spaces.on_facets(basis.free_of_frames(x)), *omega
+            u, _, *omega = dofs.unpack(x).subfunctions
+            level = u, spaces.on_facets(dofs.free_of_frames(x)), *omega
             functions |= zip(
                 (f"earlier_{i}/{name}" for name in flowfile.KINEMATIC), level, strict=False
             )
         functions["shear_integrals"] = spaces.on_facets(run.averages.integrals)
         times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
-        memory = Memory(run.name, times, outlets, run.rate, run.averages.since)
+        memory = RestartData(run.name, times, outlets, run.rate, run.averages.since)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
     results = Results(flow.report, *numbers, memory)
     header = flowfile.Header(names_of(flow.mesh), results, run.rows() if run else None)
-    return header, storage.arrays_of(basis.topology, functions)
+    return header, storage.arrays_of(dofs.topology, functions)
 
 
 def with_step(
-    flow: Flow, earlier: Run, old_shear: np.ndarray | None, level: Level, rate: float
+    flow: Flow, earlier: Run, old_shear: np.ndarray | None, level: TimeLevel, rate: float
 ) -> Flow:
     """The flow as the next of a run, whose wall shear was `old_shear`, if that is known."""
     shear = flow.wall_shear.dat.data_ro

@@ -10,8 +10,8 @@ import numpy as np
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.interpolation import marker
-from mcsflow.discretisation.operators.a_block import ABlock, Summand
-from mcsflow.discretisation.second_order import QuadraticBasis
+from mcsflow.discretisation.operators.a_block import ABlock, Operator
+from mcsflow.discretisation.second_order import SecondOrder
 from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow
@@ -40,12 +40,12 @@ def make_flow(
     The report's times are left for the caller.
     """
     model, factor, method = equations.model, equations.factor, equations.viscous.method.name
-    basis, topology, materials = model.basis, model.topology, equations.materials
-    comm, facets, spaces = topology.comm, topology.exterior, basis.spaces
+    dofs, topology, materials = model.dofs, model.topology, equations.materials
+    comm, facets, spaces = topology.comm, topology.exterior, dofs.spaces
     unknowns[facets] += equations.load.values
     pressure *= factor
     residual, dissipation = _reactions(equations, block, unknowns)
-    state = basis.unpack(unknowns)
+    state = dofs.unpack(unknowns)
     p, vorticity, viscosity, work = _in_cells(equations, block, unknowns, pressure, state)
     dissipation += work
     if model.is_closed:
@@ -57,15 +57,15 @@ def make_flow(
     to_flux = kernels.flux_weight() * topology.sense(facets)
     residual[:, 0] -= to_flux * pressure[topology.facet_cell[facets]]
 
-    friction = factor * boundary_friction(basis, equations.terms, state)
+    friction = factor * boundary_friction(dofs, equations.terms, state)
     velocity = filled(spaces.velocity, state.dat[0].data_ro, "velocity")
     fields = {"velocity": velocity, "pressure": p, "viscosity": viscosity}
-    pieces = boundary_pieces(topology, unknowns, p, facet_loads(basis, residual) + friction)
-    residual[:, basis.normal] = 0
-    shear = wall_shear(topology, model.walls, (facet_loads(basis, residual) + friction)[:, :3])
+    pieces = boundary_pieces(topology, unknowns, p, facet_loads(dofs, residual) + friction)
+    residual[:, dofs.normal] = 0
+    shear = wall_shear(topology, model.walls, (facet_loads(dofs, residual) + friction)[:, :3])
     reynolds = speed = length = None
     if equations.inertia:
-        speed, length = speed_and_length(basis, unknowns, pieces)
+        speed, length = speed_and_length(dofs, unknowns, pieces)
         mean = np.exp(_mean(topology, np.log(materials.viscosity)))
         reynolds = float(materials.density * speed * length / mean)
     u_hat = state.subfunctions[1]
@@ -80,7 +80,7 @@ def make_flow(
             method=method,
             solver=solver,
             cells=topology.cell_count,
-            unknowns=basis.size * topology.facets.count + topology.cell_count,
+            unknowns=dofs.size * topology.facets.count + topology.cell_count,
             ranks=comm.size,
             iterations=iteration.steps,
             seconds=0.0,
@@ -89,7 +89,7 @@ def make_flow(
             stabilised=equations.stabilised,
             equations="Navier-Stokes" if model.convects else "Stokes",
             newton_steps=iteration.newton_steps,
-            order=basis.order,
+            order=dofs.order,
             reynolds=reynolds,
             speed=speed,
             length=length,
@@ -110,9 +110,9 @@ def _in_cells(
     equations: Equations, block: ABlock, x: np.ndarray, means: np.ndarray, state: fd.Function
 ) -> tuple[fd.Function, fd.Function, fd.Function, float]:
     """The pressure, vorticity and viscosity, and the work on the bubbles, which `state` gains."""
-    basis, materials, factor = block.basis, equations.materials, equations.factor
-    spaces, u = basis.spaces, state.subfunctions[0]
-    if not isinstance(basis, QuadraticBasis):
+    dofs, materials, factor = block.dofs, equations.materials, equations.factor
+    spaces, u = dofs.spaces, state.subfunctions[0]
+    if not isinstance(dofs, SecondOrder):
         return (
             filled(spaces.pressure, means, "pressure"),
             filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
@@ -122,10 +122,10 @@ def _in_cells(
     load, work = equations.load.inner, 0.0
     unbalanced = load - factor * inner_forces(equations.terms, block, x)
     if len(equations.terms) == 1:  # Only then is the response of a cell's bubbles all viscous.
-        work = basis.comm.allreduce(basis.add_bubbles(u, load, factor * equations.viscous.nu))
+        work = dofs.comm.allreduce(dofs.add_bubbles(u, load, factor * equations.viscous.nu))
     variation = 0 if materials.variation is None else materials.variation
     return (
-        spaces.at_corners(basis.pressure(means, unbalanced), "pressure"),
+        spaces.at_corners(dofs.pressure(means, unbalanced), "pressure"),
         fd.Function(spaces.vorticity, name="vorticity").interpolate(fd.curl(u)),
         spaces.at_corners(materials.viscosity[:, None] * np.exp(variation), "viscosity"),
         work,
@@ -134,22 +134,22 @@ def _in_cells(
 
 def _reactions(equations: Equations, block: ABlock, x: np.ndarray) -> tuple[np.ndarray, float]:
     """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
-    basis, outer = block.basis, block.topology.exterior
+    dofs, outer = block.dofs, block.topology.exterior
     count = len(block.summands) - len(equations.inertia)
 
-    def resistance(terms: Sequence[Term], summands: Sequence[Summand]) -> np.ndarray:
-        forces = basis.zeros()
-        add_loads(basis, terms, forces)
+    def resistance(terms: Sequence[Term], summands: Sequence[Operator]) -> np.ndarray:
+        forces = dofs.zeros()
+        add_loads(dofs, terms, forces)
         forces *= -1
-        ABlock(basis, summands).add_product(x, forces)
+        ABlock(dofs, summands).add_product(x, forces)
         forces *= equations.factor
         return forces
 
     forces = resistance(equations.others, block.summands[:count])
-    dissipation, residual = basis.comm.allreduce(float(np.vdot(x, forces))), forces[outer]
+    dissipation, residual = dofs.comm.allreduce(float(np.vdot(x, forces))), forces[outer]
     if equations.inertia:
         residual += resistance(equations.inertia, block.summands[count:])[outer]
-    residual[:, basis.loaded] -= equations.load.force[outer]
+    residual[:, dofs.loaded] -= equations.load.force[outer]
     return residual, dissipation
 
 

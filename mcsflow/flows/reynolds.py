@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.speeds import greatest_speed
-from mcsflow.output.records import Piece
+from mcsflow.output.records import BoundaryIntegrals
 
 
 def speed_and_length(
-    basis: Basis, unknowns: np.ndarray, pieces: tuple[Piece, ...]
+    dofs: FacetDofs, unknowns: np.ndarray, pieces: tuple[BoundaryIntegrals, ...]
 ) -> tuple[float, float]:
     """For the Reynolds number. Collective.
 
     Where fluid passes through, they are the mean speed and the diameter of the boundary that lets
     most in, and otherwise the greatest speed and the domain's width.
     """
-    speed, width = greatest_speed(basis, unknowns), basis.topology.width
+    speed, width = greatest_speed(dofs, unknowns), dofs.topology.width
     inlet = min(pieces, key=lambda piece: piece.flux, default=None)
     if inlet is None or -inlet.flux <= 1e-3 * speed * inlet.area:
         return speed, width

@@ -9,7 +9,7 @@ from mcsflow.flows.walls import Averages
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class TimeLevel:
     """The six unknowns of each owned facet at a time, and each outlet's two pressures."""
 
     time: float
@@ -29,7 +29,7 @@ class Run:
     """
 
     name: str
-    levels: tuple[Level, ...]
+    levels: tuple[TimeLevel, ...]
     rate: float
     averages: Averages
     totals: Any = None

@@ -10,11 +10,11 @@ from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
 from mcsflow.discretisation.interpolation import marker
-from mcsflow.discretisation.second_order import basis_for
+from mcsflow.discretisation.second_order import dofs_for
 from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow, contents_of, mesh_as_solved
-from mcsflow.flows.run import Level, Run
+from mcsflow.flows.run import Run, TimeLevel
 from mcsflow.flows.walls import Averages, shear_of_stress
 from mcsflow.meshes import cellwise
 from mcsflow.meshes.topology import Topology
@@ -50,8 +50,8 @@ class _Restorer:
         self, topology: Topology, header: flowfile.Header, fields: flowfile.Arrays
     ) -> None:
         self.results, self.history, self.fields = header.results, header.history, fields
-        self.basis = basis_for(topology, self.results.report.order)
-        self.topology, self.spaces = topology, self.basis.spaces
+        self.dofs = dofs_for(topology, self.results.report.order)
+        self.topology, self.spaces = topology, self.dofs.spaces
 
     def stored(self, name: str) -> np.ndarray:
         return self.fields[f"fields/{name}"]()
@@ -68,17 +68,17 @@ class _Restorer:
         return self.stored(name)[self.topology.facets.holders]
 
     def unknowns(self, prefix: str) -> np.ndarray:
-        spaces, basis = self.spaces, self.basis
-        u = basis.normal_unknowns(self.function(prefix + "velocity", spaces.velocity).dat.data_ro)
-        omega = [self.function(prefix + "vorticity", spaces.vorticity) for _ in basis.fields[2:]]
-        u_hat = basis.in_frames(self.on_facets(prefix + "facet_velocity"))
+        spaces, dofs = self.spaces, self.dofs
+        u = dofs.normal_unknowns(self.function(prefix + "velocity", spaces.velocity).dat.data_ro)
+        omega = [self.function(prefix + "vorticity", spaces.vorticity) for _ in dofs.fields[2:]]
+        u_hat = dofs.in_frames(self.on_facets(prefix + "facet_velocity"))
         return np.column_stack([u, u_hat, *(part.dat.data_ro for part in omega)])
 
     def flow(self) -> Flow:
         topology, spaces, mesh = self.topology, self.spaces, self.topology.mesh
-        results, basis = self.results, self.basis
+        results, dofs = self.results, self.dofs
         is_mcs = results.report.method == "mcs"
-        stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, basis.order - 1, (3, 3))
+        stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, dofs.order - 1, (3, 3))
         with notice_if_slow(topology.comm, "Running the kernel of the stress"):
             stress = self.function("stress", stresses)
         fields = {
@@ -95,17 +95,17 @@ class _Restorer:
             indicator = self.function("error_indicator", spaces.constants)
         if "fields/wall" in self.fields:
             walls, shear = (spaces.on_facets(self.on_facets(n), n) for n in ("wall", "wall_shear"))
-            hats = basis.in_frames(self.on_facets("facet_velocity"))
+            hats = dofs.in_frames(self.on_facets("facet_velocity"))
             u_hat = filled(spaces.facet_velocity, hats.reshape(-1, 2))
         else:
             walls, shear = marker(topology, topology.exterior), shear_of_stress(topology, stress)
             u_hat = None
         run = None
         if (memory := results.run) and u_hat is not None:
-            u = basis.normal_unknowns(fields["velocity"].dat.data_ro)
-            newest = np.column_stack([u, hats, *(vorticity.dat.data_ro for _ in basis.fields[2:])])
+            u = dofs.normal_unknowns(fields["velocity"].dat.data_ro)
+            newest = np.column_stack([u, hats, *(vorticity.dat.data_ro for _ in dofs.fields[2:])])
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
-            levels = tuple(map(Level, memory.times, [newest, *earlier], memory.outlets))
+            levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
             averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))
             run = Run(memory.name, levels, memory.rate, averages, (None, self.history))
         return Flow(

@@ -8,27 +8,27 @@ import ufl
 
 from mcsflow.backend.internals import assembler_of
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_means
 from mcsflow.meshes.topology import Topology
-from mcsflow.output.records import Piece
+from mcsflow.output.records import BoundaryIntegrals
 from mcsflow.physics.term import Term
 
 
-def facet_loads(basis: Basis, residual: np.ndarray) -> np.ndarray:
+def facet_loads(dofs: FacetDofs, residual: np.ndarray) -> np.ndarray:
     """The force and the torque on each exterior facet, where `residual` is A x + Bᵀ p − f.
 
     They are that residual, tested with the interpolants of the rigid motions. It has lost what
     terms on the boundary pass on to it, which is `boundary_friction`.
     """
-    fields = basis.facet_fields(basis.topology.exterior)
-    forces, arms = -fields.corner_forces(residual), fields.points - basis.topology.centre
+    fields = dofs.facet_fields(dofs.topology.exterior)
+    forces, arms = -fields.corner_forces(residual), fields.points - dofs.topology.centre
     return np.hstack([forces.sum(axis=1), np.cross(arms, forces).sum(axis=1)])
 
 
 def boundary_pieces(
     topology: Topology, unknowns: np.ndarray, pressure: fd.Function, loads: np.ndarray
-) -> tuple[Piece, ...]:
+) -> tuple[BoundaryIntegrals, ...]:
     """The same pieces on all ranks. `loads` has the force and torque on each exterior facet."""
     if not topology.boundaries:
         return ()
@@ -55,7 +55,9 @@ def boundary_pieces(
             tuple(loads[:3]),
             tuple(loads[3:]),
         )
-        pieces.append(Piece(own_tags, area, flux, pressure_integral, force, torque, centre))
+        pieces.append(
+            BoundaryIntegrals(own_tags, area, flux, pressure_integral, force, torque, centre)
+        )
     return tuple(pieces)
 
 
@@ -66,9 +68,9 @@ def on_boundary(topology: Topology, pressure: fd.Function) -> np.ndarray:
     return facet_means(topology, pressure, topology.exterior, 4)
 
 
-def boundary_friction(basis: Basis, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
+def boundary_friction(dofs: FacetDofs, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
     """The force and the torque of the terms' integrals over each exterior facet."""
-    topology, mesh, spaces = basis.topology, basis.topology.mesh, basis.spaces
+    topology, mesh, spaces = dofs.topology, dofs.topology.mesh, dofs.spaces
     loads, terms = np.zeros((len(topology.exterior), 6)), [t for t in terms if t.acts_on_boundary]
     if not terms:
         return loads
@@ -86,6 +88,8 @@ def boundary_friction(basis: Basis, terms: Sequence[Term], state: fd.Function) -
     return loads
 
 
-def touching(pieces: Collection[Piece], tags: Collection[int | str]) -> list[Piece]:
+def touching(
+    pieces: Collection[BoundaryIntegrals], tags: Collection[int | str]
+) -> list[BoundaryIntegrals]:
     """The pieces that carry any of `tags`, each once."""
     return [piece for piece in pieces if set(piece.tags) & set(tags)]

@@ -22,18 +22,18 @@ class Nodes:
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
         self._bounds = bounds = spread.bounds(self.comm, self.owned)
         self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
-        copies = self.numbers[self.owned :]
-        self._origins = owners_of(copies, bounds)
-        self.exchange = self._mirror(copies)
+        halo = self.numbers[self.owned :]
+        self._origins = owners_of(halo, bounds)
+        self.exchange = self._mirror(halo)
 
-    def with_copies(self, own: np.ndarray) -> np.ndarray:
+    def with_halo(self, own: np.ndarray) -> np.ndarray:
         """The values on all the rank's nodes, from those on its own."""
         values = np.empty((self.total, *own.shape[1:]), own.dtype)
         values[: self.owned] = own
-        self.exchange.fetch(values[: self.owned], values[self.owned :])
+        self.exchange.broadcast(values[: self.owned], values[self.owned :])
         return values
 
-    def fetched(self, own: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at_numbers(self, own: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values on any nodes: an array, and the row in it of each of the global `numbers`.
 
         A negative number stands for no node, and gets any row.
@@ -44,7 +44,7 @@ class Nodes:
         places[away] = self.owned + which
         values = np.empty((self.owned + len(foreign), *own.shape[1:]), own.dtype)
         values[: self.owned] = own
-        self._mirror(foreign).fetch(values[: self.owned], values[self.owned :])
+        self._mirror(foreign).broadcast(values[: self.owned], values[self.owned :])
         return values, places
 
     def tally(self, numbers: np.ndarray) -> np.ndarray:
@@ -54,8 +54,8 @@ class Nodes:
             np.ones(len(numbers)),
             np.zeros(self.owned),
         )
-        exchange.deliver(counts, totals)
-        exchange.fetch(totals, counts)
+        exchange.reduce(counts, totals)
+        exchange.broadcast(totals, counts)
         return counts
 
     def _mirror(self, numbers: np.ndarray) -> Exchange:
@@ -65,7 +65,7 @@ class Nodes:
     def summed(self, values: np.ndarray) -> np.ndarray:
         """The sums over all ranks on the owned nodes, from each rank's share on all its nodes."""
         own = values[: self.owned].astype(float)
-        self.exchange.deliver(values[self.owned :].astype(float), own)
+        self.exchange.reduce(values[self.owned :].astype(float), own)
         return own.astype(values.dtype, copy=False)
 
     def extremes(self, of_cells: np.ndarray, op: MPI.Op) -> np.ndarray:
@@ -75,15 +75,15 @@ class Nodes:
         extreme.at(
             values, self.of_cells.ravel(), np.broadcast_to(of_cells, self.of_cells.shape).ravel()
         )
-        self.exchange.deliver(values[self.owned :], values[: self.owned], op)
+        self.exchange.reduce(values[self.owned :], values[: self.owned], op)
         return values[: self.owned]
 
-    def send(self, copies: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    def send(self, halo: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
         """Send each array's rows to the owners of some copied nodes.
 
         Returns the owned nodes for which rows arrived, in ascending order, and then those rows.
         """
-        owners, nodes = (origin[copies - self.owned] for origin in self._origins)
+        owners, nodes = (origin[halo - self.owned] for origin in self._origins)
         received = [spread.sent(self.comm, rows, owners) for rows in (nodes, *arrays)]
         order = np.argsort(received[0])
         return [rows[order] for rows in received]

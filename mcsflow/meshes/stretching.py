@@ -46,6 +46,6 @@ def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
     shapes = np.einsum("cad,cae->dec", arms, arms) / _squares(arms).sum(axis=1)
     stars = np.array([[vertices.sums(entry) for entry in row] for row in shapes])
     least, _, greatest = np.linalg.eigvalsh(stars.transpose(2, 0, 1)).T
-    of_stars = vertices.with_copies(greatest / np.maximum(least, 1e-15 * greatest))
+    of_stars = vertices.with_halo(greatest / np.maximum(least, 1e-15 * greatest))
     of_edges = edges.max(axis=0) / edges.min(axis=0)
     return 0.8 * np.sqrt(np.maximum(of_edges / 4, of_stars[vertices.of_cells].min(axis=1)))

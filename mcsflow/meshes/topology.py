@@ -118,7 +118,7 @@ class Topology:
         """A position for each of the rank's vertices, on which all ranks agree."""
         points = np.empty((self.vertices.total, 3))
         points[self.vertices.of_cells] = self.points[self.corners]
-        return self.vertices.with_copies(points[: self.vertices.owned])
+        return self.vertices.with_halo(points[: self.vertices.owned])
 
     @cached_property
     def star_volumes(self) -> np.ndarray:

@@ -22,7 +22,7 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.common.parallel import OnRoot
 from mcsflow.meshes.tags import Names
-from mcsflow.output.records import Memory, Piece, Report, Results
+from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
 
 FORMAT = "mcsflow flow"
 VERSION = 2  # the newest. It only adds order 2, so a flow of order 1 is stored as version 1.
@@ -236,8 +236,8 @@ def _rows(file: h5py.File, name: str, span: slice) -> np.ndarray:
 def _results(stored: dict[str, Any]) -> Results:
     parts = {
         "report": _record(Report, stored["report"]),
-        "pieces": [_record(Piece, piece) for piece in stored["pieces"]],
-        "run": stored.get("run") and _record(Memory, stored["run"]),
+        "pieces": [_record(BoundaryIntegrals, piece) for piece in stored["pieces"]],
+        "run": stored.get("run") and _record(RestartData, stored["run"]),
     }
     return _record(Results, stored | parts)
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from mcsflow.common.files import FilePath, replacing, writable
 from mcsflow.common.parallel import on_root
-from mcsflow.output.records import Piece
+from mcsflow.output.records import BoundaryIntegrals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ ENDINGS = (".csv",)
 _QUANTITIES = ("flux", "mean pressure", "force x", "force y", "force z")
 
 
-def row_of(time: float, pieces: Sequence[Piece]) -> np.ndarray:
+def row_of(time: float, pieces: Sequence[BoundaryIntegrals]) -> np.ndarray:
     """The time, and then each piece's flux, integral of the pressure, and force."""
     return np.array([time, *(x for p in pieces for x in (p.flux, p.pressure, *p.force))])
 
@@ -31,8 +31,8 @@ class History:
     def __init__(
         self,
         rows: np.ndarray,
-        pieces: Sequence[Piece],
-        on: Callable[[Any], list[Piece]],
+        pieces: Sequence[BoundaryIntegrals],
+        on: Callable[[Any], list[BoundaryIntegrals]],
         labels: Mapping[int | str, str],
         comm: MPI.Comm,
     ) -> None:

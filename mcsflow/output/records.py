@@ -7,7 +7,7 @@ Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Piece:
+class BoundaryIntegrals:
     """The integrals over the boundary facets that carry exactly the tags `tags`.
 
     Force and torque are those of the fluid on the boundary. The torque is about `centre`.
@@ -55,7 +55,7 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Memory:
+class RestartData:
     """The numbers with which a run goes on. `times` and `outlets` have the newest level first."""
 
     name: str
@@ -74,7 +74,7 @@ class Results:
 
     report: Report
     dissipation: float
-    pieces: tuple[Piece, ...]
+    pieces: tuple[BoundaryIntegrals, ...]
     interior_tags: tuple[int, ...]
     error_estimate: float | None = None
-    run: Memory | None = None
+    run: RestartData | None = None

@@ -20,7 +20,7 @@ from mcsflow.physics.linearisation import Equations, other_terms
 from mcsflow.physics.loads import Loads
 from mcsflow.physics.stabilisation import is_wanted
 from mcsflow.physics.term import a_block, evaluated
-from mcsflow.physics.terms.viscous import Definition, Method, Viscous, condensed_basis, order_on
+from mcsflow.physics.terms.viscous import Definition, Method, Viscous, condensed_dofs, order_on
 from mcsflow.preconditioners.base import choice
 from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.materials import materials_of
@@ -53,7 +53,7 @@ class Discretisation:
         stabilise: bool | str = "auto",
     ) -> None:
         model = model_of(problem)
-        if not model.is_linear or model.parts_of(Outlet):
+        if not model.is_linear or model.regions_of(Outlet):
             raise InputError(
                 "The parts are those of a linear system: give a StokesProblem without a law for "
                 "the viscosity, and with Pressure for its outlets."
@@ -61,9 +61,9 @@ class Discretisation:
         chosen = Method.chosen(method, alpha, order_on(model.topology, order))
         stabilised = is_wanted(stabilise, model.topology)
         if order == 2:
-            model = model.in_basis(condensed_basis(model.topology, chosen, 0.0, stabilised))
-        self._model, self._topology, self._basis = model, model.topology, model.basis
-        self.spaces, self.fixed, self._size = model.basis.spaces, model.fixed, model.basis.size
+            model = model.in_basis(condensed_dofs(model.topology, chosen, 0.0, stabilised))
+        self._model, self._topology, self._dofs = model, model.topology, model.dofs
+        self.spaces, self.fixed, self._size = model.dofs.spaces, model.fixed, model.dofs.size
         materials = materials_of(model)
         self._viscous = Viscous(
             self.spaces, chosen, 2 * materials.viscosity, variation=materials.variation
@@ -71,7 +71,7 @@ class Discretisation:
         others = other_terms(model, materials, self._viscous, stabilised)
         load = Loads(model).evaluate(materials)
         self._equations = Equations(model, materials, load, self._viscous, others, stabilised)
-        block = a_block(model.basis, self._equations.terms)
+        block = a_block(model.dofs, self._equations.terms)
         self._block = block.scaled(1.0 * ~self.fixed)
 
     @property
@@ -101,7 +101,7 @@ class Discretisation:
     @cached_property
     def embedding(self) -> PETSc.Mat:
         """The matrix of u ↦ `interpolate(u)` on vector P1, with zero rows at fixed unknowns."""
-        return embedding_matrix(self._basis, ~self.fixed)
+        return embedding_matrix(self._dofs, ~self.fixed)
 
     def right_side(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """New vectors f and g. The boundary values have been moved into both."""
@@ -114,8 +114,8 @@ class Discretisation:
         arguments = form.arguments() if isinstance(form, ufl.Form | fd.slate.TensorBase) else ()
         if [a.function_space() for a in arguments] != [self.spaces.kinematic] * 2:
             raise InputError("Give a form with a trial and a test function in spaces.kinematic.")
-        summand = evaluated(self._basis, form, "the form")
-        return ABlock(self._basis, [summand], scale=self._block.scale).assemble()
+        summand = evaluated(self._dofs, form, "the form")
+        return ABlock(self._dofs, [summand], scale=self._block.scale).assemble()
 
     def install_cycle(self, pc: PETSc.PC) -> PETSc.PC:
         """Make `pc`, whose operator is A, one symmetric multigrid cycle, and return it.
@@ -131,11 +131,11 @@ class Discretisation:
         """The paper's interpolants (I_V u, Î u, I_W curl u), on all facets, fixed or not."""
         u = expression(velocity, (3,), "The velocity", self.spaces.mesh)
         facets, degree = np.arange(len(self.fixed)), self._model.quadrature_degree
-        return self._vector(self._basis.interpolant(u, facets, degree, interior=True), self._size)
+        return self._vector(self._dofs.interpolant(u, facets, degree, interior=True), self._size)
 
     def function(self, x: PETSc.Vec) -> fd.Function:
         """x as (u, û, ω) in `spaces.kinematic`. No boundary values are added."""
-        return self._basis.unpack(self._entries(x, self.fixed.size, "x").reshape(self.fixed.shape))
+        return self._dofs.unpack(self._entries(x, self.fixed.size, "x").reshape(self.fixed.shape))
 
     def flow(self, x: PETSc.Vec, p: PETSc.Vec, residuals: Sequence[float] = ()) -> Flow:
         """The Flow of a solution, boundary values added. `residuals` goes into its report."""

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 
 from mcsflow.backend.internals import space_of
 from mcsflow.common.errors import InputError
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import by_facet, field_order
 from mcsflow.discretisation.operators.a_block import ABlock
-from mcsflow.discretisation.operators.assembled import Stored
+from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.spaces import FIELDS, Spaces
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import AuxiliarySpace
@@ -47,8 +47,8 @@ class CyclePC(Preconditioner):
         matrix = by_facet(topology.facets, given, FIELDS)
         diagonal = matrix.getDiagonal()
         fixed = _is_alone(matrix, diagonal).reshape(-1, 6)
-        basis = Basis(topology)
-        block = with_unit_diagonal(ABlock(basis, [Stored(basis, matrix)]), fixed)
+        dofs = FacetDofs(topology)
+        block = with_unit_diagonal(ABlock(dofs, [AssembledOperator(dofs, matrix)]), fixed)
 
         # In the order of Firedrake's vectors. A fixed unknown is only divided by its diagonal.
         self.places = field_order(topology.facets, FIELDS)

@@ -31,7 +31,7 @@ def backflow_shares(model: Model, wind: np.ndarray, allowance: float) -> np.ndar
     def through(facets: np.ndarray) -> np.ndarray:
         return topology.comm.allreduce(energies[np.searchsorted(outer, facets)].sum(axis=0))
 
-    open_parts = [part for part in model.parts if not part.condition.fixes_normal]
+    open_parts = [part for part in model.regions if not part.condition.fixes_normal]
     budget = through(outer)[0] + allowance
     entering = through(np.concatenate([part.facets for part in open_parts]))[1]
     least = 1 - budget / entering if entering > budget else 0.0

@@ -23,7 +23,7 @@ def balance(model: Model, values: np.ndarray) -> None:
     topology, comm = model.topology, model.topology.comm
     to_flux = kernels.flux_weight() * topology.sense(topology.exterior)
     areas = topology.areas(topology.exterior)
-    sliding = areas * model.basis.sliding_speeds(values, topology.exterior)
+    sliding = areas * model.dofs.sliding_speeds(values, topology.exterior)
     flux = to_flux * values[:, 0]
     net, round_off = comm.allreduce(np.array([flux.sum(), 1e-10 * (abs(flux) + sliding).sum()]))
     shares = abs(flux)
@@ -62,7 +62,7 @@ def _measured_closely(
     """
     topology = model.topology
     given, changes, variation = np.zeros(len(values), bool), np.zeros(len(values)), 0.0
-    for part in model.parts:
+    for part in model.regions:
         if isinstance(part.condition, Velocity):
             rows = np.searchsorted(topology.exterior, part.facets)
             speed = ufl.dot(part.data, ufl.FacetNormal(topology.mesh))
@@ -83,7 +83,7 @@ def _tilts(topology: Topology) -> np.ndarray:
     normals = topology.area_vectors(topology.exterior)
     around = np.zeros((vertices.total, 3))
     np.add.at(around, corners, normals[:, None])
-    around = vertices.with_copies(vertices.summed(around))[corners]
+    around = vertices.with_halo(vertices.summed(around))[corners]
     sines = np.linalg.norm(np.cross(around, normals[:, None]), axis=2)
     angles = np.arctan2(sines, np.einsum("fad,fd->fa", around, normals))
     return np.where(angles < CREASE, angles, 0).mean(axis=1)

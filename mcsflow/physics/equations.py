@@ -14,11 +14,11 @@ from mcsflow.physics.backflow import backflow_shares
 from mcsflow.physics.linearisation import Equations, other_terms
 from mcsflow.physics.loads import Loads
 from mcsflow.physics.outlets import Outlets
-from mcsflow.physics.term import Sums, Term
-from mcsflow.physics.terms.convection import Inertia
+from mcsflow.physics.term import OperatorCache, Term
+from mcsflow.physics.terms.convection import Convection
 from mcsflow.physics.terms.drag import Drag
 from mcsflow.physics.terms.viscous import Method, Viscous
-from mcsflow.physics.viscosity_jacobian import Strain, StrainGauge, Thinning
+from mcsflow.physics.viscosity_jacobian import ShearRate, Strain, ViscosityJacobian
 from mcsflow.problems.materials import exponents, materials_of, trial_rate, viscosities
 from mcsflow.problems.model import Model
 
@@ -45,7 +45,7 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class TimeStep:
-    """A step to `time`, where a value's derivative is `frequency` times itself, less `earlier`.
+    """A step to `time`, where a value's derivative is `shift` times itself, less `earlier`.
 
     Attributes:
         earlier, capacitors: that part for the unknowns, and for the outlets' capacitors.
@@ -55,7 +55,7 @@ class TimeStep:
     """
 
     time: float
-    frequency: float
+    shift: float
     earlier: np.ndarray
     capacitors: np.ndarray
     wind: np.ndarray | None
@@ -64,7 +64,7 @@ class TimeStep:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Linearisation:
     """The equations at a state, their A-block, and what they lack there.
 
     `forces` is f, and `resistance` is A times the unknowns with their boundary values. `rates` are
@@ -81,22 +81,26 @@ class Point:
     rates: np.ndarray | float
 
 
-class Momentum:
+class FlowEquations:
     """A model's equations, steady or for one time step. `pose` reads the data. Collective."""
 
     def __init__(self, model: Model, stabilised: bool, grad_div: float) -> None:
-        self.model, self.topology, self.basis = model, model.topology, model.basis
-        self.spaces = model.basis.spaces
+        self.model, self.topology, self.dofs = model, model.topology, model.dofs
+        self.spaces = model.dofs.spaces
         self.stabilised, self.grad_div = stabilised, grad_div
-        self.loads, self.outlets, self.sums = Loads(model), Outlets(model), Sums(model.basis)
-        self.gauge: StrainGauge | None = None
+        self.loads, self.outlets, self.sums = (
+            Loads(model),
+            Outlets(model),
+            OperatorCache(model.dofs),
+        )
+        self.gauge: ShearRate | None = None
 
     def pose(self, method: Method, step: TimeStep | None = None) -> None:
         self.method, self.step, self.materials = method, step, materials_of(self.model)
         self.load = self.loads.evaluate(self.materials, step.time if step else 0.0)
-        if self.model.shear_rate is not None and (self.basis.order == 1 or self.gauge is None):
-            self.gauge = StrainGauge(self.basis, method)  # At order 2 it depends on no data.
-        self.relation = self.outlets.relation(*((step.frequency, step.capacitors) if step else ()))
+        if self.model.shear_rate is not None and (self.dofs.order == 1 or self.gauge is None):
+            self.gauge = ShearRate(self.dofs, method)  # At order 2 it depends on no data.
+        self.relation = self.outlets.relation(*((step.shift, step.capacitors) if step else ()))
         if step:
             self.load = self.load.plus(*self.momenta(step.earlier))
 
@@ -110,19 +114,19 @@ class Momentum:
         return self.gauge is None and not self.wind_follows
 
     def momenta(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(density u, v), as `Basis.load` gives it."""
-        u, v = self.basis.velocity(x), fd.TestFunction(self.spaces.velocity)
+        """(density u, v), as `FacetDofs.load` gives it."""
+        u, v = self.dofs.velocity(x), fd.TestFunction(self.spaces.velocity)
         density = fd.Constant(self.materials.density)
-        return self.basis.load(inside(self.spaces, density * fd.dot(u, v), 2))
+        return self.dofs.load(inside(self.spaces, density * fd.dot(u, v), 2))
 
-    def _mass(self, frequency: float) -> Term:
+    def _mass(self, shift: float) -> Term:
         density = self.materials.density
-        return Drag(self.spaces, np.full(len(self.topology.volumes), density * frequency))
+        return Drag(self.spaces, np.full(len(self.topology.volumes), density * shift))
 
     def rest(self) -> State:
-        return State(self.basis.zeros(), np.zeros_like(self.topology.volumes), self.relation.offset)
+        return State(self.dofs.zeros(), np.zeros_like(self.topology.volumes), self.relation.offset)
 
-    def at(self, state: State, rate: float | None = None) -> Point:
+    def at(self, state: State, rate: float | None = None) -> Linearisation:
         """With a `rate`, a law is taken there, and steady flow has no convection."""
         model, whole = self.model, self.load.lift(self.topology, state.x)
         materials, strain = self.materials, None
@@ -149,7 +153,7 @@ class Momentum:
         resistance = block.product(whole)
         residual = State(forces - resistance, 0 * state.p, self.relation.offset)
         residual = residual.plus(self.coupling(replace(state, x=whole)), -1)
-        return Point(state, equations, block, forces, resistance, residual, strain, rates)
+        return Linearisation(state, equations, block, forces, resistance, residual, strain, rates)
 
     def typical_rate(self, whole: np.ndarray, strain: Strain) -> float:
         """The shear rate's root mean square, but no less than round-off or the run suggest."""
@@ -158,19 +162,19 @@ class Momentum:
         energy, volume = topology.comm.allreduce(
             np.array([energies.mean(), topology.volumes.sum()])
         )
-        least = 0.1 * greatest_speed(self.basis, whole) / topology.diameter
+        least = 0.1 * greatest_speed(self.dofs, whole) / topology.diameter
         return float(max((2 * energy / volume) ** 0.5, least, self.step.rate if self.step else 0))
 
     def _inertia(self, whole: np.ndarray) -> tuple[Term, ...]:
         step, density = self.step, self.materials.density
         if not self.model.convects:
-            return (self._mass(step.frequency),) if step else ()
+            return (self._mass(step.shift),) if step else ()
         wind = whole if step is None or step.wind is None else step.wind
-        frequency = step.frequency if step else 0.0
+        shift = step.shift if step else 0.0
         shares = backflow_shares(
             self.model, wind, 0.9 * step.dissipation / density if step else np.inf
         )
-        return (Inertia(self.basis, density, frequency, wind, shares, self.model.given_velocity),)
+        return (Convection(self.dofs, density, shift, wind, shares, self.model.given_velocity),)
 
     def coupling(self, state: State) -> State:
         """The left sides of the equations, all but A x."""
@@ -180,8 +184,8 @@ class Momentum:
         mismatch = state.outlets - self.relation.resistance * self.outlets.fluxes(state.x)
         return State(f, -outflows(self.topology, state.x).sum(axis=1), mismatch)
 
-    def derivative(self, point: Point, frequency: float, before: Strain | None) -> Equations:
-        """Newton's linearisation, with the `frequency` of a step in pseudo-time.
+    def derivative(self, point: Linearisation, shift: float, before: Strain | None) -> Equations:
+        """Newton's linearisation, with the `shift` of a step in pseudo-time.
 
         Where a thinning fluid's strain is unlike that of the iterate `before`, Newton's method
         would overshoot, and the matrix tends to Picard's. So it does in a cell of order 2 whose
@@ -191,12 +195,12 @@ class Momentum:
         if strain:
             rates = np.asarray(point.rates)
             slopes = exponents(self.model, rates, equations.materials.samples)
-            trust = np.where(slopes < 0, strain.likeness(before) if before else 0, 1)
+            trust = np.where(slopes < 0, strain.alignment(before) if before else 0, 1)
             if (variation := equations.materials.variation) is not None:
                 steep = abs(variation).max(axis=1, keepdims=True)
                 trust = np.where(slopes < 0, trust / (1 + steep**4), 1)
-            thinning = Thinning(
-                cast(StrainGauge, self.gauge),
+            thinning = ViscosityJacobian(
+                cast(ShearRate, self.gauge),
                 strain,
                 2 * equations.materials.taken,
                 slopes * trust * (rates == strain.rates),
@@ -204,6 +208,6 @@ class Momentum:
             equations = replace(equations, others=[*equations.others, thinning])
         if not self.wind_follows:
             return equations
-        inertia = cast(Inertia, equations.inertia[0])
-        newtons = replace(inertia, frequency=inertia.frequency + frequency, is_newtons=True)
+        inertia = cast(Convection, equations.inertia[0])
+        newtons = replace(inertia, shift=inertia.shift + shift, is_newtons=True)
         return replace(equations, inertia=(newtons,))

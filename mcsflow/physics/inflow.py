@@ -12,12 +12,12 @@ from mcsflow.backend.internals import closures
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, on_root
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.meshes.surfaces import Surface
 from mcsflow.problems.conditions import Slip, Traction
 from mcsflow.problems.materials import Materials, exponents, viscosities
-from mcsflow.problems.model import Model, Part
+from mcsflow.problems.model import BoundaryRegion, Model
 
 PLANE = 0.1  # how far an inlet may leave its plane, over its radius
 LAW_STEPS = 8  # of the iteration for the profile of a fluid with a law
@@ -31,12 +31,12 @@ class InflowProfile:
     The inlet is small beside the mesh, so rank 0 solves for w, in quadratic elements.
     """
 
-    def __init__(self, model: Model, part: Part) -> None:
-        self.basis, self.topology, self.facets = model.basis, model.topology, part.facets
-        self.model = replace(model, basis=Basis(model.topology))  # with one viscosity a cell
+    def __init__(self, model: Model, part: BoundaryRegion) -> None:
+        self.dofs, self.topology, self.facets = model.dofs, model.topology, part.facets
+        self.model = replace(model, dofs=FacetDofs(model.topology))  # with one viscosity a cell
         topology, self.comm = self.topology, self.topology.comm
         comm = self.comm
-        sliding = [p.facets for p in model.parts if isinstance(p.condition, Slip | Traction)]
+        sliding = [p.facets for p in model.regions if isinstance(p.condition, Slip | Traction)]
         self.sliding = np.concatenate([np.empty(0, int), *sliding])
         numbers = topology.vertices.numbers
         self.counts = comm.allgather(len(part.facets))
@@ -86,12 +86,12 @@ class InflowProfile:
             split = None if speeds is None else np.split(speeds, np.cumsum(self.counts)[:-1])
             speeds, normals = comm.scatter(split), topology.area_vectors(self.facets)
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-            fields = self.basis.facet_fields(self.facets)
+            fields = self.dofs.facet_fields(self.facets)
             unknowns = fields.of_quadratic(speeds[:, :6, None] * normals[:, None])
             flux = comm.allreduce(
                 kernels.flux_weight() * topology.sense(self.facets) @ unknowns[:, 0]
             )
-            self.unknowns = unknowns[:, self.basis.normal] / -flux
+            self.unknowns = unknowns[:, self.dofs.normal] / -flux
             self.data, self.shear = np.concatenate(data), speeds[:, 6] / flux
 
 

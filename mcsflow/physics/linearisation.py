@@ -37,11 +37,11 @@ class Equations:
 
     def forces(self) -> np.ndarray:
         """All of f that does not come from A and the boundary values."""
-        basis, topology, f = self.model.basis, self.model.topology, self.model.basis.zeros()
-        f[:, basis.loaded] = self.load.force
+        dofs, topology, f = self.model.dofs, self.model.topology, self.model.dofs.zeros()
+        f[:, dofs.loaded] = self.load.force
         f[topology.exterior] += self.load.traction
         f /= self.factor
-        add_loads(basis, self.terms, f)
+        add_loads(dofs, self.terms, f)
         return f
 
     def right_side(self, block: ABlock) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +50,7 @@ class Equations:
         The rows of f at fixed unknowns mean nothing.
         """
         topology, f = self.model.topology, self.forces()
-        if not self.load.lifted:
+        if not self.load.has_dirichlet_data:
             return f, np.zeros(len(topology.volumes))
         given = self.load.lift(topology, np.zeros_like(f))
         block.scaled(None).add_product(-given, f)

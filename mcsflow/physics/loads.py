@@ -14,7 +14,7 @@ from mcsflow.physics.balance import balance
 from mcsflow.physics.inflow import InflowProfile
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
 from mcsflow.problems.materials import Materials
-from mcsflow.problems.model import Model, Part
+from mcsflow.problems.model import BoundaryRegion, Model
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Load:
     inner: np.ndarray
     traction: np.ndarray
     values: np.ndarray
-    lifted: bool
+    has_dirichlet_data: bool
     """Whether any rank has a boundary value that is not zero."""
 
     def plus(self, f: np.ndarray, inner: np.ndarray | float = 0.0) -> "Load":
@@ -48,24 +48,24 @@ class Loads:
 
     def __init__(self, model: Model) -> None:
         self.model, self.topology = model, model.topology
-        self.basis, self.spaces = model.basis, model.basis.spaces
+        self.dofs, self.spaces = model.dofs, model.dofs.spaces
         self.profiles = {
             part.label: InflowProfile(model, part)
-            for part in model.parts
+            for part in model.regions
             if isinstance(part.condition, Inflow)
         }
 
     def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
         exterior, degree = self.topology.exterior, self.model.quadrature_degree
-        traction, values = np.zeros((2, len(exterior), self.basis.size))
-        for part in self.model.parts:
+        traction, values = np.zeros((2, len(exterior), self.dofs.size))
+        for part in self.model.regions:
             rows = np.searchsorted(exterior, part.facets)
             match part.condition:
                 case Velocity():
-                    values[rows] = self.basis.interpolant(part.data, part.facets, degree)
+                    values[rows] = self.dofs.interpolant(part.data, part.facets, degree)
                 case Inflow():
                     rate = part.condition.rate_at(time)
-                    values[rows, self.basis.normal] = self.profiles[part.label].carrying(
+                    values[rows, self.dofs.normal] = self.profiles[part.label].carrying(
                         rate, materials
                     )
                 case Pressure() | Traction() if part.data is not None:
@@ -73,24 +73,24 @@ class Loads:
             self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")
         if self.model.is_closed:
             balance(self.model, values)
-        lifted = bool(self.topology.comm.allreduce(int(values.any())))
-        return Load(*self._force(), traction, values, lifted)
+        has_dirichlet_data = bool(self.topology.comm.allreduce(int(values.any())))
+        return Load(*self._force(), traction, values, has_dirichlet_data)
 
     def _force(self) -> tuple[np.ndarray, np.ndarray]:
         """(f, v)."""
         facets = np.arange(self.topology.facets.owned)
         if self.model.force is None:
-            inner = np.zeros((len(self.topology.volumes), self.basis.inner_size))
-            return np.zeros((len(facets), self.basis.loaded.stop)), inner
+            inner = np.zeros((len(self.topology.volumes), self.dofs.inner_size))
+            return np.zeros((len(facets), self.dofs.loaded.stop)), inner
         v = fd.TestFunction(self.spaces.velocity)
         form = ufl.dot(self.model.force, v) * fd.dx(
             **rule_for(self.model.force, self.model.quadrature_degree)
         )
-        force, inner = self.basis.load(form)
+        force, inner = self.dofs.load(form)
         self._check_finite(force, facets, "force")
-        return force[:, self.basis.loaded].copy(), inner
+        return force[:, self.dofs.loaded].copy(), inner
 
-    def _traction(self, part: Part) -> np.ndarray:
+    def _traction(self, part: BoundaryRegion) -> np.ndarray:
         """(t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
         mesh = self.topology.mesh
         v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
@@ -99,7 +99,7 @@ class Loads:
             work = -ufl.dot(part.data * n, v)
         else:
             work = ufl.dot(part.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
-        return facet_integrals(self.basis, work, part.facets, self.model.quadrature_degree)
+        return facet_integrals(self.dofs, work, part.facets, self.model.quadrature_degree)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]

@@ -33,29 +33,29 @@ class Outlets:
     """
 
     def __init__(self, model: Model) -> None:
-        self.topology, self.parts = model.topology, model.parts_of(Outlet)
-        self.conditions = [cast(Outlet, part.condition) for part in self.parts]
-        self.keys = [",".join(sorted(map(str, part.tags))) for part in self.parts]
-        self.to_flux = [kernels.flux_weight() * self.topology.sense(p.facets) for p in self.parts]
+        self.topology, self.regions = model.topology, model.regions_of(Outlet)
+        self.conditions = [cast(Outlet, part.condition) for part in self.regions]
+        self.keys = [",".join(sorted(map(str, part.tags))) for part in self.regions]
+        self.to_flux = [kernels.flux_weight() * self.topology.sense(p.facets) for p in self.regions]
 
     def __len__(self) -> int:
-        return len(self.parts)
+        return len(self.regions)
 
     def fluxes(self, x: np.ndarray) -> np.ndarray:
         """Collective."""
-        own = [w @ x[part.facets, 0] for part, w in zip(self.parts, self.to_flux, strict=True)]
+        own = [w @ x[part.facets, 0] for part, w in zip(self.regions, self.to_flux, strict=True)]
         return self.topology.comm.allreduce(np.array(own))
 
     def add_loads(self, pressures: np.ndarray, f: np.ndarray) -> None:
         """f −= P (v·n, 1) on each outlet."""
-        for part, w, pressure in zip(self.parts, self.to_flux, pressures, strict=True):
+        for part, w, pressure in zip(self.regions, self.to_flux, pressures, strict=True):
             f[part.facets, 0] -= pressure * w
 
-    def relation(self, frequency: float = 0.0, earlier: np.ndarray | float = 0.0) -> Relation:
+    def relation(self, shift: float = 0.0, earlier: np.ndarray | float = 0.0) -> Relation:
         """For capacitors whose pressure P changes at the rate frequency · P − earlier."""
         circuits = np.reshape([condition.circuit() for condition in self.conditions], (-1, 4))
         proximal, capacitance, distal, pressure = circuits.T
-        lag = 1 + distal * capacitance * frequency
+        lag = 1 + distal * capacitance * shift
         return Relation(
             (pressure + distal * capacitance * earlier) / lag, proximal + distal / lag, proximal
         )

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.operators.a_block import ABlock
 from mcsflow.discretisation.p1 import rigid_motions
 from mcsflow.meshes.quadratic import with_midpoints
@@ -40,10 +40,10 @@ def centred(topology: Topology, points: np.ndarray) -> np.ndarray:
     return (points - topology.centre) / topology.diameter
 
 
-def motion_unknowns(basis: Basis, weights: np.ndarray) -> np.ndarray:
+def motion_unknowns(dofs: FacetDofs, weights: np.ndarray) -> np.ndarray:
     """For each motion, its unknowns on each owned facet."""
-    fields = basis.facet_fields(np.arange(basis.facets.owned))
-    motions = rigid_motions(centred(basis.topology, fields.points))
+    fields = dofs.facet_fields(np.arange(dofs.facets.owned))
+    motions = rigid_motions(centred(dofs.topology, fields.points))
     return np.array([fields.unknowns(u) for u in np.tensordot(weights.T, motions, 1)])
 
 
@@ -51,7 +51,7 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
     """Collective."""
     topology, outer = model.topology, model.topology.exterior
     fixed, sliding = model.fixed[outer], np.zeros(len(outer), bool)
-    for part in model.parts:
+    for part in model.regions:
         sliding[np.searchsorted(outer, part.facets)] = isinstance(part.condition, Slip)
     normals = topology.area_vectors(outer)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -60,7 +60,7 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
     along = motions - across[..., None] * normals[:, None]
     held = [
         across[:, fixed[:, 0] & ~sliding],
-        along[:, fixed[:, model.basis.tangential.start]],
+        along[:, fixed[:, model.dofs.tangential.start]],
         _seams(topology),
     ]
     allowed = _kernel(np.sum([_gram(topology, part) for part in held], axis=0))
@@ -132,10 +132,10 @@ def _unresisted(block: ABlock, motions: np.ndarray) -> np.ndarray:
     """The combinations of `motions` against which no term of A works, as a drag would."""
     if not motions.size:
         return motions
-    comm, x = block.topology.comm, motion_unknowns(block.basis, motions)
+    comm, x = block.topology.comm, motion_unknowns(block.dofs, motions)
     forces, diagonal = np.zeros_like(x), abs(block.diagonal())
     if block.topology.is_curved:  # There the viscous term brakes a rotation by its error alone.
-        block = ABlock(block.basis, block.summands[1:])
+        block = ABlock(block.dofs, block.summands[1:])
     for motion, force in zip(x, forces, strict=True):
         block.add_product(motion, force)
     size = comm.allreduce((x**2 * diagonal).sum())

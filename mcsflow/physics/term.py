@@ -11,10 +11,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.backend.internals import ingredients
-from mcsflow.discretisation.dofs import Basis, Bilinear
-from mcsflow.discretisation.operators.a_block import ABlock, Summand
-from mcsflow.discretisation.operators.assembled import Stored
-from mcsflow.discretisation.operators.element_matrices import CellMatrices, slate_matrices
+from mcsflow.discretisation.dofs import Bilinear, FacetDofs
+from mcsflow.discretisation.operators.a_block import ABlock, Operator
+from mcsflow.discretisation.operators.assembled import AssembledOperator
+from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
 
 
 class Term:
@@ -30,26 +30,33 @@ class Term:
         load: the linear form by which boundary data enter the term, over `ds`, or None.
     """
 
-    stand_in: Bilinear | None = None
+    preconditioning_form: Bilinear | None = None
     load: ufl.Form | None = None
 
     def __init__(
         self,
         name: str,
         form: Bilinear,
-        stand_in: Bilinear | None = None,
+        preconditioning_form: Bilinear | None = None,
         load: ufl.Form | None = None,
     ) -> None:
-        self.name, self.form, self.stand_in, self.load = name, form, stand_in, load
+        self.name, self.form, self.preconditioning_form, self.load = (
+            name,
+            form,
+            preconditioning_form,
+            load,
+        )
 
-    def evaluate(self, basis: Basis) -> Summand:
-        return evaluated(basis, self.form, self.name)
+    def evaluate(self, dofs: FacetDofs) -> Operator:
+        return evaluated(dofs, self.form, self.name)
 
-    def evaluate_stand_in(self, basis: Basis, summand: Summand) -> Summand:
+    def evaluate_stand_in(self, dofs: FacetDofs, summand: Operator) -> Operator:
         """What the preconditioner takes for the evaluated term, `summand`."""
-        if self.stand_in is None:
+        if self.preconditioning_form is None:
             return summand
-        return cast(Summand, Deferred(lambda: evaluated(basis, self.stand_in, self.name)))
+        return cast(
+            Operator, Deferred(lambda: evaluated(dofs, self.preconditioning_form, self.name))
+        )
 
     def ingredients(self) -> Iterator[Any]:
         """All that the term's matrix depends on, beside the mesh."""
@@ -70,10 +77,10 @@ class Term:
         )
 
 
-def evaluated(basis: Basis, form: Bilinear, name: str) -> Summand:
+def evaluated(dofs: FacetDofs, form: Bilinear, name: str) -> Operator:
     if isinstance(form, ufl.Form):
-        return Stored.from_form(basis, form, name)
-    return CellMatrices(basis, slate_matrices(basis, form, name), basis.spaces.factors_of(form))
+        return AssembledOperator.from_form(dofs, form, name)
+    return ElementMatrices(dofs, slate_matrices(dofs, form, name), dofs.spaces.factors_of(form))
 
 
 class Deferred:
@@ -86,29 +93,29 @@ class Deferred:
         return getattr(self._make(), name)
 
 
-def a_block(basis: Basis, terms: Sequence[Term]) -> ABlock:
+def a_block(dofs: FacetDofs, terms: Sequence[Term]) -> ABlock:
     """The sum of the terms, for the values that their data have now."""
-    return Sums(basis)(terms)
+    return OperatorCache(dofs)(terms)
 
 
-class Sums:
+class OperatorCache:
     """Makes A-blocks, and evaluates no term again that the last one had. Collective."""
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis = basis
-        self.known: dict[bytes, tuple[Summand, Summand]] = {}
+    def __init__(self, dofs: FacetDofs) -> None:
+        self.dofs = dofs
+        self.known: dict[bytes, tuple[Operator, Operator]] = {}
 
     def __call__(self, terms: Sequence[Term]) -> ABlock:
-        basis = self.basis
+        dofs = self.dofs
         own = [fingerprint([term]) for term in terms]
-        keys = [b"".join(digests) for digests in zip(*basis.comm.allgather(own), strict=True)]
+        keys = [b"".join(digests) for digests in zip(*dofs.comm.allgather(own), strict=True)]
         self.known = known = {key: self.known[key] for key in keys if key in self.known}
         for key, term in zip(keys, terms, strict=True):
             if key not in known:
-                summand = term.evaluate(basis)
-                known[key] = summand, term.evaluate_stand_in(basis, summand)
+                summand = term.evaluate(dofs)
+                known[key] = summand, term.evaluate_stand_in(dofs, summand)
         summands, stand_ins = ([known[key][i] for key in keys] for i in range(2))
-        return ABlock(basis, summands, None if stand_ins == summands else stand_ins)
+        return ABlock(dofs, summands, None if stand_ins == summands else stand_ins)
 
 
 def fingerprint(terms: Sequence[Term]) -> bytes:
@@ -120,20 +127,20 @@ def fingerprint(terms: Sequence[Term]) -> bytes:
     return digest.digest()
 
 
-def add_loads(basis: Basis, terms: Sequence[Term], f: np.ndarray) -> None:
+def add_loads(dofs: FacetDofs, terms: Sequence[Term], f: np.ndarray) -> None:
     """Add the terms' loads to the entries of each owned facet."""
     for load in (term.load for term in terms if term.load is not None):
-        f += basis.load(load)[0]
+        f += dofs.load(load)[0]
 
 
 def inner_forces(terms: Sequence[Term], block: ABlock, x: np.ndarray) -> np.ndarray:
     """At order 2, the terms less their loads on each cell's inner velocities, from their sum."""
-    basis = block.basis
-    forces, u = np.zeros((len(basis.topology.volumes), 6)), basis.velocity(x)
+    dofs = block.dofs
+    forces, u = np.zeros((len(dofs.topology.volumes), 6)), dofs.velocity(x)
     for term, summand in zip(terms, block.summands, strict=False):
-        if isinstance(summand, CellMatrices):
+        if isinstance(summand, ElementMatrices):
             forces += summand.inner_forces(x)
-        elif basis.spaces.factors_of(term.form) == [0]:
-            forces += basis.load(fd.action(term.form, u))[1]
-            forces -= 0 if term.load is None else basis.load(term.load)[1]
+        elif dofs.spaces.factors_of(term.form) == [0]:
+            forces += dofs.load(fd.action(term.form, u))[1]
+            forces -= 0 if term.load is None else dofs.load(term.load)[1]
     return forces

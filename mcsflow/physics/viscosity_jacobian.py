@@ -16,9 +16,9 @@ from ufl import dot, inner, sym
 
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import forms
-from mcsflow.discretisation.dofs import Basis
-from mcsflow.discretisation.operators.a_block import Summand, divided
-from mcsflow.discretisation.operators.element_matrices import CellMatrices, slate_matrices
+from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.operators.a_block import Operator, divided
+from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
 from mcsflow.discretisation.operators.matrix_free import outer_products
 from mcsflow.meshes.cellwise import broken_space
 from mcsflow.physics.term import Term
@@ -44,29 +44,27 @@ class Strain:
     def rates(self) -> np.ndarray:
         return np.sqrt(2 * self.squares)
 
-    def likeness(self, other: "Strain") -> np.ndarray:
+    def alignment(self, other: "Strain") -> np.ndarray:
         """1 where the two are the same, and down to 0 as size or direction differ."""
         shared = np.einsum("...i,...i", self.stress, other.motion)
         greater = np.maximum(np.maximum(self.squares, other.squares), np.finfo(float).tiny)
         return np.clip(shared, 0, greater) / greater
 
 
-class StrainGauge:
+class ShearRate:
     """Measures the `Strain` of flows. Collective."""
 
-    def __init__(self, basis: Basis, method: Method) -> None:
-        self.basis, self.volumes = basis, basis.topology.volumes
-        if basis.order == 1:
-            self.unit: Any = Viscous(basis.spaces, method, np.ones_like(self.volumes)).evaluate(
-                basis
-            )
+    def __init__(self, dofs: FacetDofs, method: Method) -> None:
+        self.dofs, self.volumes = dofs, dofs.topology.volumes
+        if dofs.order == 1:
+            self.unit: Any = Viscous(dofs.spaces, method, np.ones_like(self.volumes)).evaluate(dofs)
         else:
-            self.matrices = _strain_matrices(basis)
+            self.matrices = _strain_matrices(dofs)
 
     def __call__(self, unknowns: np.ndarray) -> Strain:
-        everywhere = self.basis.facets.with_copies(unknowns)
-        x = everywhere[self.basis.facets.of_cells].reshape(-1, 4 * self.basis.size)
-        if self.basis.order == 1:
+        everywhere = self.dofs.facets.with_halo(unknowns)
+        x = everywhere[self.dofs.facets.of_cells].reshape(-1, 4 * self.dofs.size)
+        if self.dofs.order == 1:
             return Strain(x, self.unit.on_cells(everywhere).reshape(-1, 24) / self.volumes[:, None])
         strain = np.einsum("cpij,cj->cpi", self.matrices, x)
         # Where the strain passes through zero, a law would vary too steeply for a cell. This
@@ -77,11 +75,11 @@ class StrainGauge:
         return Strain(strain, strain)
 
 
-def _strain_matrices(basis: Basis) -> np.ndarray:
+def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
     """From each cell's unknowns to the linear G with (G, τ) = (ε(u), τ) + (τ n, Π¹(û − u)_t) for
     symmetric τ, at its four points. The energy of either method is at least ν ‖G‖².
     """
-    spaces, space = basis.spaces, broken_space(basis.spaces.mesh, 1, (3, 3))
+    spaces, space = dofs.spaces, broken_space(dofs.spaces.mesh, 1, (3, 3))
     u, tau = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunction(space)
     on_facets = dot(
         sym(tau) * fd.FacetNormal(spaces.mesh),
@@ -91,16 +89,16 @@ def _strain_matrices(basis: Basis) -> np.ndarray:
     lifting = fd.Tensor(forms.cell_boundaries(spaces, on_facets)) * forms.projected_jump(spaces)
     mass = forms.inside(spaces, inner(fd.TrialFunction(space), tau), 2)
     at_corners = slate_matrices(
-        basis, fd.Tensor(mass).inv * (fd.Tensor(pairing) + lifting), "the shear rate"
+        dofs, fd.Tensor(mass).inv * (fd.Tensor(pairing) + lifting), "the shear rate"
     )
     result = np.empty((len(at_corners), 4, 9, 48))
     for cells in chunks(len(result)):
-        reduced = at_corners[cells] @ np.concatenate(basis.extensions(cells), axis=1)
+        reduced = at_corners[cells] @ np.concatenate(dofs.extensions(cells), axis=1)
         result[cells] = (rule(4, 2)[0] @ reduced.reshape(-1, 4, 9 * 48)).reshape(-1, 4, 9, 48)
     return result
 
 
-class Thinning(Term):
+class ViscosityJacobian(Term):
     """The viscous term's derivative by its ν, which grows like the rate to the power `exponents`.
 
     It has no form of its own. At order 2 it leaves out the energy that the linear strain lacks.
@@ -109,18 +107,18 @@ class Thinning(Term):
     name, acts_on_boundary = "the viscosity's derivative", False
 
     def __init__(
-        self, gauge: StrainGauge, strain: Strain, nu: np.ndarray, exponents: np.ndarray
+        self, gauge: ShearRate, strain: Strain, nu: np.ndarray, exponents: np.ndarray
     ) -> None:
         self.gauge, self.stress = gauge, strain.stress
         self.weights = divided(nu * exponents, strain.squares)
 
-    def evaluate(self, basis: Basis) -> Summand:
-        volumes = basis.topology.volumes
-        if basis.order == 1:
-            return outer_products(basis.topology, self.weights * volumes, self.stress)
+    def evaluate(self, dofs: FacetDofs) -> Operator:
+        volumes = dofs.topology.volumes
+        if dofs.order == 1:
+            return outer_products(dofs.topology, self.weights * volumes, self.stress)
         z = np.einsum("cpi,cpij->cpj", self.stress[..., :9], self.gauge.matrices)
         weighted = z * (self.weights * volumes[:, None] / 4)[..., None]
-        return CellMatrices(basis, z.transpose(0, 2, 1) @ weighted)
+        return ElementMatrices(dofs, z.transpose(0, 2, 1) @ weighted)
 
     def ingredients(self) -> Iterator[Any]:
         return iter((self.name, self.weights, self.stress))

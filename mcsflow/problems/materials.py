@@ -114,8 +114,8 @@ def trial_rate(model: Model) -> float:
 
 
 def _at_rates(model: Model, rates: np.ndarray | float) -> np.ndarray:
-    topology, spaces = model.topology, model.basis.spaces
-    if model.basis.order == 1:
+    topology, spaces = model.topology, model.dofs.spaces
+    if model.dofs.order == 1:
         if model.shear_rate is not None:
             model.shear_rate.dat.data_wo[:] = rates
         return _on_cells(topology, model.viscosity, "viscosity")
@@ -152,7 +152,7 @@ def _at_centres(topology: Topology, scalar: Expr) -> np.ndarray:
 def _slip_lengths(model: Model) -> np.ndarray:
     topology = model.topology
     lengths = np.zeros(len(topology.exterior))
-    for part in model.parts:
+    for part in model.regions:
         rows, what = np.searchsorted(topology.exterior, part.facets), f"slip length on {part.label}"
         if isinstance(part.condition, Slip) and part.data is not None:
             if is_uniform(part.data):

@@ -10,7 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import only_on
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
@@ -20,7 +20,7 @@ ByVolume = list[tuple[np.ndarray | slice, Expr]]
 
 
 @dataclass(frozen=True)
-class Part:
+class BoundaryRegion:
     """The owned facets under one condition, and the condition's data as UFL, or None."""
 
     label: str
@@ -34,12 +34,12 @@ class Part:
 class Model:
     """All data are UFL, and follow their Constants and Functions.
 
-    A problem's own model has the `basis` of order 1, and a solver of order 2 replaces that. If the
+    A problem's own model has the `dofs` of order 1, and a solver of order 2 replaces that. If the
     viscosity has a law, that is a function of `shear_rate`, which `materials.py` sets.
     """
 
-    basis: Basis
-    parts: list[Part]
+    dofs: FacetDofs
+    regions: list[BoundaryRegion]
     force: Expr | None
     viscosity: ByVolume
     drag: ByVolume
@@ -51,18 +51,18 @@ class Model:
 
     @property
     def topology(self) -> Topology:
-        return self.basis.topology
+        return self.dofs.topology
 
-    def in_basis(self, basis: Basis) -> "Model":
+    def in_basis(self, dofs: FacetDofs) -> "Model":
         extra = self.extra
         if extra is not None:
-            space = basis.spaces.velocity
+            space = dofs.spaces.velocity
             arguments = fd.TestFunction(space), fd.TrialFunction(space)
             extra = ufl.replace(extra, dict(zip(extra.arguments(), arguments, strict=True)))
-        return replace(self, basis=basis, extra=extra)
+        return replace(self, dofs=dofs, extra=extra)
 
-    def parts_of(self, kind: Any) -> list[Part]:
-        return [part for part in self.parts if isinstance(part.condition, kind)]
+    def regions_of(self, kind: Any) -> list[BoundaryRegion]:
+        return [part for part in self.regions if isinstance(part.condition, kind)]
 
     @property
     def is_linear(self) -> bool:
@@ -72,32 +72,32 @@ class Model:
     def walls(self) -> np.ndarray:
         """The owned facets of the boundary, without those that are known to be openings."""
         return np.concatenate(
-            [np.empty(0, int), *(part.facets for part in self.parts_of(NoSlip | Slip | Velocity))]
+            [np.empty(0, int), *(part.facets for part in self.regions_of(NoSlip | Slip | Velocity))]
         )
 
     @cached_property
     def given_velocity(self) -> Expr | None:
         """The data of all Velocity conditions, and zero on the rest of the boundary."""
-        data = [only_on(self.topology, part.facets, part.data) for part in self.parts_of(Velocity)]
+        data = [
+            only_on(self.topology, part.facets, part.data) for part in self.regions_of(Velocity)
+        ]
         return sum(data[1:], data[0]) if data else None
 
     @property
     def fixed(self) -> np.ndarray:
         """Which of the unknowns of each owned facet a boundary condition fixes."""
-        fixed = np.zeros((self.topology.facets.owned, self.basis.size), bool)
-        for part in self.parts:
-            for unknowns in self.basis.fields:
+        fixed = np.zeros((self.topology.facets.owned, self.dofs.size), bool)
+        for part in self.regions:
+            for unknowns in self.dofs.fields:
                 kind = part.condition
-                fixes = (
-                    kind.fixes_normal if unknowns is self.basis.normal else kind.fixes_tangential
-                )
+                fixes = kind.fixes_normal if unknowns is self.dofs.normal else kind.fixes_tangential
                 fixed[part.facets, unknowns] = fixes
         return fixed
 
     @property
     def is_closed(self) -> bool:
         """Whether u·n is given on the whole boundary, so that the pressure lacks a level."""
-        return all(part.condition.fixes_normal for part in self.parts)
+        return all(part.condition.fixes_normal for part in self.regions)
 
     @property
     def has_fields(self) -> bool:

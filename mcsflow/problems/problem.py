@@ -14,7 +14,7 @@ from mcsflow.backend.installation import check_scalars
 from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
@@ -22,8 +22,8 @@ from mcsflow.problems import wellposed
 from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
 from mcsflow.problems.extra import extra_form
 from mcsflow.problems.materials import materials_of
-from mcsflow.problems.model import ByVolume, Model, Part
-from mcsflow.problems.rheology import Law
+from mcsflow.problems.model import BoundaryRegion, ByVolume, Model
+from mcsflow.problems.rheology import ViscosityModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +88,13 @@ def _checked(problem: StokesProblem) -> Model:
     wellposed.check_cells(topology)
     given = problem.viscosity
     has_law = any(
-        isinstance(value, Law)
+        isinstance(value, ViscosityModel)
         for value in (given.values() if isinstance(given, Mapping) else [given])
     )
     rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0)) if has_law else None
     model = Model(
-        basis=Basis(topology),
-        parts=_parts(topology, problem.boundaries),
+        dofs=FacetDofs(topology),
+        regions=_parts(topology, problem.boundaries),
         force=force,
         viscosity=_by_volume(topology, given, "viscosity", rate=rate),
         drag=[] if problem.drag is None else _by_volume(topology, problem.drag, "drag", False),
@@ -108,7 +108,7 @@ def _checked(problem: StokesProblem) -> Model:
     return model
 
 
-def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part]:
+def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[BoundaryRegion]:
     if not isinstance(boundaries, Mapping):
         raise InputError("boundaries must be a dict, such as {'wall': NoSlip()}.")
     for key, condition in boundaries.items():
@@ -134,7 +134,7 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Part
                 f"The data on {label} are stored at quadrature points inside the cells, and have "
                 "no value on the boundary: project them into a CG or DG space."
             )
-        parts.append(Part(label, tags, facets, condition, data))
+        parts.append(BoundaryRegion(label, tags, facets, condition, data))
     return parts
 
 
@@ -144,7 +144,7 @@ def _by_volume(
     """Laws are taken at the shear `rate`."""
 
     def scalar(value: Data, name: str) -> Expr:
-        is_law = isinstance(value, Law) and rate is not None
+        is_law = isinstance(value, ViscosityModel) and rate is not None
         return expression(value(rate) if is_law else value, (), name, topology.mesh)
 
     if not isinstance(given, Mapping):

@@ -9,7 +9,7 @@ from mcsflow.common.coefficients import Data, expression, require_sign
 from mcsflow.common.errors import InputError
 
 
-class Law:
+class ViscosityModel:
     """A viscosity as a function of the shear rate. It is never asked for the rate zero."""
 
     def __call__(self, rate: Expr) -> Data:
@@ -21,7 +21,7 @@ class Law:
 
 
 @dataclass(frozen=True)
-class PowerLaw(Law):
+class PowerLaw(ViscosityModel):
     """consistency · rate^(index − 1). An index below 1 thins, and one above 1 thickens."""
 
     consistency: Data
@@ -36,7 +36,7 @@ class PowerLaw(Law):
 
 
 @dataclass(frozen=True)
-class CarreauYasuda(Law):
+class CarreauYasuda(ViscosityModel):
     """at_infinity + (at_rest − at_infinity) (1 + (time · rate)^a)^((index − 1)/a)."""
 
     at_rest: Data
@@ -56,7 +56,7 @@ class CarreauYasuda(Law):
 
 
 @dataclass(frozen=True)
-class ShearDependent(Law):
+class ShearDependent(ViscosityModel):
     """Any law: `function` takes the rate, and returns a UFL expression."""
 
     function: Callable[[Expr], Data]

@@ -101,7 +101,7 @@ def _count_pieces(topology: Topology) -> int:
     counts = comm.allgather(len(used))
     piece = sum(counts[: comm.rank]) + np.searchsorted(used, piece)
     shared = facets.of_cells[facets.of_cells >= facets.owned]
-    theirs = facets.with_copies(piece[: facets.owned])[shared]
+    theirs = facets.with_halo(piece[: facets.owned])[shared]
     links = np.hstack(comm.allgather(np.unique([piece[shared], theirs], axis=1)))
     return _components(links[0], links[1], sum(counts))[0]
 

@@ -25,7 +25,7 @@ from mcsflow.common.parallel import largest
 from mcsflow.discretisation.operators.a_block import outflows
 from mcsflow.flows.flow import Flow, run_of, with_step
 from mcsflow.flows.postprocess import flow_of, timed
-from mcsflow.flows.run import Level, Run
+from mcsflow.flows.run import Run, TimeLevel
 from mcsflow.flows.saved import transferred
 from mcsflow.physics.equations import State, TimeStep
 from mcsflow.physics.terms.viscous import Definition
@@ -86,7 +86,7 @@ def evolve(
     count = math.ceil((until - start) / dt - 1e-6)
     if count < (0 if start else 1):
         raise InputError(f"until is {until:g}, and the run starts at {start:g}: give a later time.")
-    for condition in (part.condition for part in model.parts):
+    for condition in (part.condition for part in model.regions):
         if isinstance(condition, Inflow) and condition.follows_time:  # A table may be too short.
             for moment in (min(start + dt, until), until):
                 condition.rate_at(moment)
@@ -165,16 +165,14 @@ class _Stepper:
 
         # The derivative of the polynomial through the new value and the last two.
         ahead, gaps = weights(times[:2], time), time - times[:2]
-        frequency, (earlier, outlets) = float((1 / gaps).sum()), combined(ahead / gaps)
+        shift, (earlier, outlets) = float((1 / gaps).sum()), combined(ahead / gaps)
         wind, last = combined(ahead)[0], getattr(self.momentum, "step", None)
-        if last and abs(frequency / last.frequency - 1) < 1e-12:  # The mass term can then be kept.
-            frequency = last.frequency
-        step = TimeStep(
-            time, frequency, earlier, outlets[:, 1], wind, self.dissipation, self.run.rate
-        )
+        if last and abs(shift / last.shift - 1) < 1e-12:  # The mass term can then be kept.
+            shift = last.shift
+        step = TimeStep(time, shift, earlier, outlets[:, 1], wind, self.dissipation, self.run.rate)
         if self.clock is not None:
             self.clock.assign(time)
-        self.corrector.is_due |= last is None or abs(frequency / last.frequency - 1) > 0.2
+        self.corrector.is_due |= last is None or abs(shift / last.shift - 1) > 0.2
         self.momentum.pose(self.settings.method, step)
         x, outlets = combined(weights(times, time))
         return State(x * ~self.momentum.model.fixed, self.pressure, outlets[:, 0])
@@ -216,7 +214,7 @@ class _Stepper:
         x = momentum.load.lift(momentum.topology, point.state.x)
         capacitors = point.state.outlets - momentum.relation.proximal * momentum.outlets.fluxes(x)
         pairs = zip(point.state.outlets.tolist(), capacitors.tolist(), strict=True)
-        level = Level(time, x, dict(zip(momentum.outlets.keys, pairs, strict=True)))
+        level = TimeLevel(time, x, dict(zip(momentum.outlets.keys, pairs, strict=True)))
         rate = momentum.typical_rate(x, point.strain) if point.strain else 0.0
         flow = with_step(flow, self.run, self.shear, level, rate)
         self.run, self.pressure = cast(Run, run_of(flow)), point.state.p

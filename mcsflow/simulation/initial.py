@@ -12,7 +12,7 @@ from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.a_block import divergence, outflows
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
-from mcsflow.flows.run import Level, Run
+from mcsflow.flows.run import Run, TimeLevel
 from mcsflow.flows.walls import Averages
 from mcsflow.physics.outlets import Outlets
 from mcsflow.preconditioners import PressureLaplacian
@@ -29,8 +29,8 @@ def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
     if run is None:
         x = _unknowns(model, initial)
         name = topology.comm.bcast(uuid.uuid4().hex)
-        run = Run(name, (Level(0.0, x, {}),), 0.0, Averages(0.0, nothing))
-    elif initial.report.order != model.basis.order:
+        run = Run(name, (TimeLevel(0.0, x, {}),), 0.0, Averages(0.0, nothing))
+    elif initial.report.order != model.dofs.order:
         raise InputError(
             f"The run was of order {initial.report.order}: go on with that, or start a new run "
             "from initial.velocity."
@@ -52,7 +52,7 @@ def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
     return replace(run, levels=levels, averages=averages)
 
 
-def _with_outlets(level: Level, outlets: Outlets) -> Level:
+def _with_outlets(level: TimeLevel, outlets: Outlets) -> TimeLevel:
     """An outlet that is new to the run gets its pressures of the start."""
     fresh = zip(outlets.keys, outlets.at_start(level.unknowns).tolist(), strict=True)
     return replace(level, outlets={key: level.outlets.get(key, pair) for key, pair in fresh})
@@ -61,12 +61,12 @@ def _with_outlets(level: Level, outlets: Outlets) -> Level:
 def _unknowns(model: Model, initial: Any) -> np.ndarray:
     topology = model.topology
     if initial is None:
-        return model.basis.zeros()
+        return model.dofs.zeros()
     if isinstance(initial, Flow):
-        return unknowns_of(initial, model.basis)
+        return unknowns_of(initial, model.dofs)
     velocity = expression(initial, (3,), "The initial velocity", topology.mesh)
     every = np.arange(topology.facets.owned)
-    x = model.basis.interpolant(velocity, every, model.quadrature_degree, interior=True)
+    x = model.dofs.interpolant(velocity, every, model.quadrature_degree, interior=True)
     wrong = topology.facet_cell[~np.isfinite(x).all(axis=1)]
     refuse(
         topology.comm,
@@ -84,7 +84,7 @@ def _divergence_free(model: Model, x: np.ndarray) -> np.ndarray:
     scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
     scale[model.fixed] = 0
     ones = np.ones_like(topology.volumes)
-    B = divergence(topology, ones, facets.with_copies(scale))
+    B = divergence(topology, ones, facets.with_halo(scale))
     weights, constant = (as_vector(topology.comm, a) for a in (np.ones(x.size), ones))
     prefix = Options.prefix + "initial_"
     laplacian = PressureLaplacian(B, weights, constant, model.is_closed, prefix)

@@ -6,12 +6,12 @@ from typing import Any
 
 from mcsflow.common.coefficients import Data
 from mcsflow.meshes.topology import Topology
-from mcsflow.physics.equations import Momentum
+from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.stabilisation import is_wanted
-from mcsflow.physics.terms.viscous import Definition, Method, condensed_basis, order_on
+from mcsflow.physics.terms.viscous import Definition, Method, condensed_dofs, order_on
 from mcsflow.problems.model import Model
 from mcsflow.solvers.capacity import check_size, vertex_patches_fit
-from mcsflow.solvers.lagging import Corrector
+from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.options import PATCHES, Options
 from mcsflow.solvers.patches import stretched_cells
 
@@ -47,17 +47,17 @@ class Settings:
         """A problem's model in the basis of the order. That of order 2 takes Slate's work."""
         if self.is_new(model):
             stabilised = is_wanted(self.stabilise, model.topology)
-            basis = condensed_basis(model.topology, self.method, self.options.grad_div, stabilised)
-            self._models = model, model.in_basis(basis)
+            dofs = condensed_dofs(model.topology, self.method, self.options.grad_div, stabilised)
+            self._models = model, model.in_basis(dofs)
         return self._models[1] if self._models else model
 
     def is_new(self, model: Model) -> bool:
         """Whether `discrete` has that work to do."""
         return self.order == 2 and (self._models is None or self._models[0] is not model)
 
-    def corrector(self, model: Model) -> Corrector:
+    def corrector(self, model: Model) -> LaggedSolver:
         stabilised = is_wanted(self.stabilise, model.topology)
-        return Corrector(Momentum(model, stabilised, self.options.grad_div), self.options)
+        return LaggedSolver(FlowEquations(model, stabilised, self.options.grad_div), self.options)
 
 
 def _fit_to_memory(options: Options, topology: Topology, stabilised: bool, order: int) -> None:

@@ -28,7 +28,7 @@ from mcsflow.problems.model import Model
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation import tape
 from mcsflow.simulation.settings import Settings
-from mcsflow.solvers.lagging import Corrector
+from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.linear import SaddleSystem
 from mcsflow.solvers.nonlinear import steady
 
@@ -70,7 +70,7 @@ class StokesSolver:
         self._problem, self._initial, self._options = problem, initial, self._settings.options
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
-        self._corrector: Corrector | None = None
+        self._corrector: LaggedSolver | None = None
         self._digest, self._nu = b"", np.empty(0)  # of the terms that the system holds
 
     def solve(self, initial: Flow | None = None) -> Flow:
@@ -81,7 +81,7 @@ class StokesSolver:
         """
         _check_initial(initial, self._problem)
         model, comm = model_of(self._problem), self._problem.mesh.comm
-        is_plain = model.is_linear and not model.parts_of(Outlet)
+        is_plain = model.is_linear and not model.regions_of(Outlet)
         phases: dict[str, float] = {}
         cells = model.topology.cell_count // comm.size
         young = Litter.kept_young(cells) if is_plain else nullcontext()
@@ -110,10 +110,12 @@ class StokesSolver:
             momentum.pose(settings.method)
         with phase(comm, "solve", phases):
             corrector.begin(interrupts.pending, phases)
-            start = unknowns_of(initial, model.basis) if initial else None
+            start = unknowns_of(initial, model.dofs) if initial else None
             options = self._options
             rtol = (
-                options.tolerance(momentum.load.lifted) if model.is_linear else options.overall_rtol
+                options.tolerance(momentum.load.has_dirichlet_data)
+                if model.is_linear
+                else options.overall_rtol
             )
             outcome = steady(corrector, start, rtol)
         with phase(comm, "results", phases):
@@ -155,7 +157,7 @@ class StokesSolver:
         nu = 2 * materials.viscosity if factor is None else self._nu
         # PETSc's own preconditioners get the matrix that Slate makes of the forms.
         grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
-        viscous = Viscous(model.basis.spaces, method, nu, grad_div, fast, materials.variation)
+        viscous = Viscous(model.dofs.spaces, method, nu, grad_div, fast, materials.variation)
         stabilised = is_wanted(self._settings.stabilise, model.topology)
         others = other_terms(model, materials, viscous, stabilised)
         load = self._loads.evaluate(materials)
@@ -172,7 +174,7 @@ class StokesSolver:
     def _filled(self, system: SaddleSystem | None, equations: Equations) -> SaddleSystem:
         model = equations.model
         collect(model.topology.comm)
-        block = a_block(model.basis, equations.terms)
+        block = a_block(model.dofs, equations.terms)
         system = system or SaddleSystem(model, self._options, model.has_fields)
         system.fill(block, equations)
         return system
@@ -192,7 +194,7 @@ def _start(initial: Flow | None, equations: Equations) -> tuple[np.ndarray, np.n
     if initial is None:
         return None
     pressure = cell_values(initial.pressure).mean(axis=1) / equations.factor
-    return unknowns_of(initial, equations.model.basis), pressure
+    return unknowns_of(initial, equations.model.dofs), pressure
 
 
 def solve(

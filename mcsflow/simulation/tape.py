@@ -49,13 +49,13 @@ def record(equations: Equations) -> None:
 
 def _inputs(equations: Equations) -> Iterator[fd.Function | fd.MeshGeometry]:
     model = equations.model
-    rates: list[Any] = [getattr(part.condition, "rate", None) for part in model.parts]
+    rates: list[Any] = [getattr(part.condition, "rate", None) for part in model.regions]
     scalars = [
         model.density,
-        *(v for p in model.parts_of(Outlet) for v in vars(p.condition).values()),
+        *(v for p in model.regions_of(Outlet) for v in vars(p.condition).values()),
     ]
     scalars += [scalar for _, scalar in (*model.viscosity, *model.drag)]
-    for data in (model.force, *scalars, *rates, *(part.data for part in model.parts)):
+    for data in (model.force, *scalars, *rates, *(part.data for part in model.regions)):
         yield from extract_coefficients(data) if isinstance(data, Expr) else ()
     if model.extra is not None:
         yield from model.extra.coefficients()

@@ -8,10 +8,10 @@ size changes no solution, and makes up for it. Vertex patches can smooth it, but
 import numpy as np
 
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import sum_cells
-from mcsflow.discretisation.operators.a_block import Summand
-from mcsflow.discretisation.operators.assembled import Stored
+from mcsflow.discretisation.operators.a_block import Operator
+from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.meshes.topology import Topology
 
 
@@ -22,10 +22,10 @@ def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndar
     return 0.03 * topology.worst_aspects**2 * nu + 0.7 * length**2 / k
 
 
-def bulk_term(basis: Basis, bulk: np.ndarray) -> Summand:
+def augmentation_operator(dofs: FacetDofs, bulk: np.ndarray) -> Operator:
     """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
-    topology, facets = basis.topology, basis.facets
+    topology, facets = dofs.topology, dofs.facets
     B, weights = kernels.flux_weight() * topology.outward, bulk / topology.volumes
     cells = B[:, :, None] * B[:, None, :] * weights[:, None, None]
     matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
-    return Stored(basis, matrix, slice(0, 1))
+    return AssembledOperator(dofs, matrix, slice(0, 1))

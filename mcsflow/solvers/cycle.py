@@ -8,12 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import event
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import as_vector, from_rows
 from mcsflow.discretisation.operators.a_block import ABlock, divided
-from mcsflow.discretisation.operators.assembled import Stored
+from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.p1 import prolongations, rigid_motions
-from mcsflow.discretisation.second_order import QuadraticBasis
+from mcsflow.discretisation.second_order import SecondOrder
 from mcsflow.preconditioners import AuxiliarySpace, PatchSmoother, multigrid, rows
 from mcsflow.solvers.patches import KINDS, patch_labels
 from mcsflow.solvers.scaling import with_unit_diagonal
@@ -24,11 +24,11 @@ def cycle_for(block: ABlock, threshold: float = 0.0, space: str = "p1") -> Auxil
 
     At order 2, the `space` "paper" corrects in the paper's unknowns, by one cycle of theirs.
     """
-    topology, tangential = block.topology, block.basis.tangential
+    topology, tangential = block.topology, block.dofs.tangential
     walls = topology.exterior[(block.scale[topology.exterior, tangential] == 0).all(axis=1)]
     kinds = ("auto", *KINDS)
     labels = partial(patch_labels, topology, walls=walls)
-    if space == "p1" or block.basis.order == 1:
+    if space == "p1" or block.dofs.order == 1:
         problem = auxiliary_problem(block)
         return AuxiliarySpace(
             PatchSmoother(labels, kinds), *problem, prolongations(topology), threshold
@@ -53,25 +53,25 @@ def papers_problem(block: ABlock) -> tuple[PETSc.Mat, ABlock]:
 
     The paper's own A would be a poor stand-in for that.
     """
-    basis, facets = cast(QuadraticBasis, block.basis), block.facets
+    dofs, facets = cast(SecondOrder, block.dofs), block.facets
     scale, fine = block.scale[: facets.owned], block.block_rows()
     fixed = (scale == 0)[:, [0, 0, 0, 6, 6, 6]]
-    P = basis.papers_matrices() * divided(np.ones_like(scale), scale)[..., None] * ~fixed[:, None]
+    P = dofs.p_prolongation() * divided(np.ones_like(scale), scale)[..., None] * ~fixed[:, None]
     numbers = np.column_stack([facets.numbers[: facets.owned], fine.columns])
-    every, places = facets.fetched(P, numbers)
+    every, places = facets.at_numbers(P, numbers)
 
     def values(chunk: slice) -> np.ndarray:
         half = fine.values(chunk).transpose(0, 2, 1, 3) @ every[places[chunk]]
         return (P[chunk, None].transpose(0, 1, 3, 2) @ half).transpose(0, 2, 1, 3).copy()
 
-    matrix = rows.assemble(SimpleNamespace(columns=fine.columns, values=values), 6, basis.comm)
-    papers = Basis(block.topology)
-    stored = Stored(papers, matrix)
+    matrix = rows.assemble(SimpleNamespace(columns=fine.columns, values=values), 6, dofs.comm)
+    lowest_order_interpolant = FacetDofs(block.topology)
+    stored = AssembledOperator(lowest_order_interpolant, matrix)
     stored.is_symmetric = block.is_symmetric
-    coarse = with_unit_diagonal(ABlock(papers, [stored]), fixed)
+    coarse = with_unit_diagonal(ABlock(lowest_order_interpolant, [stored]), fixed)
     P *= coarse.scale[: facets.owned, None]
     columns = (6 * numbers[:, :1] + np.arange(6)).repeat(12, axis=0)
-    return from_rows(basis.comm, P.reshape(-1, 6), columns, 6 * facets.owned, (12, 6)), coarse
+    return from_rows(dofs.comm, P.reshape(-1, 6), columns, 6 * facets.owned, (12, 6)), coarse
 
 
 def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -82,7 +82,7 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
     """
     topology = block.topology
     with event("CoarseAssemble"):
-        matrix = block.on_linears()
+        matrix = block.coarse_matrix()
     diagonal = matrix.getDiagonal()
     size = diagonal.sum() / diagonal.size or 1.0
     matrix.scale(1 / size)
@@ -99,6 +99,6 @@ def auxiliary_problem(block: ABlock) -> tuple[PETSc.Mat, PETSc.Mat]:
     motions = rigid_motions((points - topology.centre) / topology.diameter)
     vectors = [as_vector(topology.comm, motion, 3).copy() for motion in motions]
     matrix.setNearNullSpace(multigrid.span(vectors))
-    embedding = block.basis.embedding(block.scale, size**-0.5)
+    embedding = block.dofs.embedding(block.scale, size**-0.5)
     embedding.setAttr("unit", size**-0.5)
     return embedding, matrix

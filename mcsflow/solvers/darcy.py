@@ -28,7 +28,7 @@ def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) ->
             load.zeroEntries()
             load.array[axis::3] = unit * masses
             coarse.solve(load, w)
-            K[axis] = vertices.with_copies(unit * w.array_r.reshape(-1, 3))
+            K[axis] = vertices.with_halo(unit * w.array_r.reshape(-1, 3))
     return K
 
 
@@ -69,9 +69,9 @@ class SmoothDarcy:
         topology, vertices = model.topology, model.topology.vertices
         is_open = np.zeros(topology.facets.owned)
         is_open[topology.exterior] = ~model.fixed[topology.exterior, 0]
-        sides = topology.facets.with_copies(is_open)[topology.facets.of_cells]
+        sides = topology.facets.with_halo(is_open)[topology.facets.of_cells]
         touching = vertices.extremes(sides.sum(axis=1, keepdims=True) - sides, MPI.MAX)
-        free = vertices.with_copies(1.0 * (touching == 0))[vertices.of_cells]
+        free = vertices.with_halo(1.0 * (touching == 0))[vertices.of_cells]
 
         gradients = barycentric_gradients(topology.points[topology.corners])
         cells = gradients @ gradients.transpose(0, 2, 1) * (k * topology.volumes)[:, None, None]

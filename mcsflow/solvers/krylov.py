@@ -55,7 +55,7 @@ class Monitor:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class KrylovConfig:
     """A Krylov method, before the options have their say. It `is_ours` if they have none."""
 
     kind: str
@@ -64,7 +64,9 @@ class Recipe:
     is_ours: bool
 
     @classmethod
-    def choose(cls, given: Mapping[str, Any], cells: int, mild: bool, is_brief: bool) -> "Recipe":
+    def choose(
+        cls, given: Mapping[str, Any], cells: int, mild: bool, is_brief: bool
+    ) -> "KrylovConfig":
         """The defaults that suit the size and the viscosity, under the options `given`.
 
         On a `mild` problem the preconditioner goes on the left, where the residual stands for the

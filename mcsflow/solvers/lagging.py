@@ -9,7 +9,7 @@ import numpy as np
 from mcsflow.backend.progress import phase
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.discretisation.operators.a_block import add_gradient, outflows
-from mcsflow.physics.equations import Momentum, Point, State
+from mcsflow.physics.equations import FlowEquations, Linearisation, State
 from mcsflow.physics.linearisation import Equations
 from mcsflow.solvers import krylov
 from mcsflow.solvers.linear import SaddleSystem
@@ -19,10 +19,10 @@ from mcsflow.solvers.outlet_coupling import Coupled, Responses
 FILL_COST = 4  # in Krylov steps
 
 
-class Corrector:
+class LaggedSolver:
     """`begin` starts the count of `steps` and `phases` for a result. Collective."""
 
-    def __init__(self, momentum: Momentum, options: Options) -> None:
+    def __init__(self, momentum: FlowEquations, options: Options) -> None:
         self.momentum, self.options, self.comm = momentum, options, momentum.topology.comm
         self.system = SaddleSystem(momentum.model, options, refills=True, is_brief=True)
         self.system.monitor.level = logging.DEBUG
@@ -84,7 +84,7 @@ class Corrector:
         x, p = system.unknowns(z)
         return State(x, p + level, outlets)
 
-    def without_gradient(self, point: Point) -> Point:
+    def without_gradient(self, point: Linearisation) -> Linearisation:
         """The point with the pressure that leaves the least residual, whatever it had."""
         f = point.residual.x.copy()
         p = point.state.p + self.system.remove_gradient(f)

@@ -13,10 +13,10 @@ from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.a_block import ABlock
 from mcsflow.physics.linearisation import Equations
 from mcsflow.physics.rigid_motions import free_motions
-from mcsflow.physics.terms.convection import Inertia
+from mcsflow.physics.terms.convection import Convection
 from mcsflow.problems.model import Model
 from mcsflow.solvers import convection, krylov
-from mcsflow.solvers.nullspace import Drift, with_pins
+from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_pins
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.saddle import Monolithic, Multigrid
 
@@ -47,24 +47,26 @@ class SaddleSystem:
         """Take a new A: the sum of the terms of the equations."""
         saddle, self.motions = self.saddle, free_motions(self.model, block)
         self.options.suit(block.is_symmetric)
-        wind = next((term for term in equations.inertia if isinstance(term, Inertia)), None)
+        wind = next((term for term in equations.inertia if isinstance(term, Convection)), None)
         self.has_wind = wind is not None
         # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
         products = default_options(None, {"mat_product_clear": not self.refills})
         # A refill allocates little, and would only have to fetch its pages again.
         release = collect if saddle.pc else release_memory
         with self.options_inserted(), products:
-            fixed = with_pins(self.model.basis, self.model.fixed, self.motions)
+            fixed = with_pins(self.model.dofs, self.model.fixed, self.motions)
             saddle.fill(block, fixed, equations.viscous.nu, wind)
             release(self.comm)
             self._set_up_iteration()
-            self.drift = Drift(saddle, self.motions) if self.motions.weights.size else None
+            self.drift = (
+                RigidBodyNullSpace(saddle, self.motions) if self.motions.weights.size else None
+            )
         release(self.comm)
 
     def _set_up_iteration(self) -> None:
         saddle, cells = self.saddle, self.model.topology.cell_count
         mild = saddle.mild and not self.motions.is_loose and not saddle.is_augmented
-        self.recipe = krylov.Recipe.choose(self.options.given, cells, mild, self.is_brief)
+        self.recipe = krylov.KrylovConfig.choose(self.options.given, cells, mild, self.is_brief)
         saddle.pc.setOperators(saddle.matrix, saddle.matrix)
         saddle.pc.setFromOptions()
         rounding = _ROUNDING if self.recipe.forgives_rounding else {}
@@ -104,7 +106,7 @@ class SaddleSystem:
         the pressure before the iteration, and x is made divergence-free after it.
         """
         saddle, (f, g) = self.saddle, equations.right_side(self.saddle.block)
-        rtol = self.options.tolerance(equations.load.lifted)
+        rtol = self.options.tolerance(equations.load.has_dirichlet_data)
         with self.options_inserted():
             ksp = self.krylov_method()
             if self.drift:

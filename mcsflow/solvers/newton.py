@@ -14,10 +14,10 @@ from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.discretisation.speeds import greatest_speed
-from mcsflow.physics.equations import Point
+from mcsflow.physics.equations import Linearisation
 from mcsflow.physics.viscosity_jacobian import Strain
 from mcsflow.preconditioners.base import view_nested
-from mcsflow.solvers.lagging import Corrector
+from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.norm import Norm
 
 _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
@@ -62,20 +62,24 @@ class Newton(Context):
     """
 
     def __init__(
-        self, corrector: Corrector, point: Point, norm: Norm, goal: Callable[[Point], float]
+        self,
+        corrector: LaggedSolver,
+        point: Linearisation,
+        norm: Norm,
+        goal: Callable[[Linearisation], float],
     ) -> None:
         self.corrector, self.momentum, self.comm = corrector, corrector.momentum, corrector.comm
         self.point, self.latest, self.norm, self.goal = point, point, norm, goal
         self.norms, self.is_steady = [norm(point.residual)], self.momentum.step is None
         self.before: Strain | None = None if self.is_steady else point.strain
         self.failure: Exception | None = None
-        self.refusals, self.renew, self.frequency = 0, self.is_steady, 0.0
+        self.refusals, self.renew, self.shift = 0, self.is_steady, 0.0
         if self.is_steady and self.momentum.model.convects:
             topology = self.momentum.topology
             speed = greatest_speed(
-                self.momentum.basis, self.momentum.load.lift(topology, point.state.x)
+                self.momentum.dofs, self.momentum.load.lift(topology, point.state.x)
             )
-            self.frequency = speed / topology.width
+            self.shift = speed / topology.width
 
     def run(self) -> None:
         x, options = self.norm.vector(self.point.state), self.corrector.options
@@ -108,7 +112,7 @@ class Newton(Context):
         if self.failure and not isinstance(self.failure, ConvergenceError):
             raise self.failure
 
-    def _at(self, x: PETSc.Vec) -> Point:
+    def _at(self, x: PETSc.Vec) -> Linearisation:
         if self.comm.allreduce(not np.array_equal(x.array_r, self.seen)):
             self.latest, self.seen = self.momentum.at(self.norm.state(x)), x.array_r.copy()
         return self.latest
@@ -128,7 +132,7 @@ class Newton(Context):
 
     @_guarded
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        equations = self.momentum.derivative(self._at(x), self.frequency, self.before)
+        equations = self.momentum.derivative(self._at(x), self.shift, self.before)
         self.corrector.prepare(equations, self.renew)
 
     @_guarded
@@ -151,7 +155,7 @@ class Newton(Context):
             self.refusals = 0
         except ConvergenceError:
             self.refusals += 1
-            if corrector.stop() or not self.frequency or self.refusals > 3:
+            if corrector.stop() or not self.shift or self.refusals > 3:
                 raise
         finally:
             ksp.its = corrector.steps - steps
@@ -160,12 +164,12 @@ class Newton(Context):
     def control(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Judge the step from x to x − y, and shorten it if it does harm."""
         if self.refusals:
-            speed = greatest_speed(self.momentum.basis, self.point.state.x)
+            speed = greatest_speed(self.momentum.dofs, self.point.state.x)
             least = 0.1 * speed / self.momentum.topology.width
-            self.frequency, self.renew = max(4 * self.frequency, least), True
+            self.shift, self.renew = max(4 * self.shift, least), True
             return False
         defect = self._defect(x, y)
-        self.frequency *= np.clip(defect / AIM, 0.1, 4)
+        self.shift *= np.clip(defect / AIM, 0.1, 4)
         for _ in range(5):
             if defect > HARM:
                 y.scale(0.5)
@@ -181,8 +185,8 @@ class Newton(Context):
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
         """The residual of the step in pseudo-time at x − y, over that at x."""
         residual = self._at(x - y).residual
-        if self.frequency:
-            inertia = self.frequency * self.momentum.momenta(self.norm.state(y).x)[0]
+        if self.shift:
+            inertia = self.shift * self.momentum.momenta(self.norm.state(y).x)[0]
             residual = replace(residual, x=residual.x + inertia)
         ratio = self.norm(residual) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf

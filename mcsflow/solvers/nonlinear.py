@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.physics.equations import Point, State
+from mcsflow.physics.equations import Linearisation, State
 from mcsflow.physics.rigid_motions import free_motions
 from mcsflow.problems.materials import trial_rate
 from mcsflow.solvers.krylov import Iteration
-from mcsflow.solvers.lagging import Corrector
+from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.newton import Newton
 from mcsflow.solvers.norm import Norm
 
@@ -20,13 +20,13 @@ ROUGHLY = 1e-2  # the tolerance of the linear flows from which Newton's method s
 class Outcome:
     """The last iterate, divergence-free. `reason` tells why it misses the goal, or is None."""
 
-    point: Point
+    point: Linearisation
     iteration: Iteration
     reason: str | None = None
     cause: Exception | None = None
 
 
-def steady(corrector: Corrector, initial: np.ndarray | None, rtol: float) -> Outcome:
+def steady(corrector: LaggedSolver, initial: np.ndarray | None, rtol: float) -> Outcome:
     """The steady flow for the data that have been posed, perhaps from `initial` unknowns."""
     momentum, model = corrector.momentum, corrector.momentum.model
     start = momentum.rest()
@@ -48,7 +48,7 @@ def steady(corrector: Corrector, initial: np.ndarray | None, rtol: float) -> Out
 
 
 def converge(
-    corrector: Corrector, start: State, rtol: float, fall: float, is_first: bool = False
+    corrector: LaggedSolver, start: State, rtol: float, fall: float, is_first: bool = False
 ) -> Outcome:
     """Bring the residual to `rtol` of the forces, or by `fall` from that of `start`. Collective.
 
@@ -64,7 +64,7 @@ def converge(
     if is_first:  # Then the residual is the step's whole change, and its error about the square.
         fall = min(fall, 0.02 * first / (norm.goal(point, 1) or 1)) if first else fall
 
-    def goal(point: Point) -> float:
+    def goal(point: Linearisation) -> float:
         return max(fall * first, norm.goal(point, rtol))
 
     reason, cause, iteration = None, None, Iteration(corrector.steps, (0.0,))
@@ -83,7 +83,7 @@ def converge(
     return Outcome(replace(point, state=state), iteration, reason, cause)
 
 
-def linear_start(corrector: Corrector, state: State) -> State:
+def linear_start(corrector: LaggedSolver, state: State) -> State:
     """A rough flow without steady convection, in which a law is taken at one shear rate.
 
     A secant method on the logarithm makes that the flow's own, so any units will do.

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.a_block import divided
-from mcsflow.physics.equations import Point, State
-from mcsflow.solvers.lagging import Corrector
+from mcsflow.physics.equations import Linearisation, State
+from mcsflow.solvers.lagging import LaggedSolver
 
 ROUND_OFF = 2e-14  # of the greatest term: the least residual that can be relied on
 
@@ -17,7 +17,7 @@ ROUND_OFF = 2e-14  # of the greatest term: the least residual that can be relied
 class Norm:
     """The measure of residuals, and the scales of unknowns, by a system's present fill."""
 
-    def __init__(self, corrector: Corrector) -> None:
+    def __init__(self, corrector: LaggedSolver) -> None:
         system, self.momentum = corrector.system, corrector.momentum
         self.comm, outlets = system.comm, self.momentum.outlets
         unit = np.zeros_like(system.scale)
@@ -30,14 +30,14 @@ class Norm:
     def __call__(self, residual: State) -> float:
         return self.vector(residual, is_residual=True).norm()
 
-    def goal(self, point: Point, rtol: float) -> float:
+    def goal(self, point: Linearisation, rtol: float) -> float:
         """`rtol` times the size of the forces that the flow meets, or what round-off allows.
 
         The pressure is not among those, so a gradient in the load does not loosen the goal.
         """
         momentum, scale = self.momentum, self.of_unknowns.x
         forces = [point.resistance]
-        if momentum.load.lifted and not momentum.step:
+        if momentum.load.has_dirichlet_data and not momentum.step:
             forces.append(point.block.product(momentum.load.lift(momentum.topology, 0 * scale)))
         gradient = momentum.topology.facets.sums(abs(point.state.p)) * kernels.flux_weight()
         others = [point.forces * scale, gradient * scale[:, 0], divided(point.state.x, scale)]

@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 
 from mcsflow.common.errors import InputError
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside
 from mcsflow.discretisation.matrices import as_vector
 from mcsflow.physics.loads import Load
@@ -14,16 +14,16 @@ from mcsflow.solvers import krylov
 from mcsflow.solvers.saddle import Saddle
 
 
-def with_pins(basis: Basis, fixed: np.ndarray, motions: FreeMotions) -> np.ndarray:
+def with_pins(dofs: FacetDofs, fixed: np.ndarray, motions: FreeMotions) -> np.ndarray:
     """`fixed`, and one more û for each motion that would make A singular.
 
     A load that drives none of the motions puts no force on those pins.
     """
     if not motions.exact.size:
         return fixed
-    comm, values = basis.comm, motion_unknowns(basis, motions.exact)
+    comm, values = dofs.comm, motion_unknowns(dofs, motions.exact)
     rest = np.zeros_like(values)
-    rest[..., basis.tangential] = values[..., basis.tangential]
+    rest[..., dofs.tangential] = values[..., dofs.tangential]
     rest, pinned = (rest * ~fixed).reshape(len(values), -1), fixed.copy()
     for _ in values:  # Gram-Schmidt, with the longest column on any rank as the pivot
         lengths = np.linalg.norm(rest, axis=0)
@@ -37,22 +37,22 @@ def with_pins(basis: Basis, fixed: np.ndarray, motions: FreeMotions) -> np.ndarr
     return pinned
 
 
-class Drift:
+class RigidBodyNullSpace:
     """The free motions as discrete flows, which are divergence-free and cross no wall."""
 
     def __init__(self, saddle: Saddle, motions: FreeMotions) -> None:
-        topology, basis = saddle.topology, saddle.model.basis
+        topology, dofs = saddle.topology, saddle.model.dofs
         self.saddle, self.motions, self.comm = saddle, motions, topology.comm
         self.scale = saddle.block.scale[: topology.facets.owned]
-        self.flows = motion_unknowns(basis, motions.weights) * ~saddle.model.fixed
+        self.flows = motion_unknowns(dofs, motions.weights) * ~saddle.model.fixed
         for flow in self.flows:
             scaled = saddle.block.to_scale(flow)
             saddle.laplacian.project(
-                as_vector(self.comm, scaled, basis.size), saddle.B.createVecLeft()
+                as_vector(self.comm, scaled, dofs.size), saddle.B.createVecLeft()
             )
             krylov.check(saddle.laplacian, "The projection on divergence-free fields")
             flow[:, 0] = (scaled * self.scale)[:, 0]
-        self.momenta = np.array([_momentum(basis, w) for w in motions.weights.T])
+        self.momenta = np.array([_momentum(dofs, w) for w in motions.weights.T])
         self.gram = self.comm.allreduce(np.einsum("mfi,nfi->mn", self.flows, self.momenta))
 
     def balance(self, f: np.ndarray, factor: float) -> None:
@@ -97,10 +97,10 @@ class Drift:
         return " and ".join(parts)
 
 
-def _momentum(basis: Basis, weights: np.ndarray) -> np.ndarray:
+def _momentum(dofs: FacetDofs, weights: np.ndarray) -> np.ndarray:
     """(r, v) for the motion r, on each owned facet's unknowns."""
-    topology = basis.topology
+    topology = dofs.topology
     arm = fd.SpatialCoordinate(topology.mesh) - fd.Constant(topology.centre)
     motion = fd.Constant(weights[:3]) + ufl.cross(fd.Constant(weights[3:] / topology.diameter), arm)
-    v = fd.TestFunction(basis.spaces.velocity)
-    return basis.load(inside(basis.spaces, ufl.dot(motion, v), 2))[0]
+    v = fd.TestFunction(dofs.spaces.velocity)
+    return dofs.load(inside(dofs.spaces, ufl.dot(motion, v), 2))[0]

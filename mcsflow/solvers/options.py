@@ -62,13 +62,13 @@ class Options:
             pass
         raise InputError(f"The option {name} is {value!r}: give a number that is not negative.")
 
-    def tolerance(self, lifted: bool) -> float:
+    def tolerance(self, has_dirichlet_data: bool) -> float:
         """The factor by which the residual must fall.
 
-        Given velocities (`lifted`) can make the flow far larger than the differences in it that
+        Given velocities can make the flow far larger than the differences in it that
         cause stress. The tolerance is then 100 times tighter.
         """
-        if not lifted or "ksp_rtol" in self.given:
+        if not has_dirichlet_data or "ksp_rtol" in self.given:
             return self.rtol
         return max(self.rtol / 100, min(self.rtol, 1e-13))
 

@@ -25,7 +25,7 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
         return (topology.facets.first + _place_on_curve(topology, centres))[:, None]
     vertices = topology.vertices
     places = vertices.first + _place_on_curve(topology, topology.vertex_points[: vertices.owned])
-    corners = vertices.with_copies(places)[topology.facet_vertices]
+    corners = vertices.with_halo(places)[topology.facet_vertices]
     if kind == "vertex":
         return corners
     first, second = corners[:, [0, 0, 1]], corners[:, [1, 2, 2]]
@@ -34,7 +34,7 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
         return edges
     worst = vertices.extremes(topology.worst_aspects[:, None], MPI.MAX)
     limit = STRETCHED if topology.is_stretched else _poor(topology, worst)
-    large = vertices.with_copies(worst)[topology.facet_vertices] > limit
+    large = vertices.with_halo(worst)[topology.facet_vertices] > limit
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
     if walls is not None and topology.is_stretched:
         corners = _columns(topology, places, walls)[topology.facet_vertices]
@@ -59,7 +59,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     linked = STRETCHED * lengths < lengths.max(axis=(1, 2), keepdims=True)
 
     def spread(values: np.ndarray) -> np.ndarray:
-        near = np.where(linked, vertices.with_copies(values)[vertices.of_cells][:, None], np.inf)
+        near = np.where(linked, vertices.with_halo(values)[vertices.of_cells][:, None], np.inf)
         return vertices.extremes(near.min(axis=2), MPI.MIN)
 
     corners = topology.points[topology.facet_corners[walls]]
@@ -71,9 +71,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     for _ in range(LONGEST_COLUMN):
         least = spread(least)
     columns = np.where(least < 0, labels, least).astype(np.int64)
-    return vertices.with_copies(
-        np.where(vertices.tally(columns) <= LONGEST_COLUMN, columns, labels)
-    )
+    return vertices.with_halo(np.where(vertices.tally(columns) <= LONGEST_COLUMN, columns, labels))
 
 
 def stretched_cells(topology: Topology) -> int:

@@ -5,13 +5,13 @@ from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation.matrices import as_vector
-from mcsflow.discretisation.operators.a_block import ABlock, Summand, divergence
-from mcsflow.physics.terms.convection import Inertia
+from mcsflow.discretisation.operators.a_block import ABlock, Operator, divergence
+from mcsflow.physics.terms.convection import Convection
 from mcsflow.preconditioners import AuxiliarySpace, BlockTriangular, PressureLaplacian
 from mcsflow.preconditioners.laplacian import pin_first_row
 from mcsflow.problems.model import Model
 from mcsflow.solvers import convection, darcy, scaling
-from mcsflow.solvers.augmentation import bulk_term, bulk_viscosity
+from mcsflow.solvers.augmentation import augmentation_operator, bulk_viscosity
 from mcsflow.solvers.cycle import cycle_for, refill_cycle
 from mcsflow.solvers.options import PATCHES, Options
 
@@ -40,17 +40,19 @@ class Saddle:
         self.kind: tuple[bool, bool] | None = None
         self.made_for = np.empty(0)  # the stiffness for which GAMG chose its aggregates
         self.bulk: np.ndarray | float = 0.0
-        self.added: list[Summand] = []
+        self.added: list[Operator] = []
         self.laplacian: PressureLaplacian
         self.matrix: PETSc.Mat
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
+    def fill(
+        self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Convection | None
+    ) -> None:
         """Take a new A, whose first term has the given ν, and which may convect."""
         raise NotImplementedError
 
     def operator(self, block: ABlock) -> PETSc.Mat:
         """The saddle point for another A, in the scales and with the `bulk` of the last fill."""
-        block = ABlock(block.basis, [*block.summands, *self.added], scale=self.block.scale)
+        block = ABlock(block.dofs, [*block.summands, *self.added], scale=self.block.scale)
         return self._nested(block.as_matrix())
 
     def _nested(self, A: PETSc.Mat) -> PETSc.Mat:
@@ -94,7 +96,9 @@ class Saddle:
 class Monolithic(Saddle):
     """One assembled matrix, for a preconditioner of PETSc's."""
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
+    def fill(
+        self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Convection | None
+    ) -> None:
         self.pc.destroy()
         self._scale(block, fixed, scaling.stiffness(block, nu))
         self.laplacian = self._laplacian("plain", 1.0)
@@ -116,7 +120,9 @@ class Monolithic(Saddle):
 class Multigrid(Saddle):
     """Our block triangular preconditioner. A new fill keeps the patches and their layout."""
 
-    def fill(self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Inertia | None) -> None:
+    def fill(
+        self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Convection | None
+    ) -> None:
         topology, prefix = self.topology, self.options.prefix
         stiffness = scaling.stiffness(block, nu)
         is_porous = largest(self.comm, stiffness / nu) > 2
@@ -129,7 +135,7 @@ class Multigrid(Saddle):
             self.bulk += bulk_viscosity(topology, nu, k)
         self.added = []
         if self.is_augmented or self.bulk:
-            self.added = [bulk_term(block.basis, self.bulk + 0 * nu)]
+            self.added = [augmentation_operator(block.dofs, self.bulk + 0 * nu)]
             block, nu, stiffness = block.plus(*self.added), nu + self.bulk, stiffness + self.bulk
         stiffness = self._scale(block, fixed, stiffness)
         if self.pc:

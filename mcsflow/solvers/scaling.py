@@ -27,7 +27,7 @@ def stiffness(block: ABlock, nu: np.ndarray) -> np.ndarray:
     if len(block.summands) == 1:
         return nu
     gain = block.diagonal()[:, 0] / block.summands[0].diagonal()[:, 0]
-    return nu * np.maximum(block.facets.with_copies(gain)[block.facets.of_cells].min(axis=1), 1)
+    return nu * np.maximum(block.facets.with_halo(gain)[block.facets.of_cells].min(axis=1), 1)
 
 
 def common_level(comm: MPI.Comm, values: np.ndarray) -> float | None:

@@ -13,7 +13,7 @@ from samples import (
 )
 
 import mcsflow as mf
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import kappa
 from mcsflow.discretisation.operators.a_block import divergence
 from mcsflow.discretisation.p1 import Embedding, rigid_motions
@@ -36,7 +36,7 @@ def dense(matrix):
 def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
     mesh = random_cells()
     topology, spaces = Topology(mesh), Spaces(mesh)
-    term = random_term(method, topology, fast=False).evaluate(Basis(topology))
+    term = random_term(method, topology, fast=False).evaluate(FacetDofs(topology))
     matrices = term.columns(slice(None))
     scale = np.einsum("cii->ci", matrices) ** -0.5
     spectra = np.linalg.eigvalsh(matrices * scale[:, :, None] * scale[:, None, :])
@@ -61,12 +61,12 @@ def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
 def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
     topology = Topology(make_mesh())
     block, from_form = (
-        a_block(Basis(topology), [random_term(method, topology, 7.5, fast=fast)])
+        a_block(FacetDofs(topology), [random_term(method, topology, 7.5, fast=fast)])
         for fast in (True, False)
     )
     slate = dense(from_form.assemble())
-    coarse = dense(from_form.on_linears())
-    assert abs(dense(block.on_linears()) - coarse).max() < 1e-10 * abs(coarse).max()
+    coarse = dense(from_form.coarse_matrix())
+    assert abs(dense(block.coarse_matrix()) - coarse).max() < 1e-10 * abs(coarse).max()
     size = np.sqrt(np.outer(slate.diagonal(), slate.diagonal()))
     assert abs((dense(block.assemble()) - slate) / size).max() < 1e-10
     assert block.diagonal().ravel() == pytest.approx(slate.diagonal(), rel=1e-10)
@@ -80,7 +80,7 @@ def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
 def test_grad_div_adds_the_square_of_the_divergence(method):
     topology = Topology(distorted_cube(2))
     forms = [random_term(method, topology, grad_div=weight) for weight in (0.0, 3.0)]
-    plain, more = (dense(a_block(Basis(topology), [form]).assemble()) for form in forms)
+    plain, more = (dense(a_block(FacetDofs(topology), [form]).assemble()) for form in forms)
     ones = np.ones((topology.facets.total, 6))
     B = dense(divergence(topology, np.sqrt(forms[0].nu / topology.volumes), ones))
     assert abs(more - plain - 3 * B.T @ B).max() < 1e-12 * abs(more).max()
@@ -91,11 +91,11 @@ def test_on_conforming_linears_both_methods_are_the_strain_energy(method):
     mesh = distorted_cube(2)
     topology = Topology(mesh)
     nu = np.ones(len(topology.volumes))
-    block = a_block(Basis(topology), [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
+    block = a_block(FacetDofs(topology), [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     strains = [fd.sym(fd.grad(w(space))) for w in (fd.TrialFunction, fd.TestFunction)]
     expected = dense(fd.assemble(fd.inner(*strains) * fd.dx).petscmat)
-    assert abs(dense(block.on_linears()) - expected).max() < 1e-12
+    assert abs(dense(block.coarse_matrix()) - expected).max() < 1e-12
 
     P, A = Embedding(topology, block.scale).as_matrix(), block.as_matrix()
     u, x = P.createVecs()

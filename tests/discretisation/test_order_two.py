@@ -24,11 +24,11 @@ from mcsflow.backend.internals import slate_cell_matrices
 from mcsflow.discretisation import mcs
 from mcsflow.discretisation.forms import kappa
 from mcsflow.meshes.topology import Topology
-from mcsflow.physics.terms.viscous import Method, coefficient, condensed_basis
+from mcsflow.physics.terms.viscous import Method, coefficient, condensed_dofs
 
 
-def cell_spectra(basis):
-    (term,) = basis.unit_terms.values()
+def cell_spectra(dofs):
+    (term,) = dofs.unit_terms.values()
     matrices = term.columns(slice(None))
     assert term.is_mirrored  # which saves 7 kB a cell
     scale = np.einsum("cii->ci", matrices) ** -0.5
@@ -38,8 +38,8 @@ def cell_spectra(basis):
 @both_methods
 def test_a_cell_has_exactly_the_rigid_motions_as_its_kernel(method):
     """That holds for HDG from the penalty 10 on."""
-    basis = condensed_basis(Topology(random_cells()), Method.chosen(method, 10, 2), 0.0)
-    spectra = cell_spectra(basis)
+    dofs = condensed_dofs(Topology(random_cells()), Method.chosen(method, 10, 2), 0.0)
+    spectra = cell_spectra(dofs)
     assert abs(spectra[:, :6]).max() < 1e-12 and spectra[:, 6].min() > 1e-9
 
 
@@ -47,8 +47,8 @@ def test_a_strongly_curved_cell_of_mcs_resists_all_but_six_motions():
     cube = fd.UnitCubeMesh(3, 3, 3)
     nodes = fd.Function(fd.VectorFunctionSpace(cube, "CG", 2)).interpolate(cube.coordinates)
     nodes.dat.data[:] += np.random.default_rng(0).uniform(-1, 1, nodes.dat.data.shape) / 60
-    basis = condensed_basis(Topology(fd.Mesh(nodes)), Method.chosen("mcs", None, 2), 0.0)
-    spectra = cell_spectra(basis)
+    dofs = condensed_dofs(Topology(fd.Mesh(nodes)), Method.chosen("mcs", None, 2), 0.0)
+    spectra = cell_spectra(dofs)
     assert abs(spectra[:, :3]).max() < 1e-12 and spectra[:, 6].min() > 1e-4
 
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from samples import both_methods, distorted_cube, periodic_channel
 
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.operators.a_block import ABlock
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Term, a_block
-from mcsflow.physics.terms.convection import Inertia
+from mcsflow.physics.terms.convection import Convection
 from mcsflow.physics.terms.drag import Drag
 from mcsflow.physics.terms.viscous import Method, Viscous
-from mcsflow.physics.viscosity_jacobian import StrainGauge, Thinning
+from mcsflow.physics.viscosity_jacobian import ShearRate, ViscosityJacobian
 
 
 def noise(topology, seed):
@@ -22,7 +22,7 @@ def noise(topology, seed):
 def inertia(topology, **more):
     shares = np.zeros(topology.facets.owned)
     shares[topology.exterior] = abs(noise(topology, 0)[topology.exterior, 0])
-    return Inertia(Basis(topology), 1.3, 0.7, noise(topology, 1), shares, **more)
+    return Convection(FacetDofs(topology), 1.3, 0.7, noise(topology, 1), shares, **more)
 
 
 def assert_close(topology, ours, theirs, tolerance=1e-12):
@@ -31,7 +31,7 @@ def assert_close(topology, ours, theirs, tolerance=1e-12):
 
 
 def by_form(topology, form):
-    return a_block(Basis(topology), [Term("the form", form)])
+    return a_block(FacetDofs(topology), [Term("the form", form)])
 
 
 @pytest.mark.parallel([1, 3])
@@ -41,13 +41,13 @@ def test_the_closed_forms_are_those_of_firedrake():
     drag = Drag(picard.spaces, 1 + topology.volumes)
     for term in (drag, picard, inertia(topology, is_newtons=True)):
         expected = by_form(topology, term.form).product(x)
-        assert_close(topology, a_block(Basis(topology), [term]).product(x), expected)
+        assert_close(topology, a_block(FacetDofs(topology), [term]).product(x), expected)
 
-    compact = ABlock(Basis(topology), a_block(Basis(topology), [picard]).stand_ins)
-    defined = by_form(topology, picard.stand_in)
+    compact = ABlock(FacetDofs(topology), a_block(FacetDofs(topology), [picard]).stand_ins)
+    defined = by_form(topology, picard.preconditioning_form)
     assert_close(topology, compact.product(x), defined.product(x))
     assert_close(topology, compact.diagonal(), defined.diagonal())
-    for matrix in (ABlock.assemble, ABlock.on_linears):
+    for matrix in (ABlock.assemble, ABlock.coarse_matrix):
         ours, theirs = matrix(compact), matrix(defined)
         ours.axpy(-1, theirs)
         assert ours.norm() < 1e-12 * theirs.norm()
@@ -57,7 +57,7 @@ def test_the_wind_crosses_a_periodic_seam():
     topology = Topology(periodic_channel(3, 2))
     x, term = noise(topology, 2), inertia(topology)
     expected = by_form(topology, term.form).product(x)
-    assert_close(topology, a_block(Basis(topology), [term]).product(x), expected)
+    assert_close(topology, a_block(FacetDofs(topology), [term]).product(x), expected)
 
 
 @both_methods
@@ -65,7 +65,7 @@ def test_newtons_matrix_is_the_derivative_of_a_power_law(method):
     topology, index = Topology(distorted_cube(2)), 0.4
     spaces, method = Spaces(topology.mesh), Method.chosen(method, None)
     gauge, x, step = (
-        StrainGauge(Basis(topology), method),
+        ShearRate(FacetDofs(topology), method),
         noise(topology, 1),
         1e-6 * noise(topology, 2),
     )
@@ -74,7 +74,9 @@ def test_newtons_matrix_is_the_derivative_of_a_power_law(method):
         return Viscous(spaces, method, gauge(x).rates ** (index - 1))
 
     ahead, behind = (
-        a_block(Basis(topology), [viscous(y)]).product(y) for y in (x + step, x - step)
+        a_block(FacetDofs(topology), [viscous(y)]).product(y) for y in (x + step, x - step)
     )
-    terms = [viscous(x), Thinning(gauge, gauge(x), viscous(x).nu, np.full(48, index - 1))]
-    assert_close(topology, a_block(Basis(topology), terms).product(2 * step), ahead - behind, 1e-7)
+    terms = [viscous(x), ViscosityJacobian(gauge, gauge(x), viscous(x).nu, np.full(48, index - 1))]
+    assert_close(
+        topology, a_block(FacetDofs(topology), terms).product(2 * step), ahead - behind, 1e-7
+    )

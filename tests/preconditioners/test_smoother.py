@@ -11,11 +11,11 @@ from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
 from mcsflow.backend.petsc import default_options
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Term, a_block
-from mcsflow.physics.terms.convection import Inertia
+from mcsflow.physics.terms.convection import Convection
 from mcsflow.physics.terms.viscous import Method, Viscous
 from mcsflow.preconditioners import PatchSmoother
 from mcsflow.problems.problem import model_of
@@ -171,11 +171,11 @@ def test_both_back_ends_take_a_term_that_couples_neighbours():
 @pytest.mark.parallel([1, 2])
 def test_a_stand_in_keeps_the_smoother_compact_and_the_solution_true():
     mesh = distorted_cube(4)
-    basis, wind = Basis(Topology(mesh)), fd.Constant((20, 10, -5))
+    basis, wind = FacetDofs(Topology(mesh)), fd.Constant((20, 10, -5))
     unknowns = basis.interpolant(wind, np.arange(basis.facets.owned), 2, interior=True)
-    inertia = Inertia(basis, 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
+    inertia = Convection(basis, 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
 
-    compact = block_on(mesh, Term("the wind", inertia.form, inertia.stand_in))
+    compact = block_on(mesh, Term("the wind", inertia.form, inertia.preconditioning_form))
     assert compact.block_rows().columns.shape[1] == 6
     ksp = PETSc.KSP().create(mesh.comm)
     ksp.setOperators(compact.as_matrix())

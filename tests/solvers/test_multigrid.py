@@ -52,7 +52,7 @@ def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rou
     problem = mf.paper.problem(mf.paper.mesh(1))
     solver = mf.StokesSolver(problem, rtol=1e-12, solver_parameters=options)
     flow, direct = solver.solve(), mf.solve(problem, solver="direct", rtol=1e-12)
-    assert solver._system.saddle.cycle.patches.sweep.is_rough == rounds
+    assert solver._system.saddle.cycle.patches.sweep.single_arithmetic == rounds
     assert norm(flow.velocity - direct.velocity) < 1e-10 * norm(direct.velocity)
 
 
@@ -62,7 +62,7 @@ def test_a_cycle_in_16_bits_does_not_round_under_gmres_on_the_right(monkeypatch)
     solver = mf.StokesSolver(cases.inclusions(8, 30), solver_parameters=short)
     solver.solve()
     sweep = solver._system.saddle.cycle.patches.sweep
-    assert (sweep.precision, sweep.is_rough) == ("short", False)
+    assert (sweep.precision, sweep.single_arithmetic) == ("short", False)
 
 
 def test_a_single_cell_is_solved():

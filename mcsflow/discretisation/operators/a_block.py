@@ -18,13 +18,13 @@ from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import rows
 
 if TYPE_CHECKING:
-    from mcsflow.discretisation.dofs import Basis
+    from mcsflow.discretisation.dofs import FacetDofs
 
 RowAdder = Callable[[slice, np.ndarray], None]
 """Adds to the values of some block rows, which have the shape that `BlockRows` describes."""
 
 
-class Summand(Protocol):
+class Operator(Protocol):
     """One term of the A-block, evaluated: its matrix T. S is the diagonal matrix of `scale`."""
 
     is_symmetric: bool
@@ -41,7 +41,7 @@ class Summand(Protocol):
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
         """What adds S T S to block rows with these columns."""
 
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
         """Pᵀ T P as an AIJ matrix, for the embedding P of vector P1 in the unknowns not fixed."""
 
 
@@ -54,13 +54,13 @@ class ABlock(Context):
 
     def __init__(
         self,
-        basis: "Basis",
-        summands: Sequence[Summand],
-        stand_ins: Sequence[Summand] | None = None,
+        dofs: "FacetDofs",
+        summands: Sequence[Operator],
+        stand_ins: Sequence[Operator] | None = None,
         scale: np.ndarray | None = None,
     ) -> None:
-        self.basis, self.size = basis, basis.size
-        self.topology, self.facets = basis.topology, basis.facets
+        self.dofs, self.size = dofs, dofs.size
+        self.topology, self.facets = dofs.topology, dofs.facets
         self.summands, self.stand_ins = summands, stand_ins
         self.scale = np.ones((self.facets.total, self.size)) if scale is None else scale
         self.fixed = np.flatnonzero(self.scale[: self.facets.owned] == 0)
@@ -68,13 +68,13 @@ class ABlock(Context):
 
     def scaled(self, scale: np.ndarray | None) -> "ABlock":
         """The same sum with another scale, given on the owned facets, or with none."""
-        everywhere = None if scale is None else self.facets.with_copies(scale)
-        return ABlock(self.basis, self.summands, self.stand_ins, everywhere)
+        everywhere = None if scale is None else self.facets.with_halo(scale)
+        return ABlock(self.dofs, self.summands, self.stand_ins, everywhere)
 
-    def plus(self, summand: Summand) -> "ABlock":
+    def plus(self, summand: Operator) -> "ABlock":
         """The sum with one more term, in the same scale."""
         stand_ins = self.stand_ins and [*self.stand_ins, summand]
-        return ABlock(self.basis, [*self.summands, summand], stand_ins, self.scale)
+        return ABlock(self.dofs, [*self.summands, summand], stand_ins, self.scale)
 
     def to_scale(self, x: np.ndarray) -> np.ndarray:
         """The owned unknowns over their scale, with zero for the fixed ones."""
@@ -109,12 +109,12 @@ class ABlock(Context):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.is_symmetric)
         return matrix
 
-    def on_linears(self) -> PETSc.Mat:
+    def coarse_matrix(self) -> PETSc.Mat:
         """Pᵀ A P as an AIJ matrix, for the embedding P of vector P1."""
         first, *others = self.stand_ins or self.summands
-        matrix = first.on_linears(self.scale)
+        matrix = first.coarse_matrix(self.scale)
         for summand in others:
-            matrix.axpy(1, summand.on_linears(self.scale))
+            matrix.axpy(1, summand.coarse_matrix(self.scale))
         return matrix
 
     def as_matrix(self) -> PETSc.Mat:
@@ -136,7 +136,7 @@ class ABlock(Context):
 class FacetRows:
     """The block rows of a sum, computed on demand."""
 
-    def __init__(self, block: ABlock, summands: Sequence[Summand]) -> None:
+    def __init__(self, block: ABlock, summands: Sequence[Operator]) -> None:
         self.scale, self.size = block.scale, block.size
         self.columns = block.topology.neighbours.columns
         for summand in summands:
@@ -182,7 +182,7 @@ def divided(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 def outflows(topology: Topology, x: np.ndarray) -> np.ndarray:
     """The flux out of each owned cell through each of its facets."""
-    fluxes = topology.facets.with_copies(kernels.flux_weight() * x[:, 0])
+    fluxes = topology.facets.with_halo(kernels.flux_weight() * x[:, 0])
     return topology.outward * fluxes[topology.facets.of_cells]
 
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import as_vector, galerkin
 from mcsflow.discretisation.operators.a_block import RowAdder
 from mcsflow.discretisation.p1 import embedding_matrix
@@ -18,27 +18,27 @@ from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners.rows import AssembledRows
 
 
-class Stored:
-    """A `Summand`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
+class AssembledOperator:
+    """A `Operator`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
 
-    def __init__(self, basis: Basis, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
-        self.basis, self.topology, self.matrix = basis, basis.topology, matrix
-        self.unknowns = unknowns or slice(0, basis.size)
+    def __init__(self, dofs: FacetDofs, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
+        self.dofs, self.topology, self.matrix = dofs, dofs.topology, matrix
+        self.unknowns = unknowns or slice(0, dofs.size)
         self.size = self.unknowns.stop - self.unknowns.start
-        self.x, self.y = np.empty((2, basis.facets.owned, self.size))
-        self.vectors = [as_vector(basis.comm, values, self.size) for values in (self.x, self.y)]
+        self.x, self.y = np.empty((2, dofs.facets.owned, self.size))
+        self.vectors = [as_vector(dofs.comm, values, self.size) for values in (self.x, self.y)]
         self.is_symmetric = self._probe_symmetry()
 
     @classmethod
-    def from_form(cls, basis: Basis, form: ufl.Form, name: str) -> "Stored":
+    def from_form(cls, dofs: FacetDofs, form: ufl.Form, name: str) -> "AssembledOperator":
         """A form on the kinematic space or on one of its factors. Messages call it `name`."""
         if form.integrals_by_type("interior_facet"):
-            require_overlap(basis.topology, name)
-        with notice_if_slow(basis.comm, f"Running the kernel of {name}"):
-            matrix, unknowns = basis.restricted(form)
+            require_overlap(dofs.topology, name)
+        with notice_if_slow(dofs.comm, f"Running the kernel of {name}"):
+            matrix, unknowns = dofs.restricted(form)
         if not np.isfinite(matrix.norm()):
             raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
-        return cls(basis, matrix, unknowns)
+        return cls(dofs, matrix, unknowns)
 
     def _probe_symmetry(self) -> bool:
         self.x[:] = np.random.default_rng(self.topology.comm.rank).normal(size=self.x.shape)
@@ -57,7 +57,7 @@ class Stored:
         y[:, self.unknowns] += self.y
 
     def diagonal(self) -> np.ndarray:
-        diagonal = self.basis.zeros()
+        diagonal = self.dofs.zeros()
         self.matrix.getDiagonal(self.vectors[1])
         diagonal[:, self.unknowns] = self.y
         return diagonal
@@ -70,7 +70,7 @@ class Stored:
         rows = AssembledRows(self.matrix, self.size)
         rows.columns = columns
         numbers = np.column_stack([facets.numbers[: facets.owned], columns])
-        scales, places = facets.fetched(scale[: facets.owned, unknowns], numbers)
+        scales, places = facets.at_numbers(scale[: facets.owned, unknowns], numbers)
 
         def add(chunk: slice, values: np.ndarray) -> None:
             part, of_columns = rows.values(chunk), scales[places[chunk]]
@@ -80,8 +80,8 @@ class Stored:
 
         return add
 
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
-        P = embedding_matrix(self.basis, scale[: len(self.x)] != 0, self.unknowns)
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
+        P = embedding_matrix(self.dofs, scale[: len(self.x)] != 0, self.unknowns)
         is_aij = self.matrix.getType() in ("seqaij", "mpiaij")
         return galerkin(self.matrix if is_aij else self.matrix.convert("aij", PETSc.Mat()), P)
 
@@ -94,20 +94,20 @@ def require_overlap(topology: Topology, name: str) -> None:
         )
 
 
-class Applied:
-    """A `Summand` for a form on the velocity that changes too often to be stored.
+class FormAction:
+    """A `Operator` for a form on the velocity that changes too often to be stored.
 
     Firedrake assembles its product. Only a solver that asks for entries gets them.
     """
 
     is_symmetric = False
 
-    def __init__(self, basis: Basis, form: Callable[[], ufl.Form], name: str) -> None:
-        self.basis, self.form, self.name = basis, form, name
+    def __init__(self, dofs: FacetDofs, form: Callable[[], ufl.Form], name: str) -> None:
+        self.dofs, self.form, self.name = dofs, form, name
 
     @cached_property
     def _action(self) -> tuple[fd.Function, ufl.Form]:
-        u = fd.Function(self.basis.spaces.velocity)
+        u = fd.Function(self.dofs.spaces.velocity)
         return u, fd.action(self.form(), u)
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
@@ -117,12 +117,12 @@ class Applied:
 
     def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         (u, action), own = self._action, scale[: len(x)]
-        self.basis.velocity(own * x, u)
-        y += own * self.basis.load(action)[0]
+        self.dofs.velocity(own * x, u)
+        y += own * self.dofs.load(action)[0]
 
     @cached_property
-    def stored(self) -> Stored:
-        return Stored.from_form(self.basis, self.form(), self.name)
+    def stored(self) -> AssembledOperator:
+        return AssembledOperator.from_form(self.dofs, self.form(), self.name)
 
     def diagonal(self) -> np.ndarray:
         return self.stored.diagonal()
@@ -133,5 +133,5 @@ class Applied:
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
         return self.stored.row_adder(scale, columns)
 
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
-        return self.stored.on_linears(scale)
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
+        return self.stored.coarse_matrix(scale)

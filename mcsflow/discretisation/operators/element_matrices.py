@@ -13,7 +13,7 @@ from mcsflow.backend.internals import slate_cell_matrices
 from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import sum_cells
 from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
 from mcsflow.discretisation.reference import INNER
@@ -21,11 +21,11 @@ from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.preconditioners.rows import chunks
 
 
-def slate_matrices(basis: Basis, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:
+def slate_matrices(dofs: FacetDofs, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:
     """Those of a tensor on each owned cell, as Slate orders them. Messages call it `name`."""
-    with notice_if_slow(basis.comm, f"Running the kernel of {name}"):
-        matrices = slate_cell_matrices(tensor, basis.topology.mesh)
-    if not np.isfinite(basis.comm.allreduce(matrices.sum())):
+    with notice_if_slow(dofs.comm, f"Running the kernel of {name}"):
+        matrices = slate_cell_matrices(tensor, dofs.topology.mesh)
+    if not np.isfinite(dofs.comm.allreduce(matrices.sum())):
         raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
     return matrices
 
@@ -38,8 +38,8 @@ def _are_symmetric(matrices: np.ndarray) -> bool:
     return bool((abs(gaps) <= 1e-11 * roots).all())
 
 
-class CellMatrices:
-    """A `Summand`, from Slate's `matrices` on some `factors` of the kinematic space, or else on
+class ElementMatrices:
+    """A `Operator`, from Slate's `matrices` on some `factors` of the kinematic space, or else on
     the unknowns of each cell's facets.
 
     Attributes:
@@ -49,36 +49,36 @@ class CellMatrices:
         coefficients: a factor for each cell.
     """
 
-    def __init__(self, basis: Basis, matrices: np.ndarray, factors: Sequence[int] = ()) -> None:
-        self.basis, self.topology, self.facets = basis, basis.topology, basis.facets
-        count, width = len(matrices), 4 * basis.size
+    def __init__(self, dofs: FacetDofs, matrices: np.ndarray, factors: Sequence[int] = ()) -> None:
+        self.dofs, self.topology, self.facets = dofs, dofs.topology, dofs.facets
+        count, width = len(matrices), 4 * dofs.size
         self.is_mirrored = all(_are_symmetric(matrices[cells]) for cells in chunks(count))
         self.pairs = np.argwhere(np.triu(np.ones((4, 4)), 0 if self.is_mirrored else -3))
         self.pairs = np.ascontiguousarray(self.pairs, np.int32)
         self.places = np.zeros((4, 4), int)
         for ends in (self.pairs.T[::-1], self.pairs.T):
             self.places[tuple(ends)] = np.arange(len(self.pairs))
-        self.blocks = np.empty((count, len(self.pairs), basis.size, basis.size))
+        self.blocks = np.empty((count, len(self.pairs), dofs.size, dofs.size))
         self.coefficients = np.ones(count)
-        self.inner = np.zeros((count, basis.inner_size, width))
+        self.inner = np.zeros((count, dofs.inner_size, width))
         asymmetry = np.zeros(count)
         for cells in chunks(count):
-            extensions = basis.extensions(cells)
+            extensions = dofs.extensions(cells)
             X = np.concatenate(
                 [extensions[factor] for factor in factors] or [np.eye(width)], axis=-2
             )
             half = matrices[cells] @ X
             own = half.transpose(0, 2, 1) @ X
-            by_sides = own.reshape(-1, 4, basis.size, 4, basis.size).swapaxes(2, 3)
+            by_sides = own.reshape(-1, 4, dofs.size, 4, dofs.size).swapaxes(2, 3)
             self.blocks[cells] = by_sides[:, self.pairs[:, 0], self.pairs[:, 1]]
-            if basis.order == 2 and 0 in factors:
+            if dofs.order == 2 and 0 in factors:
                 self.inner[cells] = half[:, INNER]
             if not self.is_mirrored:  # as it may be for round-off alone, on stretched cells
                 gaps = np.einsum("cij,cij->c", own, own - own.transpose(0, 2, 1))
                 asymmetry[cells] = abs(gaps) > 1e-14 * np.einsum("cij,cij->c", own, own)
-        self.is_symmetric = largest(basis.comm, asymmetry) <= 0
+        self.is_symmetric = largest(dofs.comm, asymmetry) <= 0
         source = Path(__file__).parents[1] / "kernels" / "dense.c"
-        self.library = Library([source], {"SIZE": basis.size}, basis.comm)
+        self.library = Library([source], {"SIZE": dofs.size}, dofs.comm)
         self.of_cells = np.asarray(self.facets.of_cells, np.int32)
 
     def _blocks(self, cell: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -90,12 +90,12 @@ class CellMatrices:
 
     def columns(self, cells: slice) -> np.ndarray:
         """The whole transposed matrices of some cells, without their coefficients."""
-        sides, width = np.arange(4), 4 * self.basis.size
+        sides, width = np.arange(4), 4 * self.dofs.size
         numbers = np.arange(*cells.indices(len(self.blocks)))
         blocks = self._blocks(numbers[:, None, None], sides[:, None], sides)
         return blocks.swapaxes(2, 3).reshape(-1, width, width)
 
-    def times(self, coefficients: np.ndarray) -> "CellMatrices":
+    def times(self, coefficients: np.ndarray) -> "ElementMatrices":
         """The same with a factor on each cell, at no cost."""
         other = copy.copy(self)
         other.coefficients = coefficients * self.coefficients
@@ -103,8 +103,8 @@ class CellMatrices:
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
         shares = np.zeros_like(scale)
-        self._multiply(self.of_cells, transpose, scale, self.facets.with_copies(x), shares)
-        self.facets.exchange.deliver(shares[len(y) :], y)
+        self._multiply(self.of_cells, transpose, scale, self.facets.with_halo(x), shares)
+        self.facets.exchange.reduce(shares[len(y) :], y)
         y += shares[: len(y)]
 
     def on_cells(self, x: np.ndarray) -> np.ndarray:
@@ -121,13 +121,13 @@ class CellMatrices:
 
     def inner_forces(self, x: np.ndarray) -> np.ndarray:
         """The product's rows for the inner velocities of order 2."""
-        around = self.facets.with_copies(x)[self.of_cells].reshape(-1, 48, 1)
+        around = self.facets.with_halo(x)[self.of_cells].reshape(-1, 48, 1)
         return self.coefficients[:, None] * (self.inner @ around)[..., 0]
 
     def diagonal(self) -> np.ndarray:
         entries = np.einsum("cpii->cpi", self.blocks)[:, self.places.diagonal()]
         shares = self.coefficients[:, None, None] * entries
-        return self.topology.neighbours.summed(shares.reshape(-1, self.basis.size))
+        return self.topology.neighbours.summed(shares.reshape(-1, self.dofs.size))
 
     def widened(self, columns: np.ndarray) -> np.ndarray:
         return columns
@@ -144,11 +144,11 @@ class CellMatrices:
             values[rows, :, 0] += shares[:, :, 0]
             values[rows, :, place : place + 3] += shares[:, :, 1:]
 
-        return rows_by_sides(self.topology, self.basis.size, add_sides)
+        return rows_by_sides(self.topology, self.dofs.size, add_sides)
 
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
-        size, vertices = self.basis.size, self.topology.vertices
-        of_facets = self.facets.with_copies(self.basis.linear_matrices()) * (scale != 0)[..., None]
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
+        size, vertices = self.dofs.size, self.topology.vertices
+        of_facets = self.facets.with_halo(self.dofs.linear_matrices()) * (scale != 0)[..., None]
 
         def matrices(cells: slice) -> np.ndarray:
             around = of_facets[self.of_cells[cells]].reshape(-1, 4, size, 3, 3)

@@ -13,8 +13,8 @@ from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
 from mcsflow.meshes.topology import Topology
 
 
-class ClosedForm:
-    """A `Summand`: on each cell, a coefficient times the matrix of the kernel in the C `files`.
+class MatrixFreeKernel:
+    """A `Operator`: on each cell, a coefficient times the matrix of the kernel in the C `files`.
 
     The kernel reads the `constants`, and its cell's row of `data`.
     """
@@ -34,7 +34,7 @@ class ClosedForm:
         self.library = kernels.library(topology.comm, *files, "loops")
         self.h = np.cbrt(6 * topology.volumes)
         self.cells = self._cells(slice(None))
-        self.x_copies, self.y_copies = np.empty((2, self.facets.total - self.facets.owned, 6))
+        self.x_halo, self.y_halo = np.empty((2, self.facets.total - self.facets.owned, 6))
 
     def _cells(self, cells: slice) -> Record:
         topology, h = self.topology, self.h[cells]
@@ -43,16 +43,16 @@ class ClosedForm:
         return Record(len(h), topology.points, *maps, *own, self.constants)
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-        with self.with_copies(x, y) as split:
+        with self.with_halo(x, y) as split:
             self.library.call("multiply", self.cells, scale, int(transpose), *split)
 
     @contextmanager
-    def with_copies(self, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Record, Record]]:
+    def with_halo(self, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Record, Record]]:
         """x and y on all the rank's facets. What is added to y's copies goes to their owners."""
-        self.facets.exchange.fetch(x, self.x_copies)
-        self.y_copies[:] = 0
-        yield Record(len(x), x, self.x_copies), Record(len(y), y, self.y_copies)
-        self.facets.exchange.deliver(self.y_copies, y)
+        self.facets.exchange.broadcast(x, self.x_halo)
+        self.y_halo[:] = 0
+        yield Record(len(x), x, self.x_halo), Record(len(y), y, self.y_halo)
+        self.facets.exchange.reduce(self.y_halo, y)
 
     def on_cells(self, x: np.ndarray) -> np.ndarray:
         """Each cell's share of the product, on its four facets. x has the copies too."""
@@ -77,7 +77,7 @@ class ClosedForm:
 
         return rows_by_sides(self.topology, 6, add_sides)
 
-    def on_linears(self, scale: np.ndarray) -> PETSc.Mat:
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
         def matrices(cells: slice) -> np.ndarray:
             result = np.empty((len(self.h[cells]), 12, 12))
             self.library.call("linear_matrices", self._cells(cells), scale, result)
@@ -87,6 +87,6 @@ class ClosedForm:
         return sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices).convert("aij")
 
 
-def outer_products(topology: Topology, weights: np.ndarray, z: np.ndarray) -> ClosedForm:
+def outer_products(topology: Topology, weights: np.ndarray, z: np.ndarray) -> MatrixFreeKernel:
     """The sum of weight · z zᵀ over the cells, each with a z on its four facets' unknowns."""
-    return ClosedForm(topology, ["outer"], weights / topology.volumes, data=z.reshape(-1, 24))
+    return MatrixFreeKernel(topology, ["outer"], weights / topology.volumes, data=z.reshape(-1, 24))

@@ -12,17 +12,17 @@ from ufl import dot, grad
 from ufl.core.expr import Expr
 
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside, jump
-from mcsflow.discretisation.operators.a_block import Summand
-from mcsflow.discretisation.operators.assembled import Applied
-from mcsflow.discretisation.operators.matrix_free import ClosedForm
+from mcsflow.discretisation.operators.a_block import Operator
+from mcsflow.discretisation.operators.assembled import FormAction
+from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.physics.term import Deferred, Term, evaluated
 
 
 @dataclass(frozen=True, eq=False)
-class Inertia(Term):
+class Convection(Term):
     """The term for the wind with these `unknowns` on each owned facet.
 
     Attributes:
@@ -32,9 +32,9 @@ class Inertia(Term):
         is_newtons: whether this is the derivative of the term at u = w, where w follows u.
     """
 
-    basis: Basis
+    dofs: FacetDofs
     density: float
-    frequency: float
+    shift: float
     unknowns: np.ndarray
     backflow: np.ndarray
     data: Expr | None = None
@@ -44,16 +44,16 @@ class Inertia(Term):
 
     @cached_property
     def wind(self) -> fd.Function:
-        return self.basis.velocity(self.unknowns)
+        return self.dofs.velocity(self.unknowns)
 
     @property
     def spaces(self) -> Spaces:
-        return self.basis.spaces
+        return self.dofs.spaces
 
     @property
     def rule(self) -> dict[str, int]:
         """That on facets, which is exact where the wind crosses one way."""
-        return {"degree": 3 * self.basis.order}
+        return {"degree": 3 * self.dofs.order}
 
     def convection(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """(∇u w, v), and where w enters a cell, |w·n| times u's jump from upstream."""
@@ -78,7 +78,7 @@ class Inertia(Term):
         return fd.Constant(self.density) * ufl.max_value(-dot(w, n), 0)
 
     def _mass(self, u: Expr, v: Expr) -> ufl.Form:
-        return inside(self.spaces, fd.Constant(self.density * self.frequency) * dot(u, v), 2)
+        return inside(self.spaces, fd.Constant(self.density * self.shift) * dot(u, v), 2)
 
     @cached_property
     def form(self) -> ufl.Form:  # type: ignore[override]
@@ -89,7 +89,7 @@ class Inertia(Term):
         return self._mass(u, v) + self.convection(w, u, v)
 
     @cached_property
-    def stand_in(self) -> fd.slate.TensorBase:  # type: ignore[override]
+    def preconditioning_form(self) -> fd.slate.TensorBase:  # type: ignore[override]
         """Upwinded through û, which couples no more facets than the viscous term does.
 
         It would not do as the term itself, since it acts like an added viscosity.
@@ -118,51 +118,53 @@ class Inertia(Term):
         work = self._on_boundary(self.wind, state[0], motion[0])
         return list((work if self.data is None else work - self._given(motion[0])).integrals())
 
-    def evaluate(self, basis: Basis) -> Summand:
-        return Upwind(self) if basis.order == 1 else Applied(basis, lambda: self.form, self.name)
+    def evaluate(self, dofs: FacetDofs) -> Operator:
+        return Upwind(self) if dofs.order == 1 else FormAction(dofs, lambda: self.form, self.name)
 
-    def evaluate_stand_in(self, basis: Basis, summand: Summand) -> Summand:
+    def evaluate_stand_in(self, dofs: FacetDofs, summand: Operator) -> Operator:
         if isinstance(summand, Upwind):
             return summand.compact
-        return cast(Summand, Deferred(lambda: evaluated(basis, self.stand_in, self.name)))
+        return cast(
+            Operator, Deferred(lambda: evaluated(dofs, self.preconditioning_form, self.name))
+        )
 
     def ingredients(self) -> Iterator[Any]:
-        numbers = (self.density, self.frequency, self.is_newtons)
+        numbers = (self.density, self.shift, self.is_newtons)
         return iter((self.name, numbers, self.unknowns, self.backflow))
 
 
-class Upwind(Applied):
+class Upwind(FormAction):
     """The product in closed form, at order 1."""
 
-    def __init__(self, term: Inertia) -> None:
-        super().__init__(term.basis, lambda: term.form, term.name)
-        self.topology = topology = term.basis.topology
+    def __init__(self, term: Convection) -> None:
+        super().__init__(term.dofs, lambda: term.form, term.name)
+        self.topology = topology = term.dofs.topology
         facets = topology.facets
         own = np.column_stack(
-            [term.unknowns[:, term.basis.normal], facets.cell_counts - 1, term.backflow]
+            [term.unknowns[:, term.dofs.normal], facets.cell_counts - 1, term.backflow]
         )
-        data = facets.with_copies(own)[facets.of_cells]
+        data = facets.with_halo(own)[facets.of_cells]
         data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4]])
         density = np.full(len(data), term.density)
-        self.compact = ClosedForm(
-            topology, ["transport"], density, [term.frequency], data, is_symmetric=False
+        self.compact = MatrixFreeKernel(
+            topology, ["transport"], density, [term.shift], data, is_symmetric=False
         )
         self.library = kernels.library(topology.comm, "transport", "loops", "upwind")
         self.wind_jumps = None
         if term.is_newtons:
-            with self.compact.with_copies(term.unknowns, np.empty_like(term.unknowns)) as (w, _):
+            with self.compact.with_halo(term.unknowns, np.empty_like(term.unknowns)) as (w, _):
                 self.wind_jumps = self._jumps(np.ones((facets.total, 6)), w)
 
     def _jumps(self, scale: np.ndarray, x: Any) -> np.ndarray:
         facets = self.topology.facets
         jumps = np.zeros((facets.total, 6))
         self.library.call("add_jumps", self.compact.cells, scale, x, jumps)
-        own, copies = jumps[: facets.owned], jumps[facets.owned :]
-        facets.exchange.deliver(copies, own)
-        facets.exchange.fetch(own, copies)
+        own, halo = jumps[: facets.owned], jumps[facets.owned :]
+        facets.exchange.reduce(halo, own)
+        facets.exchange.broadcast(own, halo)
         return jumps
 
     def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        with self.compact.with_copies(x, y) as (source, target):
+        with self.compact.with_halo(x, y) as (source, target):
             jumps = self._jumps(scale, source), self.wind_jumps
             self.library.call("convect", self.compact.cells, scale, source, *jumps, target)

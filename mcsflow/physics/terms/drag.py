@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from ufl import dot
 
-from mcsflow.discretisation.dofs import Basis
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside
-from mcsflow.discretisation.operators.a_block import Summand
-from mcsflow.discretisation.operators.matrix_free import ClosedForm
+from mcsflow.discretisation.operators.a_block import Operator
+from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.physics.term import Term, evaluated
 
@@ -33,10 +33,10 @@ class Drag(Term):
         u, v = fd.TrialFunction(self.spaces.velocity), fd.TestFunction(self.spaces.velocity)
         return inside(self.spaces, self.spaces.on_cells(self.coefficients) * dot(u, v), 2)
 
-    def evaluate(self, basis: Basis) -> Summand:
-        if basis.order == 2:
-            return evaluated(basis, fd.Tensor(self.form), self.name)
-        return ClosedForm(basis.topology, ["mass"], self.coefficients)
+    def evaluate(self, dofs: FacetDofs) -> Operator:
+        if dofs.order == 2:
+            return evaluated(dofs, fd.Tensor(self.form), self.name)
+        return MatrixFreeKernel(dofs.topology, ["mass"], self.coefficients)
 
     def ingredients(self) -> Iterator[Any]:
         return iter((self.name, self.coefficients))

@@ -22,12 +22,12 @@ from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Term
 
-SOUND_ASPECT = 3.0  # up to which a cell needs no penalty
+PENALTY_MIN_ASPECT = 3.0  # up to which a cell needs no penalty
 
 
 def weight(aspects: np.ndarray) -> np.ndarray:
     """w = max(0, 1 − 9/a²)."""
-    return np.maximum(0, 1 - (SOUND_ASPECT / aspects) ** 2)
+    return np.maximum(0, 1 - (PENALTY_MIN_ASPECT / aspects) ** 2)
 
 
 def slope(spaces: Spaces, u: Expr) -> Expr:

@@ -16,12 +16,12 @@ from mcsflow.common.coefficients import number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation import forms, hdg, mcs
-from mcsflow.discretisation.dofs import Basis
-from mcsflow.discretisation.operators.a_block import Summand
+from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.operators.a_block import Operator
 from mcsflow.discretisation.operators.assembled import require_overlap
-from mcsflow.discretisation.operators.element_matrices import CellMatrices, slate_matrices
-from mcsflow.discretisation.operators.matrix_free import ClosedForm
-from mcsflow.discretisation.second_order import QuadraticBasis
+from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
+from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
+from mcsflow.discretisation.second_order import SecondOrder
 from mcsflow.discretisation.spaces import Spaces, checked_order, on_mesh
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Term
@@ -104,13 +104,15 @@ class Viscous(Term):
     def _kind(self) -> tuple[str, float, float]:
         return self.method.name, self.method.alpha, self.grad_div
 
-    def evaluate(self, basis: Basis) -> Summand:
+    def evaluate(self, dofs: FacetDofs) -> Operator:
         if self.fast:
             constants = (self.method.alpha, self.grad_div)
-            return ClosedForm(basis.topology, [self.method.name, "viscous"], self.nu, constants)
-        if self.variation is None and self._kind in basis.unit_terms:
-            return basis.unit_terms[self._kind].times(self.nu)
-        return super().evaluate(basis)
+            return MatrixFreeKernel(
+                dofs.topology, [self.method.name, "viscous"], self.nu, constants
+            )
+        if self.variation is None and self._kind in dofs.unit_terms:
+            return dofs.unit_terms[self._kind].times(self.nu)
+        return super().evaluate(dofs)
 
     def ingredients(self) -> Iterator[Any]:
         if self.method.name in METHODS:
@@ -128,27 +130,27 @@ def order_on(topology: Topology, order: Any) -> int:
     return int(order)
 
 
-def condensed_basis(
+def condensed_dofs(
     topology: Topology, method: Method, grad_div: float, stabilised: bool = False
-) -> QuadraticBasis:
+) -> SecondOrder:
     """That of order 2 for a method. It keeps the cell matrices, which serve any constant ν."""
     require_overlap(topology, "order 2")
-    basis = QuadraticBasis(topology)
-    unit = Viscous(basis.spaces, method, np.ones_like(topology.volumes), grad_div)
-    matrices = slate_matrices(basis, unit.form, f"{unit.name} at order 2")
+    dofs = SecondOrder(topology)
+    unit = Viscous(dofs.spaces, method, np.ones_like(topology.volumes), grad_div)
+    matrices = slate_matrices(dofs, unit.form, f"{unit.name} at order 2")
     held = matrices
     if stabilised and method.name == "mcs":  # which alone would hardly resist a bubble
-        penalty = mean_penalty(basis.spaces, topology, unit.nu)
-        held = matrices + slate_matrices(basis, penalty.form, penalty.name)
+        penalty = mean_penalty(dofs.spaces, topology, unit.nu)
+        held = matrices + slate_matrices(dofs, penalty.form, penalty.name)
     try:
-        basis.condense(held)
+        dofs.condense(held)
         fault = None
     except np.linalg.LinAlgError:
         fault = "The method is singular inside a cell: check that it is stable at order 2."
     refuse(topology.comm, fault)
     if method.name in METHODS:
-        basis.unit_terms = {unit._kind: CellMatrices(basis, matrices, [0, 1])}
-    return basis
+        dofs.unit_terms = {unit._kind: ElementMatrices(dofs, matrices, [0, 1])}
+    return dofs
 
 
 def coefficient(spaces: Spaces, values: np.ndarray, variation: np.ndarray | None) -> Expr:
