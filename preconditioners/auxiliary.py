@@ -80,7 +80,9 @@ class AuxiliarySpace(Preconditioner):
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
-        self.coarse, self.residual, self.step = PETSc.KSP(), PETSc.Vec(), PETSc.Vec()
+        self.coarse = PETSc.KSP()
+        self.residual = PETSc.Vec()
+        self.step = PETSc.Vec()
         self.inner: AuxiliarySpace | None = None
         self.is_brisk = False
         self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
@@ -88,11 +90,14 @@ class AuxiliarySpace(Preconditioner):
     def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
         """Follow new values of A. GAMG keeps its `aggregates` if told to."""
         self.embedding = embedding
-        coarse, kept_matrix = self.coarse, self.coarse_matrix
-        self.coarse, self.coarse_matrix = PETSc.KSP(), coarse_matrix  # also if the refill fails
+        coarse = self.coarse
+        kept_matrix = self.coarse_matrix
+        self.coarse = PETSc.KSP()
+        self.coarse_matrix = coarse_matrix  # also if the refill fails
         with event("CoarseSetUp"):
             if aggregates and multigrid.refill(coarse, coarse_matrix):
-                self.coarse, self.coarse_matrix = coarse, kept_matrix
+                self.coarse = coarse
+                self.coarse_matrix = kept_matrix
             else:
                 coarse.destroy()
 

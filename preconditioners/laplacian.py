@@ -42,14 +42,16 @@ class PressureLaplacian:
         self.constant = constant.copy()
         self.constant.normalize()
         self.work = constant.duplicate()
-        self.prefix, self.defaults = prefix, {**_DEFAULTS, "pc_gamg_threshold": threshold}
+        self.prefix = prefix
+        self.defaults = {**_DEFAULTS, "pc_gamg_threshold": threshold}
         self.ksp = PETSc.KSP()
         self.refill(B, weights)
 
     def refill(self, B: PETSc.Mat, weights: PETSc.Vec) -> None:
         """Take new values, for which the constant pressure is the same. Keeps the aggregates."""
         with event("LaplaceSetUp"):
-            self.B, self.weighted = B, B.copy()  # B K
+            self.B = B
+            self.weighted = B.copy()  # B K
             self.weighted.diagonalScale(R=weights)
             matrix = _product_with_transpose(self.weighted, B)
             if self.singular:

@@ -24,7 +24,9 @@ class Layout:
     def __init__(
         self, comm: MPI.Comm, size: int, own_columns: np.ndarray, patches: Patches, staged: bool
     ) -> None:
-        self.comm, self.size, self.width = comm, size, own_columns.shape[1]
+        self.comm = comm
+        self.size = size
+        self.width = own_columns.shape[1]
         self.bounds = np.cumsum([0, *comm.allgather(len(own_columns))])
         self.first, last = self.bounds[self.comm.rank : self.comm.rank + 2]
         self.owned = last - self.first
@@ -43,7 +45,8 @@ class Layout:
         place = np.full(len(order) + 1, -1, np.int32)
         place[order] = np.arange(len(order))
         self.rows = np.append(np.arange(self.first, last), foreign)[order]
-        self.slots, halo = place[: self.owned], place[self.owned : -1]
+        self.slots = place[: self.owned]
+        halo = place[self.owned : -1]
         self.columns = place[columns[order[: self.stored]]]
 
         self._source = np.empty(len(self.rows), np.int32)  # each row's place on its owner

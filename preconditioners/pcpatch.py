@@ -17,10 +17,13 @@ class PetscSweep:
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
     """
 
-    precision, single_arithmetic = "double", False
+    precision = "double"
+    single_arithmetic = False
 
     def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
-        self.layout, self.additive, self.prefix = layout, additive, prefix
+        self.layout = layout
+        self.additive = additive
+        self.prefix = prefix
         self.unknowns = Unknowns(layout)
         self.b = np.zeros((len(layout.rows), layout.size))
         self.order = _index_set(np.arange(len(layout.patches)))

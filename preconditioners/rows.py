@@ -59,7 +59,9 @@ class AssembledRows:
     """The blocks of an assembled matrix that lie on its diagonal or in `columns`."""
 
     def __init__(self, matrix: PETSc.Mat, size: int) -> None:
-        self.matrix, self.size, self.comm = matrix, size, matrix.comm.tompi4py()
+        self.matrix = matrix
+        self.size = size
+        self.comm = matrix.comm.tompi4py()
         self.first, last = (bound // size for bound in matrix.getOwnershipRange())
         self.columns = np.empty((last - self.first, 0), PETSc.IntType)
         self.library = Library([Path(__file__).with_name("rows.c")], {}, self.comm)

@@ -35,7 +35,9 @@ class BlockTriangular(Preconditioner):
     """
 
     def __init__(self, velocity: Preconditioner | None, laplacian: LongWaves, mass: float) -> None:
-        self.context, self.laplacian, self.mass = velocity, laplacian, mass
+        self.context = velocity
+        self.laplacian = laplacian
+        self.mass = mass
         self.darcy = 0.3
         self.inverse_mass: PETSc.Vec | None = None
 

@@ -46,13 +46,16 @@ class PatchSmoother(Preconditioner):
         labels: Callable[[str], np.ndarray],
         kinds: Sequence[str] = ("edge", "facet", "vertex"),
     ) -> None:
-        self.labels, self.kinds, self.leanest = labels, kinds, "single"
+        self.labels = labels
+        self.kinds = kinds
+        self.leanest = "single"
 
     def create(self, pc: PETSc.PC) -> None:
         self.pattern: bytes | None = None  # a digest of the columns for which the layout is made
 
     def setUp(self, pc: PETSc.PC) -> None:
-        comm, matrix = pc.comm.tompi4py(), pc.getOperators()[1]
+        comm = pc.comm.tompi4py()
+        matrix = pc.getOperators()[1]
         with event("SmootherSetUp"):
             if self.pattern is None:
                 self._read_options(pc)
@@ -95,7 +98,8 @@ class PatchSmoother(Preconditioner):
         return self.arithmetic == "single" and precision == "short" and not self.additive
 
     def _compiled(self, precision: str) -> CompiledSweep:
-        single_arithmetic, check_conditioning = self._rounds(precision), self.wanted == "auto"
+        single_arithmetic = self._rounds(precision)
+        check_conditioning = self.wanted == "auto"
         return CompiledSweep(
             self.layout, precision, single_arithmetic, self.additive, check_conditioning
         )
@@ -131,7 +135,8 @@ class PatchSmoother(Preconditioner):
         self._sweep(x, directions, b)
 
     def _sweep(self, x: PETSc.Vec, directions: Sequence[int], b: PETSc.Vec | None) -> None:
-        sweep, stages = self.sweep, self.layout.stages
+        sweep = self.sweep
+        stages = self.layout.stages
         if b is not None:
             sweep.set_right_side(b.array_r.reshape(-1, self.size))
         for step in directions:

@@ -37,8 +37,10 @@ class CompiledSweep:
         additive: bool,
         check_conditioning: bool,
     ) -> None:
-        self.layout, self.additive = layout, additive
-        self.precision, self.single_arithmetic = precision, single_arithmetic
+        self.layout = layout
+        self.additive = additive
+        self.precision = precision
+        self.single_arithmetic = single_arithmetic
         self.unknowns = Unknowns(layout, single_arithmetic)
         stored, entry, _ = PRECISIONS[precision]
         limit = PRECISIONS[precision if check_conditioning else "double"][2]
@@ -79,7 +81,8 @@ class CompiledSweep:
 
     def fill(self, rows: BlockRows) -> bool:
         """Take A, and invert it on the patches. False if an entry passes the limit. Collective."""
-        layout, verdict = self.layout, _SOUND
+        layout = self.layout
+        verdict = _SOUND
         for chunk in chunks(layout.owned):
             span = (chunk.start, chunk.stop - chunk.start)
             verdict = self.library.call(

@@ -14,7 +14,8 @@ class Unknowns:
     """`x` has a row for each of the layout's, in single or in double precision. Collective."""
 
     def __init__(self, layout: Layout, single_arithmetic: bool = False) -> None:
-        self.layout, self.real = layout, "float" if single_arithmetic else "double"
+        self.layout = layout
+        self.real = "float" if single_arithmetic else "double"
         self.x = np.zeros(
             (len(layout.rows), layout.size), np.float32 if single_arithmetic else np.float64
         )

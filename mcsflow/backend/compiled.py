@@ -40,7 +40,8 @@ class Library:
     def __init__(self, sources: Sequence[Path], macros: Mapping[str, object], comm: MPI.Comm):
         lines = [f"#define {name} {value}" for name, value in macros.items()]
         code = "\n".join(lines + [source.read_text() for source in sources])
-        compiling, linking = ["-Wno-psabi"], ["-lm"]
+        compiling = ["-Wno-psabi"]
+        linking = ["-lm"]
         if "#include <petsc" in code:
             compiling += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
             for flag in ("-L", "-Wl,-rpath,"):

@@ -21,7 +21,8 @@ from petsc4py import PETSc
 from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 
-FACETS, CELL = slice(10, 14), 14
+FACETS = slice(10, 14)
+CELL = 14
 """Columns of `closures` for a tetrahedron. Its 4 vertices and 6 edges come before them."""
 
 
@@ -56,7 +57,8 @@ def refinements(mesh: fd.MeshGeometry) -> list[tuple[Any, Any, np.ndarray, np.nd
     hierarchy, level = get_level(mesh)
     if hierarchy is None or hierarchy.refinements_per_level != 1:
         return []
-    parents, origins = hierarchy.fine_to_coarse_cells, hierarchy.fine_to_coarse_points
+    parents = hierarchy.fine_to_coarse_cells
+    origins = hierarchy.fine_to_coarse_points
     fine = range(1, int(level) + 1)
     if any(origins.get(i) is None for i in fine):
         return []
@@ -117,7 +119,8 @@ def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> n
     ((_, info),) = compile_expression(tensor)
     shape = tuple(int(n) for n in tensor.shape)
     matrices = _without_vec(op2.Dat(mesh.cell_set ** (shape[0] * shape[1])))
-    needs, given = info.active_domain_numbers, tensor.coefficients()
+    needs = info.active_domain_numbers
+    given = tensor.coefficients()
     functions = [mesh.coordinates] if needs.coordinates else []
     functions += [mesh.cell_sizes] if needs.cell_sizes else []
     functions += [given[i].subfunctions[j] for i, parts in info.coefficient_numbers for j in parts]

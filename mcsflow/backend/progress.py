@@ -25,7 +25,8 @@ def phase(
     """
     if comm.rank == 0:
         log.log(level, "%s", name)
-    start, earlier = time.perf_counter(), sum(seconds.values())
+    start = time.perf_counter()
+    earlier = sum(seconds.values())
     with event(name):
         yield
     own = comm.allreduce(time.perf_counter() - start, MPI.MAX) + earlier - sum(seconds.values())

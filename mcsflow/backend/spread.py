@@ -43,7 +43,8 @@ def pieces(comm: MPI.Comm, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray
 
 def spans(shape: tuple[int, ...]) -> list[slice]:
     """The pieces of an array of this shape."""
-    count, step = int(shape[0]), piece_rows(shape)
+    count = int(shape[0])
+    step = piece_rows(shape)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
@@ -54,10 +55,8 @@ def dealt(
     starts = np.arange(comm.size + 1) * shape[0] // comm.size
     own: np.ndarray = np.empty((starts[comm.rank + 1] - starts[comm.rank], *shape[1:]), kind)
     for span in spans(shape):
-        rows, sizes = (
-            piece(span),
-            np.diff(starts.clip(span.start, span.stop)) * math.prod(shape[1:]),
-        )
+        rows = piece(span)
+        sizes = np.diff(starts.clip(span.start, span.stop)) * math.prod(shape[1:])
         source: Any = (np.ascontiguousarray(rows, kind), sizes) if comm.rank == 0 else None
         comm.Scatterv(source, own[_within(span, starts[comm.rank])])
     return own

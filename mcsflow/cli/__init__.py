@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     # PETSc takes its options from sys.argv when Firedrake is first imported.
-    ours, sys.argv = sys.argv, ["mcsflow", *arguments.petsc_argv]
+    ours = sys.argv
+    sys.argv = ["mcsflow", *arguments.petsc_argv]
     try:
         comm = import_module("firedrake").COMM_WORLD
     finally:
@@ -70,7 +71,8 @@ def _reporting(speaking: bool) -> Iterator[None]:
     log = logging.getLogger("mcsflow")
     handler = logging.StreamHandler(sys.stderr) if speaking else logging.NullHandler()
     handler.setFormatter(logging.Formatter("mcsflow: %(message)s"))
-    level, propagate = log.level, log.propagate
+    level = log.level
+    propagate = log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -59,7 +59,8 @@ def parse(argv: Sequence[str]) -> Namespace:
             command.error(f"argument --force: {error}")
     if arguments.command == "solve" and (fault := solve_arguments.fault(arguments)):
         command.error(fault)
-    arguments.petsc_argv, arguments.solver_parameters = petsc_argv, solver_parameters
+    arguments.petsc_argv = petsc_argv
+    arguments.solver_parameters = solver_parameters
     return arguments
 
 

@@ -32,7 +32,8 @@ class Outputs:
     """
 
     def __init__(self, arguments: Namespace, comm: MPI.Comm) -> None:
-        self.arguments, self.comm = arguments, comm
+        self.arguments = arguments
+        self.comm = comm
         self.has_wall = arguments.wall or arguments.dt is not None
         endings = (*paraview.ENDINGS, *flowfile.ENDINGS, *figures.ENDINGS, *history.ENDINGS)
         paths = self._checked(endings, *arguments.output)
@@ -68,7 +69,8 @@ class Outputs:
 
     def _keep_checkpoint(self) -> None:
         """A command that is given again without --resume must not wipe out what it has computed."""
-        checkpoint, resume = self.arguments.checkpoint, self.arguments.resume
+        checkpoint = self.arguments.checkpoint
+        resume = self.arguments.resume
         if checkpoint and not resume and os.path.exists(os.path.expanduser(checkpoint)):
             raise InputError(
                 f"The checkpoint {checkpoint} exists: go on with --resume {checkpoint}, or remove "

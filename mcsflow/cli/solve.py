@@ -44,7 +44,9 @@ def _follow(
     problem: StokesProblem, arguments: Namespace, given: dict[str, Any], outputs: Outputs
 ) -> Flow:
     """The last flow of the run. If that stops early, the records are of its last good step."""
-    comm, dt, until = problem.mesh.comm, arguments.dt, arguments.until
+    comm = problem.mesh.comm
+    dt = arguments.dt
+    until = arguments.until
     flow = initial = arguments.resume and load_flow(arguments.resume, comm=comm)
     steps = evolve(
         problem, dt=dt, until=until, initial=initial, average_from=arguments.average_from, **given

@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     """Run `work` on rank 0 and return its result there. Its exception is raised on all ranks."""
-    result, failure = None, None
+    result = None
+    failure = None
     if comm.rank == 0:
         try:
             result = work()
@@ -30,7 +31,8 @@ class OnRoot(Generic[T]):
     """A context, such as an open file, that rank 0 enters for all ranks."""
 
     def __init__(self, comm: MPI.Comm, make: Callable[[], AbstractContextManager[T]]) -> None:
-        self.comm, self._stack = comm, ExitStack()
+        self.comm = comm
+        self._stack = ExitStack()
         self._value: Any = on_root(comm, lambda: self._stack.enter_context(make()))
 
     def __enter__(self) -> Self:

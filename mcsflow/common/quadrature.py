@@ -14,5 +14,6 @@ def rule(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     ranks: up to 7 on a triangle, and 2 and 5 on a tetrahedron.
     """
     found = FIAT.create_quadrature(FIAT.ufc_simplex(corners - 1), degree)
-    points, weights = np.array(found.get_points()), np.array(found.get_weights())
+    points = np.array(found.get_points())
+    weights = np.array(found.get_weights())
     return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()

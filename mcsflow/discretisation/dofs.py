@@ -26,12 +26,16 @@ class FacetDofs:
         unit_terms: viscous terms for ν = 1 that have been evaluated already.
     """
 
-    order, size, inner_size = 1, 6, 0
+    order = 1
+    size = 6
+    inner_size = 0
     fields: tuple[slice, ...] = FIELDS
     loaded = slice(0, 3)
 
     def __init__(self, topology: Topology) -> None:
-        self.topology, self.facets, self.comm = topology, topology.facets, topology.comm
+        self.topology = topology
+        self.facets = topology.facets
+        self.comm = topology.comm
         self.spaces = Spaces(topology.mesh, self.order)
         self.normal, self.tangential = self.fields[:2]
         self.unit_terms: dict[Any, Any] = {}
@@ -62,7 +66,8 @@ class FacetDofs:
 
     def load(self, form: ufl.Form) -> tuple[np.ndarray, np.ndarray]:
         """A linear form on each owned facet's unknowns, and on what each cell has eliminated."""
-        f, vector = self.zeros(), fd.assemble(form)
+        f = self.zeros()
+        vector = fd.assemble(form)
         inner = np.zeros((len(self.topology.volumes), self.inner_size))
         for factor, part in zip(self.spaces.factors_of(form), vector.dat, strict=True):
             if factor:

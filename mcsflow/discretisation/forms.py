@@ -59,7 +59,8 @@ def projected_jump(spaces: Spaces, state: Expr | None = None) -> fd.slate.Tensor
     """Π¹(û − u)_t in the space of û, for a `state` (u, û), or else as a map. For order 2."""
     u, u_hat = fd.split(fd.TrialFunction(spaces.kinematic) if state is None else state)
     area = stretch(spaces.mesh)
-    m, k = fd.TrialFunction(spaces.facet_velocity), fd.TestFunction(spaces.facet_velocity)
+    m = fd.TrialFunction(spaces.facet_velocity)
+    k = fd.TestFunction(spaces.facet_velocity)
     moments = cell_boundaries(spaces, ufl.dot(u_hat - spaces.components(u), k) / area)
     return fd.Tensor(cell_boundaries(spaces, ufl.dot(m, k) / area)).inv * fd.Tensor(moments)
 
@@ -72,5 +73,6 @@ def facet_mass(spaces: Spaces, weight: Expr) -> fd.slate.TensorBase:
 
 def grad_div(spaces: Spaces, weight: Expr) -> ufl.Form:
     """weight (div u, div v). It changes no solution, and makes the Schur complement simpler."""
-    u, v = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunctions(spaces.kinematic)[0]
+    u = fd.TrialFunctions(spaces.kinematic)[0]
+    v = fd.TestFunctions(spaces.kinematic)[0]
     return inside(spaces, weight * ufl.div(u) * ufl.div(v), 0)

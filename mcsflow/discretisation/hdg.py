@@ -24,8 +24,10 @@ def a_block(spaces: Spaces, nu: Expr, alpha: Expr) -> fd.slate.TensorBase:
         return second_order(spaces, nu, alpha)
     u, u_hat, omega = fd.TrialFunctions(spaces.kinematic)
     v, v_hat, eta = fd.TestFunctions(spaces.kinematic)
-    n, h = fd.FacetNormal(spaces.mesh), height(spaces)
-    u_jump, v_jump = jump(spaces, u, u_hat), jump(spaces, v, v_hat)
+    n = fd.FacetNormal(spaces.mesh)
+    h = height(spaces)
+    u_jump = jump(spaces, u, u_hat)
+    v_jump = jump(spaces, v, v_hat)
     on_facets = (
         dot(strain(u) * n, v_jump)
         + dot(u_jump, strain(v) * n)
@@ -41,16 +43,19 @@ def second_order(spaces: Spaces, nu: Expr, alpha: Expr) -> fd.slate.TensorBase:
     A ν that varies within the cell raises the penalty, by the changes of its logarithm along the
     six edges.
     """
-    u, k = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunction(spaces.facet_velocity)
+    u = fd.TrialFunctions(spaces.kinematic)[0]
+    k = fd.TestFunction(spaces.facet_velocity)
     flux = nu * dot(strain(u) * fd.FacetNormal(spaces.mesh), spaces.tangents * k)
     changes = dot(ufl.grad(nu) / nu, ufl.Jacobian(spaces.mesh))
     penalty = alpha * (1 + (4 * changes**2 - sum(changes) ** 2) / 8) * nu / height(spaces)
-    F, J = fd.Tensor(cell_boundaries(spaces, flux)), projected_jump(spaces)
+    F = fd.Tensor(cell_boundaries(spaces, flux))
+    J = projected_jump(spaces)
     return fd.Tensor(energy(spaces, nu)) + F.T * J + J.T * (F + facet_mass(spaces, penalty) * J)
 
 
 def energy(spaces: Spaces, nu: Expr) -> ufl.Form:
-    u, v = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunctions(spaces.kinematic)[0]
+    u = fd.TrialFunctions(spaces.kinematic)[0]
+    v = fd.TestFunctions(spaces.kinematic)[0]
     return inside(spaces, nu * inner(strain(u), strain(v)), 0)
 
 

@@ -48,7 +48,8 @@ def facet_means(
     topology: Topology, scalar: Expr, facets: np.ndarray, degree: int = 1
 ) -> np.ndarray:
     """The mean on each of some owned exterior facets; by default, the value at its centre."""
-    mesh, test = topology.mesh, fd.TestFunction(topology.facets.space)
+    mesh = topology.mesh
+    test = fd.TestFunction(topology.facets.space)
     values = fd.assemble(only_on(topology, facets, scalar) * test * fd.ds(mesh, degree=degree))
     if topology.is_curved:  # where a low rule misses the area too
         areas = fd.assemble(test * fd.ds(mesh, degree=degree))
@@ -60,8 +61,10 @@ def second_order_interpolant(
     dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
     """At order 2: those of g·c and of g's components, on the reference facet."""
-    spaces, area = dofs.spaces, stretch(dofs.spaces.mesh)
-    (v, v_hat), n = fd.TestFunctions(spaces.kinematic), fd.FacetNormal(spaces.mesh)
+    spaces = dofs.spaces
+    area = stretch(dofs.spaces.mesh)
+    (v, v_hat) = fd.TestFunctions(spaces.kinematic)
+    n = fd.FacetNormal(spaces.mesh)
     integrand = ufl.dot(g, n) * ufl.dot(v, n) * area + ufl.dot(spaces.components(g), v_hat) / area
     moments = facet_integrals(dofs, integrand, facets, max(degree, 4), interior)
     points, weights = rule(3, 6)
@@ -76,7 +79,9 @@ def lowest_order_interpolant(
     dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
     """At order 1: the paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
-    topology, mesh, spin = dofs.topology, dofs.topology.mesh, dofs.fields[2]
+    topology = dofs.topology
+    mesh = dofs.topology.mesh
+    spin = dofs.fields[2]
     v, v_hat, eta = fd.TestFunctions(dofs.spaces.kinematic)
     n = fd.FacetNormal(mesh)
     integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, dofs.spaces.tangents * v_hat)

@@ -46,7 +46,8 @@ def from_rows(
 ) -> PETSc.Mat:
     """An AIJ matrix from the rank's rows, which all have the same length."""
     count, width = values.shape
-    shape, starts = (count, comm.allreduce(own_columns)), width * np.arange(count + 1)
+    shape = (count, comm.allreduce(own_columns))
+    starts = width * np.arange(count + 1)
     rows = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
     rows.sum_duplicates()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)

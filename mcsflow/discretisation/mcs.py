@@ -31,7 +31,9 @@ def pairing(stresses: Stresses, state: Expr) -> fd.slate.TensorBase:
 
     Order 2 takes ε(u), and Π¹ of the jump. Both matter only on curved cells.
     """
-    spaces, tau, (u, u_hat, *omega) = stresses.spaces, stresses.test, fd.split(state)
+    spaces = stresses.spaces
+    tau = stresses.test
+    (u, u_hat, *omega) = fd.split(state)
     traction = tau * fd.FacetNormal(spaces.mesh)
     if spaces.order == 1:
         on_facets = cell_boundaries(spaces, dot(traction, jump(spaces, u, u_hat)))
@@ -61,5 +63,6 @@ def a_block(spaces: Spaces, nu: Expr) -> fd.slate.TensorBase:
 def stress(spaces: Spaces, nu: Expr, state: fd.Function) -> fd.Function:
     """σ_h, recovered cell by cell from the kinematic unknowns."""
     stresses = Stresses(spaces)
-    M, B = fd.Tensor(stress_mass(stresses, nu)), pairing(stresses, state)
+    M = fd.Tensor(stress_mass(stresses, nu))
+    B = pairing(stresses, state)
     return stresses.function(fd.assemble(M.inv * B))

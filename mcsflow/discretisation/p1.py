@@ -26,11 +26,9 @@ class Embedding(Context):
     """P, which maps `unit` times a P1 field u to (u, its tangential facet means, curl u)."""
 
     def __init__(self, topology: Topology, scale: np.ndarray, unit: float = 1.0) -> None:
-        self.topology, self.library, self.unit = (
-            topology,
-            kernels.library(topology.comm, "transfer"),
-            unit,
-        )
+        self.topology = topology
+        self.library = kernels.library(topology.comm, "transfer")
+        self.unit = unit
         maps = (topology.facet_corners, topology.facet_vertices)
         self.facets = Record(topology.facets.owned, topology.points, *maps, scale)
 
@@ -58,7 +56,8 @@ class FacetFields:
     """The embedding on some facets, for fields that are given at their corners, `points`."""
 
     def __init__(self, topology: Topology, facets: np.ndarray) -> None:
-        self.library, self.count = kernels.library(topology.comm, "transfer"), len(facets)
+        self.library = kernels.library(topology.comm, "transfer")
+        self.count = len(facets)
         self.points = topology.points[topology.facet_corners[facets]]
         own_corners = np.arange(3 * self.count, dtype=np.int32)
         maps = (topology.facet_corners[facets], own_corners)
@@ -91,7 +90,8 @@ def embedding_matrix(
     dofs: "FacetDofs", factors: np.ndarray, unknowns: slice = slice(None)
 ) -> PETSc.Mat:
     """P as an AIJ matrix: its rows for some `unknowns` of each facet, times their `factors`."""
-    topology, vertices = dofs.topology, dofs.topology.vertices
+    topology = dofs.topology
+    vertices = dofs.topology.vertices
     values = (dofs.linear_matrices() * factors[..., None])[:, unknowns]
     size = values.shape[1]
     columns = 3 * vertices.numbers[topology.facet_vertices][:, :, None] + np.arange(3)
@@ -111,7 +111,8 @@ def _prolongation(
     """A fine vertex takes the mean of the ends of the coarse edge or vertex that it stems from."""
     source, target = (Nodes(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (coarse, fine))
     cell, corner = target.holders
-    parent, origin = parents[cell], origins[closures(fine)[cell, corner]]
+    parent = parents[cell]
+    origin = origins[closures(fine)[cell, corner]]
     matches = closures(coarse)[parent, : len(_ENDS)] == origin[:, None]
     if fine.comm.allreduce(not matches.any(axis=1).all()):
         return None

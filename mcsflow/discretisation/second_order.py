@@ -33,7 +33,9 @@ class SecondOrder(FacetDofs):
         extension: each owned cell's inner velocities, from the 48 unknowns of its facets.
     """
 
-    order, size, inner_size = 2, 12, 6
+    order = 2
+    size = 12
+    inner_size = 6
     fields = (slice(0, 6), slice(6, 12))
     loaded = slice(0, 12)
 
@@ -46,10 +48,13 @@ class SecondOrder(FacetDofs):
 
     def condense(self, matrices: np.ndarray) -> None:
         """Eliminate by Slate's matrices of the viscous term on `spaces.kinematic`, for ν = 1."""
-        D, count = reference.slope_divergences(), len(matrices)
-        self._bubbles, lifts = scipy.linalg.null_space(D[:, INNER]), np.linalg.pinv(D[:, INNER])
+        D = reference.slope_divergences()
+        count = len(matrices)
+        self._bubbles = scipy.linalg.null_space(D[:, INNER])
+        lifts = np.linalg.pinv(D[:, INNER])
         self.extension[:] = -lifts @ D[:, :24] @ super().extensions(slice(None))[0]
-        self._compliance, self._tests = np.empty((count, 3, 3)), np.empty((count, 6, 3))
+        self._compliance = np.empty((count, 3, 3))
+        self._tests = np.empty((count, 6, 3))
         for cells in chunks(count):
             rows = self._bubbles.T @ matrices[cells, INNER]
             self._compliance[cells] = np.linalg.inv(rows[..., INNER] @ self._bubbles)
@@ -101,17 +106,21 @@ class SecondOrder(FacetDofs):
         return [np.concatenate([normal, inner], axis=1), hat]
 
     def restricted(self, form: ufl.Form) -> tuple[PETSc.Mat, slice]:
-        factors, facets = self.spaces.factors_of(form), self.facets
+        factors = self.spaces.factors_of(form)
+        facets = self.facets
         matrix = fd.assemble(form, mat_type="aij").petscmat
         if factors == [1]:
             matrix = galerkin(matrix, self._identity(6))
             return matrix, self.tangential
         own = 12 * facets.numbers[: facets.owned, None] + np.arange(12)
         count = self._normal.size + self._inner.size
-        values, columns = np.zeros((count, 48)), np.zeros((count, 48), own.dtype)
-        values[self._normal, 0], columns[self._normal] = 1, own[:, self.normal, None]
+        values = np.zeros((count, 48))
+        columns = np.zeros((count, 48), own.dtype)
+        values[self._normal, 0] = 1
+        columns[self._normal] = own[:, self.normal, None]
         around = 12 * facets.numbers[facets.of_cells][..., None] + np.arange(12)
-        values[self._inner], columns[self._inner] = self.extension, around.reshape(-1, 1, 48)
+        values[self._inner] = self.extension
+        columns[self._inner] = around.reshape(-1, 1, 48)
         if len(factors) == 2:
             hats = own[:, self.tangential].reshape(-1, 1).repeat(48, axis=1)
             values = np.vstack([values, np.tile(np.eye(48)[0], (len(hats), 1))])
@@ -132,7 +141,8 @@ class SecondOrder(FacetDofs):
         return QuadraticFields(self.topology, facets)
 
     def linear_matrices(self) -> np.ndarray:
-        every, points = np.arange(self.facets.owned), rule(3, 6)[0]
+        every = np.arange(self.facets.owned)
+        points = rule(3, 6)[0]
         return _facet_matrices(self.topology, every, points).reshape(-1, 12, 9)
 
     def embedding(self, scale: np.ndarray, unit: float) -> PETSc.Mat:
@@ -150,7 +160,8 @@ class SecondOrder(FacetDofs):
         return both[1] @ np.linalg.inv(both[0])
 
     def sliding_speeds(self, x: np.ndarray, facets: np.ndarray | slice = slice(None)) -> np.ndarray:
-        edges, mean = self._edges(facets), self._at_corners(x).mean(axis=1)[..., None]
+        edges = self._edges(facets)
+        mean = self._at_corners(x).mean(axis=1)[..., None]
         squares = mean * np.linalg.solve(edges @ edges.transpose(0, 2, 1), mean)
         return np.sqrt(abs(squares.sum(axis=(1, 2))))
 
@@ -162,7 +173,8 @@ class SecondOrder(FacetDofs):
         return np.hstack([vectors.mean(axis=1), gradient.reshape(-1, 9)])
 
     def in_frames(self, values: np.ndarray) -> np.ndarray:
-        edges, gradient = self._edges(), values[:, 3:].reshape(-1, 3, 3)
+        edges = self._edges()
+        gradient = values[:, 3:].reshape(-1, 3, 3)
         arms = (_CORNERS[:, 1:] - 1 / 3) @ edges
         vectors = values[:, None, :3] + arms @ gradient.transpose(0, 2, 1)
         components = vectors @ edges.transpose(0, 2, 1)
@@ -192,7 +204,8 @@ class QuadraticFields:
 
 def _facet_matrices(topology: Topology, facets: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """Each facet's unknowns for each axis times each function, with `shapes` at `rule(3, 6)`."""
-    edges, (normal, hat) = topology.facet_edges(facets, rule(3, 6)[0]), reference.projections()
+    edges = topology.facet_edges(facets, rule(3, 6)[0])
+    (normal, hat) = reference.projections()
     across = np.einsum("ip,pa,fpd->fiad", normal, shapes, np.cross(*edges), optimize=True)
     along = np.einsum("ip,pa,kfpd->fikad", hat, shapes, edges, optimize=True)
     return np.concatenate([across, along.reshape(across.shape)], axis=1)

@@ -19,7 +19,8 @@ class Spaces:
     """The spaces of an `order` on `mesh`, without boundary conditions."""
 
     def __init__(self, mesh: fd.MeshGeometry, order: int = 1) -> None:
-        self.mesh, self.order = mesh, checked_order(order)
+        self.mesh = mesh
+        self.order = checked_order(order)
 
     @cached_property
     def velocity(self) -> WithGeometry:
@@ -85,7 +86,8 @@ class Spaces:
 
     def unpack(self, unknowns: np.ndarray) -> fd.Function:
         """(u, û, ω) in `kinematic`, from the six unknowns of each of the rank's own facets."""
-        fields, state = self._fields, fd.Function(self.kinematic)
+        fields = self._fields
+        state = fd.Function(self.kinematic)
         for part, field in zip(state.dat, fields, strict=True):
             part.data_wo[:] = unknowns.reshape(-1, 6)[:, field].reshape(part.data_ro.shape)
         return state

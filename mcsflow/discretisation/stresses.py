@@ -30,7 +30,8 @@ class Stresses:
     """A `trial` and a `test` stress, for Slate."""
 
     def __init__(self, spaces: Spaces) -> None:
-        self.spaces, space = spaces, spaces.stress
+        self.spaces = spaces
+        space = spaces.stress
         self._shapes = None if spaces.order == 1 else _shapes(spaces.mesh)
         if self._shapes is not None:
             space = fd.VectorFunctionSpace(spaces.mesh, "DG", 0, dim=self._shapes.ufl_shape[0])

@@ -38,7 +38,8 @@ def error_indicator(
 
     Without `u_hat`, the boundary is left out.
     """
-    facets, nu = topology.facets, 2 * cell_values(viscosity).mean(axis=1)
+    facets = topology.facets
+    nu = 2 * cell_values(viscosity).mean(axis=1)
     if velocity.ufl_element().embedded_superdegree == 1:
         shares = facet_squares(topology, velocity, nu, u_hat)
     else:
@@ -64,7 +65,8 @@ def facet_squares(
         jumps,
     )
     facets.exchange.reduce(jumps[facets.owned :], jumps[: facets.owned])
-    u, shear = jumps[: facets.owned, :3], jumps[: facets.owned, 3]
+    u = jumps[: facets.owned, :3]
+    shear = jumps[: facets.owned, 3]
     outer = topology.exterior
     means = -topology.sense(outer)[:, None] * u[outer].mean(axis=1)
     u[outer] = 0 if u_hat is None else (means - u_hat.dat.data_ro[outer])[:, None]

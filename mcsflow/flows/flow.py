@@ -153,7 +153,8 @@ class Flow:
         A flow of `evolve` joins the earlier flows of its run in NAME.pvd, as a series. With `wall`,
         which is the default for such a flow, NAME_wall.pvd has the wall and its shear stress.
         """
-        surface, numbers = None, {"error_estimate": self.error_estimate}
+        surface = None
+        numbers = {"error_estimate": self.error_estimate}
         if self._run if wall is None else wall:
             names = WALL_FIELDS if has_averages(self) else WALL_FIELDS[:1]
             functions = self._as_solved("_walls", "pressure", *names)
@@ -224,7 +225,8 @@ class Flow:
             for tag in self.boundaries
         }
         names = names_of(self.mesh).boundaries
-        numbers, time = (self.dissipation, self.error_estimate), self.time if self._run else None
+        numbers = (self.dissipation, self.error_estimate)
+        time = self.time if self._run else None
         return summary.Summary(self.report, *numbers, totals, names, time)
 
     def __repr__(self) -> str:
@@ -241,7 +243,8 @@ def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
 
 def unknowns_of(flow: Flow, dofs: FacetDofs) -> np.ndarray:
     """Those of each owned facet. Where the flow lacks a û of that order, it gets u's trace."""
-    u_hat, velocity = flow._facet_velocity, on_mesh(flow.velocity, dofs.topology.mesh)
+    u_hat = flow._facet_velocity
+    velocity = on_mesh(flow.velocity, dofs.topology.mesh)
     if u_hat is None or flow.report.order != dofs.order:
         every = np.arange(dofs.facets.owned)
         unknowns = dofs.interpolant(velocity, every, 4, interior=True)
@@ -257,7 +260,9 @@ def unknowns_of(flow: Flow, dofs: FacetDofs) -> np.ndarray:
 
 def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
     """All that a file holds of a flow. Collective."""
-    functions, run, memory = flow._as_solved(*FIELDS, "wall_shear", "_walls"), flow._run, None
+    functions = flow._as_solved(*FIELDS, "wall_shear", "_walls")
+    run = flow._run
+    memory = None
     functions["wall"] = functions.pop("_walls")
     dofs = dofs_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
     spaces = dofs.spaces

@@ -39,9 +39,15 @@ def make_flow(
 
     The report's times are left for the caller.
     """
-    model, factor, method = equations.model, equations.factor, equations.viscous.method.name
-    dofs, topology, materials = model.dofs, model.topology, equations.materials
-    comm, facets, spaces = topology.comm, topology.exterior, dofs.spaces
+    model = equations.model
+    factor = equations.factor
+    method = equations.viscous.method.name
+    dofs = model.dofs
+    topology = model.topology
+    materials = equations.materials
+    comm = topology.comm
+    facets = topology.exterior
+    spaces = dofs.spaces
     unknowns[facets] += equations.load.values
     pressure *= factor
     residual, dissipation = _reactions(equations, block, unknowns)
@@ -110,8 +116,11 @@ def _in_cells(
     equations: Equations, block: ABlock, x: np.ndarray, means: np.ndarray, state: fd.Function
 ) -> tuple[fd.Function, fd.Function, fd.Function, float]:
     """The pressure, vorticity and viscosity, and the work on the bubbles, which `state` gains."""
-    dofs, materials, factor = block.dofs, equations.materials, equations.factor
-    spaces, u = dofs.spaces, state.subfunctions[0]
+    dofs = block.dofs
+    materials = equations.materials
+    factor = equations.factor
+    spaces = dofs.spaces
+    u = state.subfunctions[0]
     if not isinstance(dofs, SecondOrder):
         return (
             filled(spaces.pressure, means, "pressure"),
@@ -119,7 +128,8 @@ def _in_cells(
             filled(spaces.pressure, materials.viscosity, "viscosity"),
             0.0,
         )
-    load, work = equations.load.inner, 0.0
+    load = equations.load.inner
+    work = 0.0
     unbalanced = load - factor * inner_forces(equations.terms, block, x)
     if len(equations.terms) == 1:  # Only then is the response of a cell's bubbles all viscous.
         work = dofs.comm.allreduce(dofs.add_bubbles(u, load, factor * equations.viscous.nu))
@@ -134,7 +144,8 @@ def _in_cells(
 
 def _reactions(equations: Equations, block: ABlock, x: np.ndarray) -> tuple[np.ndarray, float]:
     """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
-    dofs, outer = block.dofs, block.topology.exterior
+    dofs = block.dofs
+    outer = block.topology.exterior
     count = len(block.summands) - len(equations.inertia)
 
     def resistance(terms: Sequence[Term], summands: Sequence[Operator]) -> np.ndarray:
@@ -146,7 +157,8 @@ def _reactions(equations: Equations, block: ABlock, x: np.ndarray) -> tuple[np.n
         return forces
 
     forces = resistance(equations.others, block.summands[:count])
-    dissipation, residual = dofs.comm.allreduce(float(np.vdot(x, forces))), forces[outer]
+    dissipation = dofs.comm.allreduce(float(np.vdot(x, forces)))
+    residual = forces[outer]
     if equations.inertia:
         residual += resistance(equations.inertia, block.summands[count:])[outer]
     residual[:, dofs.loaded] -= equations.load.force[outer]
@@ -160,17 +172,22 @@ def _mean(topology: Topology, values: np.ndarray) -> float:
 
 def flow_of(outcome: Outcome, solver: str, time: float | None = None) -> Flow:
     """The flow of a steady solve, or of the step to `time`. If unconverged, an error carries it."""
-    point, iteration = outcome.point, outcome.iteration
-    x, p = point.state.x.copy(), point.state.p.copy()
+    point = outcome.point
+    iteration = outcome.iteration
+    x = point.state.x.copy()
+    p = point.state.p.copy()
     flow = replace(
         make_flow(point.equations, point.block, x, p, solver, iteration), time=time or 0.0
     )
     if outcome.reason is None:
         return flow
-    report, more = flow.report, "Allow more steps (snes_max_it)"
-    lead, cure = "No steady flow was found", f"{more}, or check the viscosity's law."
+    report = flow.report
+    more = "Allow more steps (snes_max_it)"
+    lead = "No steady flow was found"
+    cure = f"{more}, or check the viscosity's law."
     if time is not None:
-        lead, cure = f"The step to the time {time:g} failed", f"{more}, or take a shorter dt."
+        lead = f"The step to the time {time:g} failed"
+        cure = f"{more}, or take a shorter dt."
     elif report.reynolds is not None:
         lead += f" at the Reynolds number {report.reynolds:.4g}"
         cure = f"The flow may be unsteady: follow it with evolve, or --dt. {more} if it is not."

@@ -15,7 +15,8 @@ def speed_and_length(
     Where fluid passes through, they are the mean speed and the diameter of the boundary that lets
     most in, and otherwise the greatest speed and the domain's width.
     """
-    speed, width = greatest_speed(dofs, unknowns), dofs.topology.width
+    speed = greatest_speed(dofs, unknowns)
+    width = dofs.topology.width
     inlet = min(pieces, key=lambda piece: piece.flux, default=None)
     if inlet is None or -inlet.flux <= 1e-3 * speed * inlet.area:
         return speed, width

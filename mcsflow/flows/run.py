@@ -35,7 +35,8 @@ class Run:
     totals: Any = None
 
     def rows(self) -> np.ndarray:
-        blocks, link = [], self.totals
+        blocks = []
+        link = self.totals
         while link is not None:
             link, block = link
             blocks.append(block)

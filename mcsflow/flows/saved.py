@@ -49,9 +49,12 @@ class _Restorer:
     def __init__(
         self, topology: Topology, header: flowfile.Header, fields: flowfile.Arrays
     ) -> None:
-        self.results, self.history, self.fields = header.results, header.history, fields
+        self.results = header.results
+        self.history = header.history
+        self.fields = fields
         self.dofs = dofs_for(topology, self.results.report.order)
-        self.topology, self.spaces = topology, self.dofs.spaces
+        self.topology = topology
+        self.spaces = self.dofs.spaces
 
     def stored(self, name: str) -> np.ndarray:
         return self.fields[f"fields/{name}"]()
@@ -68,15 +71,19 @@ class _Restorer:
         return self.stored(name)[self.topology.facets.holders]
 
     def unknowns(self, prefix: str) -> np.ndarray:
-        spaces, dofs = self.spaces, self.dofs
+        spaces = self.spaces
+        dofs = self.dofs
         u = dofs.normal_unknowns(self.function(prefix + "velocity", spaces.velocity).dat.data_ro)
         omega = [self.function(prefix + "vorticity", spaces.vorticity) for _ in dofs.fields[2:]]
         u_hat = dofs.in_frames(self.on_facets(prefix + "facet_velocity"))
         return np.column_stack([u, u_hat, *(part.dat.data_ro for part in omega)])
 
     def flow(self) -> Flow:
-        topology, spaces, mesh = self.topology, self.spaces, self.topology.mesh
-        results, dofs = self.results, self.dofs
+        topology = self.topology
+        spaces = self.spaces
+        mesh = self.topology.mesh
+        results = self.results
+        dofs = self.dofs
         is_mcs = results.report.method == "mcs"
         stresses = spaces.stress if is_mcs else cellwise.broken_space(mesh, dofs.order - 1, (3, 3))
         with notice_if_slow(topology.comm, "Running the kernel of the stress"):
@@ -98,7 +105,8 @@ class _Restorer:
             hats = dofs.in_frames(self.on_facets("facet_velocity"))
             u_hat = filled(spaces.facet_velocity, hats.reshape(-1, 2))
         else:
-            walls, shear = marker(topology, topology.exterior), shear_of_stress(topology, stress)
+            walls = marker(topology, topology.exterior)
+            shear = shear_of_stress(topology, stress)
             u_hat = None
         run = None
         if (memory := results.run) and u_hat is not None:

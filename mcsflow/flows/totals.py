@@ -22,7 +22,8 @@ def facet_loads(dofs: FacetDofs, residual: np.ndarray) -> np.ndarray:
     terms on the boundary pass on to it, which is `boundary_friction`.
     """
     fields = dofs.facet_fields(dofs.topology.exterior)
-    forces, arms = -fields.corner_forces(residual), fields.points - dofs.topology.centre
+    forces = -fields.corner_forces(residual)
+    arms = fields.points - dofs.topology.centre
     return np.hstack([forces.sum(axis=1), np.cross(arms, forces).sum(axis=1)])
 
 
@@ -50,11 +51,9 @@ def boundary_pieces(
     pieces = []
     for pattern in sorted(sums):
         area, flux, pressure_integral, *loads = sums[pattern].tolist()
-        own_tags, force, torque = (
-            tuple(tags[i] for i in pattern),
-            tuple(loads[:3]),
-            tuple(loads[3:]),
-        )
+        own_tags = tuple(tags[i] for i in pattern)
+        force = tuple(loads[:3])
+        torque = tuple(loads[3:])
         pieces.append(
             BoundaryIntegrals(own_tags, area, flux, pressure_integral, force, torque, centre)
         )
@@ -70,8 +69,11 @@ def on_boundary(topology: Topology, pressure: fd.Function) -> np.ndarray:
 
 def boundary_friction(dofs: FacetDofs, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
     """The force and the torque of the terms' integrals over each exterior facet."""
-    topology, mesh, spaces = dofs.topology, dofs.topology.mesh, dofs.spaces
-    loads, terms = np.zeros((len(topology.exterior), 6)), [t for t in terms if t.acts_on_boundary]
+    topology = dofs.topology
+    mesh = dofs.topology.mesh
+    spaces = dofs.spaces
+    loads = np.zeros((len(topology.exterior), 6))
+    terms = [t for t in terms if t.acts_on_boundary]
     if not terms:
         return loads
     shift, spin, centre = (fd.Constant(topology.centre) for _ in range(3))

@@ -23,7 +23,8 @@ def wall_shear(topology: Topology, walls: np.ndarray, forces: np.ndarray) -> fd.
 
 def shear_of_stress(topology: Topology, stress: fd.Function) -> fd.Function:
     """The same on the whole boundary, for a stored flow that has only its stress."""
-    outer, corners = topology.exterior, cell_values(stress)
+    outer = topology.exterior
+    corners = cell_values(stress)
     cells, sides = (index[outer] for index in topology.facets.holders)
     means = corners[cells, 0]
     if corners.shape[1] == 4:
@@ -51,5 +52,6 @@ class Averages:
         return self.integrals[:, 3] / (time - self.since)
 
     def oscillatory_index(self) -> np.ndarray:
-        net, gross = np.linalg.norm(self.integrals[:, :3], axis=1), self.integrals[:, 3]
+        net = np.linalg.norm(self.integrals[:, :3], axis=1)
+        gross = self.integrals[:, 3]
         return np.maximum(1 - np.divide(net, gross, out=np.ones_like(net), where=gross > 0), 0) / 2

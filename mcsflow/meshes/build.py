@@ -78,7 +78,8 @@ def _distributed(
 
 def _bent(mesh: firedrake.MeshGeometry, data: MeshData) -> firedrake.MeshGeometry:
     """The straight mesh of rank 0's `data`, with the nodes of its edges in their places."""
-    comm, x = mesh.comm, at_corners(mesh)
+    comm = mesh.comm
+    x = at_corners(mesh)
     own = x.dat.data_ro_with_halos[x.cell_node_map().values]
     bulges = np.empty((0, 6, 3)) if data.bulges is None else data.bulges
     corners = data.points[data.cells]

@@ -63,8 +63,11 @@ def from_cell_values(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
 
 def piola_mapped(broken: fd.Function) -> Expr:
     """The velocity that has the same values at the nodes of curved cells."""
-    space, mesh = broken.function_space(), broken.function_space().mesh()
-    J, K, det = ufl.Jacobian(mesh), ufl.JacobianInverse(mesh), ufl.JacobianDeterminant(mesh)
+    space = broken.function_space()
+    mesh = broken.function_space().mesh()
+    J = ufl.Jacobian(mesh)
+    K = ufl.JacobianInverse(mesh)
+    det = ufl.JacobianDeterminant(mesh)
     return J * fd.Function(space).interpolate(det * K * broken) / det
 
 

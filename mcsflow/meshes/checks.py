@@ -24,7 +24,8 @@ def check_size(n_cells: int) -> None:
         raise InputError(
             f"It has {n_cells:,} cells, and 32-bit indices allow {MAX_CELLS:,}. Use a coarser mesh."
         )
-    needed, available = n_cells * BYTES_PER_CELL, available_memory()
+    needed = n_cells * BYTES_PER_CELL
+    available = available_memory()
     if needed > available:
         raise InputError(
             f"Its {n_cells:,} cells need {needed / 1e9:.1f} GB on rank 0, and "

@@ -83,9 +83,11 @@ def clean(raw: RawMesh, periodic: bool = False, curved: bool = False) -> MeshDat
 
 def _elements(raw: RawMesh, shape: str) -> Tagged:
     """All cells of a shape, or its tagged faces."""
-    numbers, tags = raw.corners(shape), raw.tags(shape)
+    numbers = raw.corners(shape)
+    tags = raw.tags(shape)
     if shape not in FACES:
-        numbers, tags = numbers[tags != NO_TAG], tags[tags != NO_TAG]
+        numbers = numbers[tags != NO_TAG]
+        tags = tags[tags != NO_TAG]
     rows = raw.rows(numbers)
     if (rows < 0).any():
         kind = "cell" if shape in FACES else f"tagged {shape}"
@@ -159,7 +161,8 @@ def _names(raw: RawMesh, dimension: int, groups: dict[int, np.ndarray]) -> dict[
     for (own_dimension, tag), name in sorted(raw.names.items()):
         if own_dimension == dimension and name:
             sharing.setdefault(unicodedata.normalize("NFC", name), []).append(tag)
-    names, empty = {}, []
+    names = {}
+    empty = []
     for name, tags in sharing.items():
         tags = [tag for tag in tags if tag in groups]
         if len(tags) > 1:

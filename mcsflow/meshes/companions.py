@@ -31,7 +31,8 @@ def in_folder(folder: Path) -> tuple[Path, list[Path]]:
 
 def advice(path: Path) -> str | None:
     """How to use the tags that seem to lie beside an untagged mesh, if any do."""
-    name, folder = path.name.lower().removesuffix(".gz"), path.parent
+    name = path.name.lower().removesuffix(".gz")
+    folder = path.parent
     if name.endswith(".vtu") and any((folder / FACES_FOLDER).glob("*.vtp")):
         return f"It has no boundary tags. To get those in {FACES_FOLDER}, load the folder {folder}"
     stem = Path(path.name.removesuffix(".gz")).stem
@@ -70,7 +71,8 @@ def take_tags(raw: RawMesh, other: RawMesh) -> None:
     renamed = _free_tags(raw, other)
     for shape in shapes:
         tags = other.tags(shape)
-        nodes, tags = other.corners(shape)[tags >= 0], tags[tags >= 0]
+        nodes = other.corners(shape)[tags >= 0]
+        tags = tags[tags >= 0]
         values, which = np.unique(tags, return_inverse=True)
         keys = [(DIMENSION[shape], tag) for tag in values.tolist()]
         new = [renamed.get(key, key[1]) for key in keys]

@@ -39,7 +39,8 @@ def contained(work: Callable[[], T], size: int | None = None) -> T:
             reply.close()
             result, failure = pickle.load(answer)
         except (EOFError, pickle.UnpicklingError):
-            result, failure = None, ChildProcessError("the library crashed or ran out of time")
+            result = None
+            failure = ChildProcessError("the library crashed or ran out of time")
         finally:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)

@@ -7,7 +7,8 @@ import numpy as np
 def at_corners(mesh: fd.MeshGeometry) -> fd.Function:
     """The coordinates, with the nodes of `quadratic`, which by default only CG1 has."""
     element = mesh.coordinates.ufl_element()
-    family, degree = element.family(), element.embedded_superdegree
+    family = element.family()
+    degree = element.embedded_superdegree
     if (family, degree) == ("Lagrange", 1) or element.sub_elements[0].variant() == "equispaced":
         return mesh.coordinates
     space = fd.VectorFunctionSpace(

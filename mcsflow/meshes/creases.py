@@ -18,7 +18,8 @@ def split_at_creases(data: MeshData, angle: float) -> MeshData:
     outer = outer[~among(facets[outer], tagged)]
     if len(outer) == 0:
         return data
-    triangles, corners = facets[outer], data.points[facets[outer]]
+    triangles = facets[outer]
+    corners = data.points[facets[outer]]
     inward = data.points[data.cells.ravel()[outer]] - corners[:, 0]
     flipped = np.einsum("fd,fd->f", area_vectors(corners), inward) > 0
     triangles[flipped] = triangles[flipped, ::-1]

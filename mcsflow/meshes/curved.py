@@ -45,7 +45,8 @@ def bulges_of(raw: RawMesh) -> np.ndarray:
 
 
 def _check(points: np.ndarray, cells: np.ndarray, ends: np.ndarray, bulges: np.ndarray) -> None:
-    edges, steps = np.sort(ends.reshape(-1, 2), axis=1), bulges.reshape(-1, 3)
+    edges = np.sort(ends.reshape(-1, 2), axis=1)
+    steps = bulges.reshape(-1, 3)
     _, first, edge = np.unique(row_keys(edges), return_index=True, return_inverse=True)
     lengths = np.linalg.norm(np.diff(points[edges], axis=1)[:, 0], axis=1)
     torn = np.linalg.norm(steps - steps[first[edge]], axis=1) > 1e-6 * lengths

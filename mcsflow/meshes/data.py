@@ -39,7 +39,8 @@ class MeshData:
     def restricted(self, chosen: np.ndarray) -> "MeshData":
         """Some of the cells, with only the points, tags and names that concern them."""
         cells = self.cells[chosen]
-        point, cell = _renumbering(cells, len(self.points)), _renumbering(chosen, len(self.cells))
+        point = _renumbering(cells, len(self.points))
+        cell = _renumbering(chosen, len(self.cells))
         is_whole = len(cells) == len(self.cells)
         surfaces = self.surfaces if is_whole else surfaces_on(cells, self.surfaces)
         volumes = {tag: cell[group][cell[group] >= 0] for tag, group in self.volumes.items()}

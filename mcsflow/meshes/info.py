@@ -20,12 +20,14 @@ def mesh_info(mesh: MeshGeometry) -> str:
     """A description of a tetrahedral mesh. Collective, and the same on any number of ranks."""
     if mesh.ufl_cell().cellname != "tetrahedron":
         raise InputError(f"The mesh has cells of type {mesh.ufl_cell().cellname}, not tetrahedra.")
-    comm, names = mesh.comm, names_of(mesh)
+    comm = mesh.comm
+    names = names_of(mesh)
     cells = closures(mesh)[:, CELL]
     corners = cell_corners(mesh)[: len(cells)]
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
     overview = _overview(mesh, corners, volumes)
-    boundaries, surfaces = surfaces_of(mesh), surfaces_of(mesh, interior=True)
+    boundaries = surfaces_of(mesh)
+    surfaces = surfaces_of(mesh, interior=True)
     regions: Rows = {
         tag: (f"{total(comm, len(own)):,}", f"{total(comm, volumes[own].sum()):.6g}")
         for tag, own in by_tag(mesh, CELL_LABEL, cells).items()
@@ -59,7 +61,8 @@ def _overview(mesh: MeshGeometry, corners: np.ndarray, volumes: np.ndarray) -> s
 
     def spread(values: np.ndarray) -> str:
         mean = total(comm, values.sum()) / n_cells
-        low, high = smallest(comm, values), largest(comm, values)
+        low = smallest(comm, values)
+        high = largest(comm, values)
         return "{:g} to {:g}, mean {:g}".format(*(float(f"{x:.3g}") for x in (low, high, mean)))
 
     box = " x ".join(f"[{smallest(comm, x):.6g}, {largest(comm, x):.6g}]" for x in corners.T)

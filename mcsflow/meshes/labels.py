@@ -28,7 +28,8 @@ def attach_names(mesh: Any, names: Names) -> None:
 
 def names_of(mesh: Any) -> Names:
     """The names of a mesh's tags. A plain Firedrake mesh has none."""
-    plex, names = plex_of(mesh), Names()
+    plex = plex_of(mesh)
+    names = Names()
     for i in range(plex.getNumLabels()):
         match plex.getLabelName(i).split(" "):
             case [first, kind, tag, name] if first == _NAME:

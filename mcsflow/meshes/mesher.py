@@ -20,7 +20,8 @@ FINEST = 1 / 20
 """Curvature makes cells no smaller than this share of the size."""
 
 _CELLS_IN_A_CUBE = 4.5  # whose side is the size, as Gmsh makes them
-_TRIANGLE, _TETRAHEDRON = 2, 4  # Gmsh's element types
+_TRIANGLE = 2
+_TETRAHEDRON = 4  # Gmsh's element types
 _SEWING = (1e-6, 1e-5, 1e-4, 1e-3)  # tolerances, over the size of the geometry
 
 Faces = tuple[list[list[int]], float]
@@ -149,7 +150,8 @@ def _from_triangles(split: float) -> Faces:
     """Make a face of each smooth patch."""
     triangles, corners = _triangles(-1)
     _check_closed(triangles)
-    patch, centres = patches(triangles, corners, split), corners.mean(axis=1)
+    patch = patches(triangles, corners, split)
+    centres = corners.mean(axis=1)
     volume = abs(np.sum(area_vectors(corners) * (centres - centres[0]))) / 3
     # Gmsh would take the creases for curvature, and make all cells small.
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 0)
@@ -157,7 +159,8 @@ def _from_triangles(split: float) -> Faces:
     # Gmsh cuts the patches further, until it can map each piece to a plane.
     model.mesh.classifySurfaces(math.radians(split), True, True, math.radians(split))
     model.mesh.createGeometry()
-    tree, pieces = KDTree(centres), {}
+    tree = KDTree(centres)
+    pieces = {}
     faces: dict[int, list[int]] = {}
     for _, surface in model.getEntities(2):
         own = tree.query(_triangles(surface)[1].mean(axis=1))[1]
@@ -179,7 +182,8 @@ def _radii(triangles: np.ndarray, corners: np.ndarray, patch: np.ndarray) -> np.
     """Each triangle's least radius of curvature, from the turns to its neighbours in its patch."""
     sides = neighbours(triangles)
     sides = sides[np.ptp(patch[sides // 3], axis=1) == 0]
-    links, vectors = sides // 3, area_vectors(corners)
+    links = sides // 3
+    vectors = area_vectors(corners)
     lengths = np.linalg.norm(np.diff(corners[:, SIDES], axis=2), axis=3).ravel()[sides[:, 0]]
     widths = np.linalg.norm(vectors, axis=1)[links].sum(axis=1) / lengths
     radii = np.full(len(triangles), np.inf)

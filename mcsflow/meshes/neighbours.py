@@ -17,7 +17,8 @@ class Neighbours:
     """
 
     def __init__(self, facets: Nodes) -> None:
-        self.facets, of_sides = facets, facets.of_cells.ravel()
+        self.facets = facets
+        of_sides = facets.of_cells.ravel()
         sides = np.arange(len(of_sides), dtype=np.int32)
         self.sides = np.full((2, facets.total), -1, np.int32)
         self.sides[0, of_sides] = sides

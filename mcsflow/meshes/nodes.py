@@ -21,7 +21,8 @@ class Nodes:
         self.total = len(self.numbers)
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
         self._bounds = bounds = spread.bounds(self.comm, self.owned)
-        self.first, self.count = int(bounds[self.comm.rank]), int(bounds[-1])
+        self.first = int(bounds[self.comm.rank])
+        self.count = int(bounds[-1])
         halo = self.numbers[self.owned :]
         self._origins = owners_of(halo, bounds)
         self.exchange = self._mirror(halo)
@@ -49,11 +50,9 @@ class Nodes:
 
     def tally(self, numbers: np.ndarray) -> np.ndarray:
         """How often each of some global `numbers` occurs among those of all ranks."""
-        exchange, counts, totals = (
-            self._mirror(numbers),
-            np.ones(len(numbers)),
-            np.zeros(self.owned),
-        )
+        exchange = self._mirror(numbers)
+        counts = np.ones(len(numbers))
+        totals = np.zeros(self.owned)
         exchange.reduce(counts, totals)
         exchange.broadcast(totals, counts)
         return counts

@@ -46,7 +46,8 @@ def _check_edges(data: MeshData, points: np.ndarray) -> None:
     near = np.isin(data.cells, data.pairs).any(axis=1)
     edges = data.cells[near][:, EDGES].reshape(-1, 2)
     edges = np.take_along_axis(edges, data.vertices[edges].argsort(axis=1), axis=1)
-    ends, vectors = data.vertices[edges], points[edges[:, 1]] - points[edges[:, 0]]
+    ends = data.vertices[edges]
+    vectors = points[edges[:, 1]] - points[edges[:, 0]]
     _, first, which = np.unique(row_keys(ends), return_index=True, return_inverse=True)
     wrong = (abs(vectors - vectors[first[which]]).max(axis=1) > TOLERANCE) | (np.ptp(ends, 1) == 0)
     if wrong.any():

@@ -55,7 +55,8 @@ def determinants(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def inverted(nodes: np.ndarray) -> np.ndarray:
     """The cells whose Jacobian, on a fine grid, anywhere lacks the sign of their corners'."""
-    grid, found = lattice(6), [np.empty(0, int)]
+    grid = lattice(6)
+    found = [np.empty(0, int)]
     for first in range(0, len(nodes), 4096):
         some = nodes[first : first + 4096]
         straight = np.linalg.det(some[:, 1:4] - some[:, :1])[:, None]

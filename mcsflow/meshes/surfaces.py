@@ -64,7 +64,8 @@ def surfaces_of(mesh: MeshGeometry, interior: bool = False) -> dict[int | str, S
     The triangles and their corners are sorted, so that any number of ranks gives the same.
     """
     points, cells, sides = owned_facets(mesh, interior)
-    corners, surfaces = cell_corners(mesh), {}
+    corners = cell_corners(mesh)
+    surfaces = {}
     for tag, places in by_tag(mesh, FACET_LABEL, points).items():
         if interior and isinstance(tag, str):
             continue

@@ -26,13 +26,15 @@ _VIEWS = (
 )
 _SKEW = np.array([1.0, 0.8, 0.6])  # so that a cube's edges do not hide each other
 _PALETTE = np.delete(np.reshape(colormaps["tab20"](np.arange(20))[:, :3], (10, 2, 3)), 7, axis=0)
-_COLOURS, _GREY = _PALETTE.transpose(1, 0, 2).reshape(-1, 3), (0.7, 0.7, 0.7)
+_COLOURS = _PALETTE.transpose(1, 0, 2).reshape(-1, 3)
+_GREY = (0.7, 0.7, 0.7)
 _MOST_LABELS = 60
 
 
 def draw_boundaries(mesh: MeshGeometry, path: Path) -> None:
     """Save the picture. Collective."""
-    surfaces, names = surfaces_of(mesh), names_of(mesh).boundaries
+    surfaces = surfaces_of(mesh)
+    names = names_of(mesh).boundaries
     on_root(mesh.comm, lambda: save_figure(boundary_figure(surfaces, names), path))
 
 
@@ -86,12 +88,15 @@ def _draw(
 ) -> None:
     """Paint the triangles that face the viewer, from the back to the front."""
     corners = (whole.corners - whole.centre) @ frame
-    low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    low = corners.min(axis=(0, 1))
+    high = corners.max(axis=(0, 1))
     corners = (corners - (low + high) / 2) / (high - low)[:2].max()
     facing = whole.vectors @ frame[:, 2] / whole.areas * (-1 if inside else 1)
     shown = np.flatnonzero(facing > 1e-6)
     shown = shown[np.argsort(corners[shown, :, 2].sum(axis=1))]
-    corners, owner, facing = corners[shown], owner[shown], facing[shown]
+    corners = corners[shown]
+    owner = owner[shown]
+    facing = facing[shown]
     shades = colours[owner] * (0.55 + 0.45 * facing[:, None])
     triangles = PolyCollection(list(corners[..., :2]), fc=shades, ec=0.85 * shades, lw=0.2)
     ax.add_collection(triangles).set_rasterized(True)
@@ -104,7 +109,8 @@ def _draw(
             taken.append(_free_place(spot, np.array(taken)))
             box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": colours[i], "lw": 1.5}
             line = {"arrowstyle": "-", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
-            start, end = tuple(spot), tuple(taken[-1])
+            start = tuple(spot)
+            end = tuple(taken[-1])
             side = "left" if end[0] > start[0] else "right"
             ax.annotate(labels[i], start, end, ha=side, bbox=box, arrowprops=line)
             ax.plot(*spot, "k.", markersize=4)

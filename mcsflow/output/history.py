@@ -38,7 +38,10 @@ class History:
     ) -> None:
         self.times = rows[:, 0]
         self._values = rows[:, 1:].reshape(len(rows), len(pieces), len(_QUANTITIES))
-        self._pieces, self._on, self._labels, self._comm = pieces, on, labels, comm
+        self._pieces = pieces
+        self._on = on
+        self._labels = labels
+        self._comm = comm
 
     def _totals(self, boundary: Any) -> np.ndarray:
         chosen = self._on(boundary)

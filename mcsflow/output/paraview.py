@@ -140,7 +140,8 @@ def _write_collection(path: Path, run: str, times: list[float]) -> None:
 
 def _grid_text(comm: MPI.Comm, grid: _Grid) -> Iterator[bytes]:
     """A .vtu file for rank 0, piece by piece. The other ranks get as many pieces."""
-    corners, array = grid.cells.shape[1], partial(_array_text, comm)
+    corners = grid.cells.shape[1]
+    array = partial(_array_text, comm)
     points, cells = (spread.bounds(comm, len(rows)) for rows in (grid.points, grid.cells))
     own = np.arange(*cells[comm.rank : comm.rank + 2], dtype=np.int64)
     yield f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n".encode()

@@ -69,7 +69,8 @@ def plot(
 
 
 def _draw_colours(ax: Axes, cut: Slice, values: np.ndarray, label: str, colours: str) -> None:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if high - low <= 1e-6 * abs(high):  # a constant, whose round-off must not fill the scale
         low, high = (low - abs(low) / 10, high + abs(high) / 10) if high else (0, 1)
     image = ax.imshow(values, colours, vmin=low, vmax=high, origin="lower", extent=cut.extent)

@@ -42,7 +42,8 @@ def means(
     """For each of `count` points, the mean of all ranks' values for it, and whether it has any."""
     sums = np.zeros((count, *values.shape[1:]))
     np.add.at(sums, which, values)
-    sums, hits = comm.allreduce(sums), comm.allreduce(np.bincount(which, minlength=count))
+    sums = comm.allreduce(sums)
+    hits = comm.allreduce(np.bincount(which, minlength=count))
     return (sums.T / np.maximum(hits, 1)).T, hits > 0
 
 
@@ -53,7 +54,8 @@ def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
         array = np.empty(())
     if array.shape == (0,):
         array = array.reshape(0, 3)
-    first, fault = comm.bcast(array), None
+    first = comm.bcast(array)
+    fault = None
     if array.shape[-1:] != (3,):
         fault = "Each point needs 3 numbers: give (x, y, z), or an array of shape (n, 3)."
     elif not np.isfinite(array).all():
@@ -66,16 +68,19 @@ def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
 
 def _locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All pairs of a cell and a point in it: the cell, the point, and its barycentric weights."""
-    corners, is_curved = nodes[:, :4], nodes.shape[1] > 4
+    corners = nodes[:, :4]
+    is_curved = nodes.shape[1] > 4
     centres = corners.mean(axis=1)
     radii = (1.2 if is_curved else 1.001) * np.linalg.norm(nodes - centres[:, None], axis=2).max(
         axis=1
     )
-    low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    low = points.min(axis=0, initial=np.inf)
+    high = points.max(axis=0, initial=-np.inf)
     near = np.flatnonzero(np.maximum(low - centres, centres - high).max(axis=1) <= radii)
     balls = KDTree(points).query_ball_point(centres[near], radii[near], return_sorted=False)
     place = np.repeat(np.arange(len(near)), np.fromiter(map(len, balls), int))
-    cells, which = near[place], np.fromiter(chain.from_iterable(balls), int)
+    cells = near[place]
+    which = np.fromiter(chain.from_iterable(balls), int)
     gradients = cellwise.barycentric_gradients(corners[near])[place]
     weights = 0.25 + np.einsum("pkd,pd->pk", gradients, points[which] - centres[cells])
     rounding = 8 * np.finfo(float).eps * np.einsum("pkd,pd->pk", abs(gradients), abs(points[which]))

@@ -123,7 +123,8 @@ class Slice:
         Along a row of pixels the weights are `start + slope * s`, so they are all positive
         between two bounds on s.
         """
-        gradients, centres = cellwise.barycentric_gradients(corners), corners.mean(axis=1)
+        gradients = cellwise.barycentric_gradients(corners)
+        centres = corners.mean(axis=1)
         cells, rows = _between(self.t, corners[..., 1].min(axis=1), corners[..., 1].max(axis=1))
         origins = np.outer(self.t[rows], (0, 1, 0)) - centres[cells]
         start = 0.25 + np.einsum("rkd,rd->rk", gradients[cells], origins)
@@ -141,7 +142,8 @@ def _crossings(corners: np.ndarray) -> np.ndarray:
     """The points at which the cells' edges reach the height zero."""
     a, b = (corners[:, ends].reshape(-1, 3) for ends in _EDGES)
     meets = np.sign(a[:, 2]) != np.sign(b[:, 2])
-    a, b = a[meets], b[meets]
+    a = a[meets]
+    b = b[meets]
     return a + (b - a) * a[:, 2:] / (a[:, 2:] - b[:, 2:])
 
 

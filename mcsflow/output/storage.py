@@ -42,7 +42,8 @@ def _surfaces(topology: Topology) -> np.ndarray:
 
 
 def _volumes(topology: Topology) -> np.ndarray:
-    points, comm = closures(topology.mesh)[:, CELL], topology.comm
+    points = closures(topology.mesh)[:, CELL]
+    comm = topology.comm
     cells = spread.bounds(comm, len(points))[comm.rank] + np.arange(len(points))
     return _tag_rows(by_tag(topology.mesh, CELL_LABEL, points), cells[:, None])
 
@@ -59,8 +60,11 @@ def _tag_rows(groups: dict[int | str, np.ndarray], members: np.ndarray) -> np.nd
 
 def new_mesh(file: flowfile.Reader) -> tuple[fd.MeshGeometry, flowfile.Arrays]:
     """The mesh of a file, and its fields in the order of that mesh's cells."""
-    comm, points, cells = file.comm, file.share("mesh/points"), file.share("mesh/cells")
-    first, used = spread.bounds(comm, len(cells))[comm.rank], np.unique(cells)
+    comm = file.comm
+    points = file.share("mesh/points")
+    cells = file.share("mesh/cells")
+    first = spread.bounds(comm, len(cells))[comm.rank]
+    used = np.unique(cells)
     near = _by_tag(file, "mesh/surfaces", lambda triples: np.isin(triples, used).all(axis=1))
     surfaces = surfaces_on(cells, near)
     volumes = _by_tag(
@@ -98,7 +102,8 @@ def fields_on(
     comm = mesh.comm
     # If each rank has an old mesh of its own, rank 0's counts.
     counted = slice(0 if old.comm.size == 1 and comm.rank else None)
-    stored, nodes = cellwise.positions(old)[counted], cellwise.positions(mesh)
+    stored = cellwise.positions(old)[counted]
+    nodes = cellwise.positions(mesh)
     match = Match.of(comm, stored[:, :4], nodes[:, :4])
     if match is None or stored.shape[1] != nodes.shape[1]:
         return None

@@ -38,7 +38,8 @@ def convergence_plot(rows: Iterable[Row]) -> Figure:
 def _draw(ax: Axes, norm: str, groups: dict[str, list[Row]]) -> None:
     for method, rows in groups.items():
         colour, marker, line = _STYLES[method]
-        cells, name = [row["cells"] for row in rows], method.upper()
+        cells = [row["cells"] for row in rows]
+        name = method.upper()
         ours = [row["errors"][norm] for row in rows]
         theirs = [published(method, row["level"])[norm] for row in rows]
         ax.loglog(

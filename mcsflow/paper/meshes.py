@@ -39,7 +39,8 @@ def mesh(level: int, comm: MPI.Comm = fd.COMM_WORLD, **mesh_options: Any) -> fd.
 
 def mesh_data(level: int) -> MeshData:
     coarsest, _ = read_mesh(Path(__file__).with_name("cube63.msh"), 1.0)
-    points, cells = coarsest.points, coarsest.cells.astype(np.int64)
+    points = coarsest.points
+    cells = coarsest.cells.astype(np.int64)
     for parent_level in range(level):
         if parent_level == 2:  # as Netgen did when the paper's meshes were made
             positive = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) > 0

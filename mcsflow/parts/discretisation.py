@@ -62,8 +62,12 @@ class Discretisation:
         stabilised = is_wanted(stabilise, model.topology)
         if order == 2:
             model = model.in_basis(condensed_dofs(model.topology, chosen, 0.0, stabilised))
-        self._model, self._topology, self._dofs = model, model.topology, model.dofs
-        self.spaces, self.fixed, self._size = model.dofs.spaces, model.fixed, model.dofs.size
+        self._model = model
+        self._topology = model.topology
+        self._dofs = model.dofs
+        self.spaces = model.dofs.spaces
+        self.fixed = model.fixed
+        self._size = model.dofs.size
         materials = materials_of(model)
         self._viscous = Viscous(
             self.spaces, chosen, 2 * materials.viscosity, variation=materials.variation
@@ -130,7 +134,8 @@ class Discretisation:
     def interpolate(self, velocity: Data) -> PETSc.Vec:
         """The paper's interpolants (I_V u, Î u, I_W curl u), on all facets, fixed or not."""
         u = expression(velocity, (3,), "The velocity", self.spaces.mesh)
-        facets, degree = np.arange(len(self.fixed)), self._model.quadrature_degree
+        facets = np.arange(len(self.fixed))
+        degree = self._model.quadrature_degree
         return self._vector(self._dofs.interpolant(u, facets, degree, interior=True), self._size)
 
     def function(self, x: PETSc.Vec) -> fd.Function:

@@ -48,11 +48,16 @@ def spectrum(
     marks are left out. Each end is within `rtol` of an eigenvalue, or ConvergenceError is raised.
     """
     r, free = _random_start(A, fixed)
-    z, previous, product = r.duplicate(), r.duplicate(), r.duplicate()
+    z = r.duplicate()
+    previous = r.duplicate()
+    product = r.duplicate()
     previous.zeroEntries()
     beta = _precondition(pc, free, r, z)
-    alphas, betas, history = [], [], []
-    found, next_check = np.zeros(2, bool), 1
+    alphas = []
+    betas = []
+    history = []
+    found = np.zeros(2, bool)
+    next_check = 1
     for step in range(1, max_steps + 1):
         r.scale(1 / beta)
         z.scale(1 / beta)
@@ -90,10 +95,13 @@ def extreme_eigenvalue(
     `rtol` times A x, both in the norm of `pc`, or ConvergenceError is raised.
     """
     r, free = _random_start(A, fixed)
-    z, product, comm = r.duplicate(), r.duplicate(), A.comm.tompi4py()
+    z = r.duplicate()
+    product = r.duplicate()
+    comm = A.comm.tompi4py()
     # The iterate, the new direction and the last step; each as v, A v and M v.
     basis = np.zeros((3, 3, len(free)))
-    size, history = 0.0, []
+    size = 0.0
+    history = []
     for step in range(max_steps):
         residual = _precondition(pc, free, r, z)
         if step and (step == 1 or residual <= rtol * size):

@@ -41,7 +41,8 @@ class CyclePC(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         if not self.inner:
             self.topology = Topology(_mesh_of(pc))
-        topology, given = self.topology, pc.getOperators()[1]
+        topology = self.topology
+        given = pc.getOperators()[1]
         if given.getType() not in ("seqaij", "mpiaij"):
             raise InputError(f"CyclePC has a {given.getType()} matrix: set mat_type to 'aij'.")
         matrix = by_facet(topology.facets, given, FIELDS)

@@ -18,7 +18,8 @@ def backflow_shares(model: Model, wind: np.ndarray, allowance: float) -> np.ndar
     it, up to 1. And all get enough to keep the energy that enters, per density, within `allowance`
     of that which leaves through the whole boundary.
     """
-    topology, outer = model.topology, model.topology.exterior
+    topology = model.topology
+    outer = model.topology.exterior
     shares = np.zeros(topology.facets.owned)
     if model.is_closed:
         return shares

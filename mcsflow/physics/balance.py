@@ -14,13 +14,15 @@ from mcsflow.problems.conditions import Velocity
 from mcsflow.problems.model import Model
 
 FINE_RULES = (30, 24)
-MOST, NOTABLE = 0.15, 0.01  # shares of the stream: corrected at most, and without a warning
+MOST = 0.15
+NOTABLE = 0.01  # shares of the stream: corrected at most, and without a warning
 CREASE = np.radians(25)  # a facet that is tilted more against the surface lies at an edge
 
 
 def balance(model: Model, values: np.ndarray) -> None:
     """Remove the net flux from the boundary `values`, or refuse it. Collective."""
-    topology, comm = model.topology, model.topology.comm
+    topology = model.topology
+    comm = model.topology.comm
     to_flux = kernels.flux_weight() * topology.sense(topology.exterior)
     areas = topology.areas(topology.exterior)
     sliding = areas * model.dofs.sliding_speeds(values, topology.exterior)
@@ -35,7 +37,8 @@ def balance(model: Model, values: np.ndarray) -> None:
         leaks = given * np.minimum(abs(flux), 2 * tilt * sliding)
         explained = comm.allreduce(np.minimum(leaks, 2 * tilt**2 * sliding).sum())
         net, gross = comm.allreduce(np.array([flux.sum(), abs(flux).sum()]))
-        rest, stream = abs(net) - round_off - explained, (gross + abs(net)) / 2
+        rest = abs(net) - round_off - explained
+        stream = (gross + abs(net)) / 2
         streams = f"{(gross - net) / 2:.9g} flows in and {(gross + net) / 2:.9g} flows out"
         if rest > min(doubt, MOST * stream):
             raise InputError(
@@ -61,7 +64,9 @@ def _measured_closely(
     Returns which facets those are, and a bound on the error of the net flux.
     """
     topology = model.topology
-    given, changes, variation = np.zeros(len(values), bool), np.zeros(len(values)), 0.0
+    given = np.zeros(len(values), bool)
+    changes = np.zeros(len(values))
+    variation = 0.0
     for part in model.regions:
         if isinstance(part.condition, Velocity):
             rows = np.searchsorted(topology.exterior, part.facets)
@@ -70,7 +75,9 @@ def _measured_closely(
             best, second = (
                 areas * facet_means(topology, speed, part.facets, d) for d in FINE_RULES
             )
-            given[rows], values[rows, 0], changes[rows] = True, best / to_flux[rows], best - second
+            given[rows] = True
+            values[rows, 0] = best / to_flux[rows]
+            changes[rows] = best - second
             if extract_coefficients(part.data):  # A Function is itself an approximation.
                 variation += abs(to_flux[rows]) @ np.linalg.norm(values[rows, 1:3], axis=1)
     sums = topology.comm.allreduce(np.array([changes.sum(), changes @ changes, variation]))
@@ -79,7 +86,8 @@ def _measured_closely(
 
 def _tilts(topology: Topology) -> np.ndarray:
     """The angle between each exterior facet and the surface at its corners, if that is smooth."""
-    vertices, corners = topology.vertices, topology.facet_vertices[topology.exterior]
+    vertices = topology.vertices
+    corners = topology.facet_vertices[topology.exterior]
     normals = topology.area_vectors(topology.exterior)
     around = np.zeros((vertices.total, 3))
     np.add.at(around, corners, normals[:, None])

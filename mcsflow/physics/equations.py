@@ -85,18 +85,21 @@ class FlowEquations:
     """A model's equations, steady or for one time step. `pose` reads the data. Collective."""
 
     def __init__(self, model: Model, stabilised: bool, grad_div: float) -> None:
-        self.model, self.topology, self.dofs = model, model.topology, model.dofs
+        self.model = model
+        self.topology = model.topology
+        self.dofs = model.dofs
         self.spaces = model.dofs.spaces
-        self.stabilised, self.grad_div = stabilised, grad_div
-        self.loads, self.outlets, self.sums = (
-            Loads(model),
-            Outlets(model),
-            OperatorCache(model.dofs),
-        )
+        self.stabilised = stabilised
+        self.grad_div = grad_div
+        self.loads = Loads(model)
+        self.outlets = Outlets(model)
+        self.sums = OperatorCache(model.dofs)
         self.gauge: ShearRate | None = None
 
     def pose(self, method: Method, step: TimeStep | None = None) -> None:
-        self.method, self.step, self.materials = method, step, materials_of(self.model)
+        self.method = method
+        self.step = step
+        self.materials = materials_of(self.model)
         self.load = self.loads.evaluate(self.materials, step.time if step else 0.0)
         if self.model.shear_rate is not None and (self.dofs.order == 1 or self.gauge is None):
             self.gauge = ShearRate(self.dofs, method)  # At order 2 it depends on no data.
@@ -115,7 +118,8 @@ class FlowEquations:
 
     def momenta(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(density u, v), as `FacetDofs.load` gives it."""
-        u, v = self.dofs.velocity(x), fd.TestFunction(self.spaces.velocity)
+        u = self.dofs.velocity(x)
+        v = fd.TestFunction(self.spaces.velocity)
         density = fd.Constant(self.materials.density)
         return self.dofs.load(inside(self.spaces, density * fd.dot(u, v), 2))
 
@@ -128,8 +132,10 @@ class FlowEquations:
 
     def at(self, state: State, rate: float | None = None) -> Linearisation:
         """With a `rate`, a law is taken there, and steady flow has no convection."""
-        model, whole = self.model, self.load.lift(self.topology, state.x)
-        materials, strain = self.materials, None
+        model = self.model
+        whole = self.load.lift(self.topology, state.x)
+        materials = self.materials
+        strain = None
         rates: np.ndarray | float = rate or 1.0
         if self.gauge:
             if rate is None:
@@ -149,7 +155,8 @@ class FlowEquations:
         equations = Equations(
             model, materials, self.load, viscous, others, self.stabilised, inertia=inertia
         )
-        block, forces = self.sums(equations.terms), equations.forces()
+        block = self.sums(equations.terms)
+        forces = equations.forces()
         resistance = block.product(whole)
         residual = State(forces - resistance, 0 * state.p, self.relation.offset)
         residual = residual.plus(self.coupling(replace(state, x=whole)), -1)
@@ -166,7 +173,8 @@ class FlowEquations:
         return float(max((2 * energy / volume) ** 0.5, least, self.step.rate if self.step else 0))
 
     def _inertia(self, whole: np.ndarray) -> tuple[Term, ...]:
-        step, density = self.step, self.materials.density
+        step = self.step
+        density = self.materials.density
         if not self.model.convects:
             return (self._mass(step.shift),) if step else ()
         wind = whole if step is None or step.wind is None else step.wind
@@ -191,7 +199,8 @@ class FlowEquations:
         would overshoot, and the matrix tends to Picard's. So it does in a cell of order 2 whose
         viscosity varies steeply, where the derivative is inexact.
         """
-        equations, strain = point.equations, point.strain
+        equations = point.equations
+        strain = point.strain
         if strain:
             rates = np.asarray(point.rates)
             slopes = exponents(self.model, rates, equations.materials.samples)

@@ -32,9 +32,12 @@ class InflowProfile:
     """
 
     def __init__(self, model: Model, part: BoundaryRegion) -> None:
-        self.dofs, self.topology, self.facets = model.dofs, model.topology, part.facets
+        self.dofs = model.dofs
+        self.topology = model.topology
+        self.facets = part.facets
         self.model = replace(model, dofs=FacetDofs(model.topology))  # with one viscosity a cell
-        topology, self.comm = self.topology, self.topology.comm
+        topology = self.topology
+        self.comm = self.topology.comm
         comm = self.comm
         sliding = [p.facets for p in model.regions if isinstance(p.condition, Slip | Traction)]
         self.sliding = np.concatenate([np.empty(0, int), *sliding])
@@ -51,14 +54,16 @@ class InflowProfile:
         ]
         self.section = on_root(comm, lambda: _CrossSection(part.label, topology.is_curved, *pieces))
         self.data: np.ndarray | None = None
-        self.unknowns, self.shear = np.empty((0, 3)), np.empty(0)
+        self.unknowns = np.empty((0, 3))
+        self.shear = np.empty(0)
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.topology.comm.gather(values) or [values[:0]])
 
     def carrying(self, rate: float, materials: Materials) -> np.ndarray:
         """The unknowns of u·n on the inlet's owned facets."""
-        model, cells = self.model, self.topology.facet_cell[self.facets]
+        model = self.model
+        cells = self.topology.facet_cell[self.facets]
         viscosity = materials.viscosity[cells]
         # A fixed count of Picard's steps makes the profile depend on nothing but the rate.
         for step in range(LAW_STEPS if model.shear_rate is not None and rate else 0):
@@ -73,7 +78,8 @@ class InflowProfile:
 
     def _solve(self, viscosity: np.ndarray, materials: Materials) -> None:
         """Set the unknowns and the shear rates for a rate of one, unless the data are the same."""
-        topology, comm = self.topology, self.comm
+        topology = self.topology
+        comm = self.comm
         cells = topology.facet_cell[self.facets]
         drag = 0 * viscosity if materials.drag is None else materials.drag[cells]
         lengths = materials.slip_length[np.searchsorted(topology.exterior, self.sliding)]
@@ -84,7 +90,8 @@ class InflowProfile:
             everywhere = [self._gather(values) for values in data]
             speeds = on_root(comm, lambda: self.section.speeds(*everywhere))  # type: ignore[union-attr]
             split = None if speeds is None else np.split(speeds, np.cumsum(self.counts)[:-1])
-            speeds, normals = comm.scatter(split), topology.area_vectors(self.facets)
+            speeds = comm.scatter(split)
+            normals = topology.area_vectors(self.facets)
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             fields = self.dofs.facet_fields(self.facets)
             unknowns = fields.of_quadratic(speeds[:, :6, None] * normals[:, None])
@@ -92,7 +99,8 @@ class InflowProfile:
                 kernels.flux_weight() * topology.sense(self.facets) @ unknowns[:, 0]
             )
             self.unknowns = unknowns[:, self.dofs.normal] / -flux
-            self.data, self.shear = np.concatenate(data), speeds[:, 6] / flux
+            self.data = np.concatenate(data)
+            self.shear = speeds[:, 6] / flux
 
 
 class _CrossSection:
@@ -108,7 +116,8 @@ class _CrossSection:
         sliding: np.ndarray,
     ) -> None:
         surface = Surface(nodes[:, :3], area_vectors)
-        self.areas, flat = surface.areas, _flattened(label, surface)
+        self.areas = surface.areas
+        flat = _flattened(label, surface)
         # Vertices at the two ends of a period stay apart, with a free rim between them.
         keys = np.column_stack([triangles.ravel(), flat.reshape(-1, 2).round(9)])
         _, first, cells = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -139,9 +148,12 @@ class _CrossSection:
     def _pose(self) -> None:
         space = fd.FunctionSpace(self.mesh, "CG", 2, variant="equispaced")
         constants = fd.FunctionSpace(self.mesh, "DG", 0)
-        self.mu, self.brake = fd.Function(constants), fd.Function(constants)
+        self.mu = fd.Function(constants)
+        self.brake = fd.Function(constants)
         self.rub = fd.Function(fd.FunctionSpace(self.mesh, "HDiv Trace", 0))
-        w, v, speed = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+        w = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
+        speed = fd.Function(space)
         inside = self.mu * ufl.dot(ufl.grad(w), ufl.grad(v)) + self.brake * w * v
         problem = fd.LinearVariationalProblem(
             inside * fd.dx + self.mu * self.rub * w * v * fd.ds,

@@ -37,7 +37,9 @@ class Equations:
 
     def forces(self) -> np.ndarray:
         """All of f that does not come from A and the boundary values."""
-        dofs, topology, f = self.model.dofs, self.model.topology, self.model.dofs.zeros()
+        dofs = self.model.dofs
+        topology = self.model.topology
+        f = self.model.dofs.zeros()
         f[:, dofs.loaded] = self.load.force
         f[topology.exterior] += self.load.traction
         f /= self.factor
@@ -49,7 +51,8 @@ class Equations:
 
         The rows of f at fixed unknowns mean nothing.
         """
-        topology, f = self.model.topology, self.forces()
+        topology = self.model.topology
+        f = self.forces()
         if not self.load.has_dirichlet_data:
             return f, np.zeros(len(topology.volumes))
         given = self.load.lift(topology, np.zeros_like(f))
@@ -61,13 +64,15 @@ def other_terms(
     model: Model, materials: Materials, viscous: Viscous, stabilised: bool
 ) -> list[Term]:
     """The terms beside the viscous one, from which they take the viscosity."""
-    topology, spaces = model.topology, viscous.spaces
+    topology = model.topology
+    spaces = viscous.spaces
     terms = penalty_terms(model, materials, viscous) if stabilised else []
     if materials.drag is not None:
         terms.append(friction.Drag(spaces, materials.drag))
     braking = (materials.slip_length > 0) & np.isfinite(materials.slip_length)
     if topology.comm.allreduce(bool(braking.any())):
-        facets, values = topology.exterior[braking], np.zeros(topology.facets.owned)
+        facets = topology.exterior[braking]
+        values = np.zeros(topology.facets.owned)
         values[facets] = (
             viscous.nu[topology.facet_cell[facets]] / 2 / materials.slip_length[braking]
         )

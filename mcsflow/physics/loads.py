@@ -47,8 +47,10 @@ class Loads:
     """Evaluates a problem's data, and keeps the inflow profiles between calls."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.topology = model, model.topology
-        self.dofs, self.spaces = model.dofs, model.dofs.spaces
+        self.model = model
+        self.topology = model.topology
+        self.dofs = model.dofs
+        self.spaces = model.dofs.spaces
         self.profiles = {
             part.label: InflowProfile(model, part)
             for part in model.regions
@@ -56,7 +58,8 @@ class Loads:
         }
 
     def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
-        exterior, degree = self.topology.exterior, self.model.quadrature_degree
+        exterior = self.topology.exterior
+        degree = self.model.quadrature_degree
         traction, values = np.zeros((2, len(exterior), self.dofs.size))
         for part in self.model.regions:
             rows = np.searchsorted(exterior, part.facets)

@@ -33,7 +33,8 @@ class Outlets:
     """
 
     def __init__(self, model: Model) -> None:
-        self.topology, self.regions = model.topology, model.regions_of(Outlet)
+        self.topology = model.topology
+        self.regions = model.regions_of(Outlet)
         self.conditions = [cast(Outlet, part.condition) for part in self.regions]
         self.keys = [",".join(sorted(map(str, part.tags))) for part in self.regions]
         self.to_flux = [kernels.flux_weight() * self.topology.sense(p.facets) for p in self.regions]
@@ -62,7 +63,8 @@ class Outlets:
 
     def at_start(self, x: np.ndarray) -> np.ndarray:
         """A row for each outlet of the flow x: its pressure, and its capacitor's."""
-        relation, fluxes = self.relation(), self.fluxes(x)
+        relation = self.relation()
+        fluxes = self.fluxes(x)
         capacitors = relation.capacitors(fluxes)
         for i, condition in enumerate(self.conditions):
             if (start := getattr(condition, "start", None)) is not None:

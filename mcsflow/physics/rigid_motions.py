@@ -49,8 +49,10 @@ def motion_unknowns(dofs: FacetDofs, weights: np.ndarray) -> np.ndarray:
 
 def free_motions(model: Model, block: ABlock) -> FreeMotions:
     """Collective."""
-    topology, outer = model.topology, model.topology.exterior
-    fixed, sliding = model.fixed[outer], np.zeros(len(outer), bool)
+    topology = model.topology
+    outer = model.topology.exterior
+    fixed = model.fixed[outer]
+    sliding = np.zeros(len(outer), bool)
     for part in model.regions:
         sliding[np.searchsorted(outer, part.facets)] = isinstance(part.condition, Slip)
     normals = topology.area_vectors(outer)
@@ -69,7 +71,8 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
         grazing = _grazing(
             topology, outer[sliding], motions[:, sliding], across[:, sliding], allowed
         )
-        is_loose, allowed = bool(grazing.size), _unresisted(block, grazing)
+        is_loose = bool(grazing.size)
+        allowed = _unresisted(block, grazing)
     crossing, size = (
         allowed.T @ _gram(topology, a[:, sliding]) @ allowed for a in (across, motions)
     )
@@ -107,7 +110,8 @@ def _grazing(
     On a ball or a pipe they cross the flat facets a little, in and out by turns. So the crossing
     is small, and most of it cancels round each vertex.
     """
-    vertices, corners = topology.vertices, topology.facet_vertices[facets].ravel()
+    vertices = topology.vertices
+    corners = topology.facet_vertices[facets].ravel()
     areas = topology.areas(facets)[:, None] / topology.diameter**2
 
     def at_vertices(values: np.ndarray) -> np.ndarray:
@@ -132,8 +136,10 @@ def _unresisted(block: ABlock, motions: np.ndarray) -> np.ndarray:
     """The combinations of `motions` against which no term of A works, as a drag would."""
     if not motions.size:
         return motions
-    comm, x = block.topology.comm, motion_unknowns(block.dofs, motions)
-    forces, diagonal = np.zeros_like(x), abs(block.diagonal())
+    comm = block.topology.comm
+    x = motion_unknowns(block.dofs, motions)
+    forces = np.zeros_like(x)
+    diagonal = abs(block.diagonal())
     if block.topology.is_curved:  # There the viscous term brakes a rotation by its error alone.
         block = ABlock(block.dofs, block.summands[1:])
     for motion, force in zip(x, forces, strict=True):

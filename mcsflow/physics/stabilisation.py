@@ -25,8 +25,10 @@ def is_wanted(stabilise: Any, topology: Topology) -> bool:
 
 def penalty_terms(model: Model, materials: Materials, viscous: Viscous) -> list[Term]:
     """Slivers are left alone: the penalties would lock them."""
-    topology, spaces = model.topology, viscous.spaces
-    aspects, data = topology.stretches, model.given_velocity
+    topology = model.topology
+    spaces = viscous.spaces
+    aspects = topology.stretches
+    data = model.given_velocity
     values = _slope_stiffness(topology, aspects, viscous.nu, materials)
     if spaces.order == 2:  # The whole trace does not vanish on a wall that slips.
         values[topology.exterior] *= materials.slip_length == 0

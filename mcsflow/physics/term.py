@@ -40,12 +40,10 @@ class Term:
         preconditioning_form: Bilinear | None = None,
         load: ufl.Form | None = None,
     ) -> None:
-        self.name, self.form, self.preconditioning_form, self.load = (
-            name,
-            form,
-            preconditioning_form,
-            load,
-        )
+        self.name = name
+        self.form = form
+        self.preconditioning_form = preconditioning_form
+        self.load = load
 
     def evaluate(self, dofs: FacetDofs) -> Operator:
         return evaluated(dofs, self.form, self.name)
@@ -136,7 +134,8 @@ def add_loads(dofs: FacetDofs, terms: Sequence[Term], f: np.ndarray) -> None:
 def inner_forces(terms: Sequence[Term], block: ABlock, x: np.ndarray) -> np.ndarray:
     """At order 2, the terms less their loads on each cell's inner velocities, from their sum."""
     dofs = block.dofs
-    forces, u = np.zeros((len(dofs.topology.volumes), 6)), dofs.velocity(x)
+    forces = np.zeros((len(dofs.topology.volumes), 6))
+    u = dofs.velocity(x)
     for term, summand in zip(terms, block.summands, strict=False):
         if isinstance(summand, ElementMatrices):
             forces += summand.inner_forces(x)

@@ -55,7 +55,8 @@ class ShearRate:
     """Measures the `Strain` of flows. Collective."""
 
     def __init__(self, dofs: FacetDofs, method: Method) -> None:
-        self.dofs, self.volumes = dofs, dofs.topology.volumes
+        self.dofs = dofs
+        self.volumes = dofs.topology.volumes
         if dofs.order == 1:
             self.unit: Any = Viscous(dofs.spaces, method, np.ones_like(self.volumes)).evaluate(dofs)
         else:
@@ -79,8 +80,10 @@ def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
     """From each cell's unknowns to the linear G with (G, τ) = (ε(u), τ) + (τ n, Π¹(û − u)_t) for
     symmetric τ, at its four points. The energy of either method is at least ν ‖G‖².
     """
-    spaces, space = dofs.spaces, broken_space(dofs.spaces.mesh, 1, (3, 3))
-    u, tau = fd.TrialFunctions(spaces.kinematic)[0], fd.TestFunction(space)
+    spaces = dofs.spaces
+    space = broken_space(dofs.spaces.mesh, 1, (3, 3))
+    u = fd.TrialFunctions(spaces.kinematic)[0]
+    tau = fd.TestFunction(space)
     on_facets = dot(
         sym(tau) * fd.FacetNormal(spaces.mesh),
         spaces.tangents * fd.TrialFunction(spaces.facet_velocity),
@@ -104,12 +107,14 @@ class ViscosityJacobian(Term):
     It has no form of its own. At order 2 it leaves out the energy that the linear strain lacks.
     """
 
-    name, acts_on_boundary = "the viscosity's derivative", False
+    name = "the viscosity's derivative"
+    acts_on_boundary = False
 
     def __init__(
         self, gauge: ShearRate, strain: Strain, nu: np.ndarray, exponents: np.ndarray
     ) -> None:
-        self.gauge, self.stress = gauge, strain.stress
+        self.gauge = gauge
+        self.stress = strain.stress
         self.weights = divided(nu * exponents, strain.squares)
 
     def evaluate(self, dofs: FacetDofs) -> Operator:

@@ -21,7 +21,8 @@ def extra_form(topology: Topology, extra: Any) -> ufl.Form | None:
     if not callable(extra) or isinstance(extra, ufl.Form | ufl.core.expr.Expr):
         raise InputError(f"extra is a {type(extra).__name__}: give a function, such as {_EXAMPLE}.")
     space = Spaces(topology.mesh).velocity
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     form = extra(u, v)
     if not isinstance(form, ufl.Form):
         raise InputError(

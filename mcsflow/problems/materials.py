@@ -68,7 +68,8 @@ class Materials:
 
 def materials_of(model: Model) -> Materials:
     """A law is taken at its `trial_rate`. Collective."""
-    topology, density = model.topology, number(model.density, "The density")
+    topology = model.topology
+    density = number(model.density, "The density")
     if density <= 0:
         raise InputError(f"The density is {density:g}: it must be positive.")
     viscosity = viscosities(model, trial_rate(model))
@@ -82,7 +83,8 @@ def materials_of(model: Model) -> Materials:
 
 def viscosities(model: Model, rates: np.ndarray | float) -> np.ndarray:
     """The samples on the owned cells, for the shear rates there."""
-    values, demand = _at_rates(model, rates), "positive and finite everywhere"
+    values = _at_rates(model, rates)
+    demand = "positive and finite everywhere"
     if model.shear_rate is not None:
         low, high = (
             extreme(model.topology.comm, np.array(rates)) for extreme in (smallest, largest)
@@ -114,12 +116,14 @@ def trial_rate(model: Model) -> float:
 
 
 def _at_rates(model: Model, rates: np.ndarray | float) -> np.ndarray:
-    topology, spaces = model.topology, model.dofs.spaces
+    topology = model.topology
+    spaces = model.dofs.spaces
     if model.dofs.order == 1:
         if model.shear_rate is not None:
             model.shear_rate.dat.data_wo[:] = rates
         return _on_cells(topology, model.viscosity, "viscosity")
-    values, mapping = np.zeros((len(topology.volumes), 4)), {}
+    values = np.zeros((len(topology.volumes), 4))
+    mapping = {}
     if model.shear_rate is not None:
         mapping = {model.shear_rate: spaces.at_corners(to_corners(rates + values))}
     for cells, scalar in model.viscosity:
@@ -153,7 +157,8 @@ def _slip_lengths(model: Model) -> np.ndarray:
     topology = model.topology
     lengths = np.zeros(len(topology.exterior))
     for part in model.regions:
-        rows, what = np.searchsorted(topology.exterior, part.facets), f"slip length on {part.label}"
+        rows = np.searchsorted(topology.exterior, part.facets)
+        what = f"slip length on {part.label}"
         if isinstance(part.condition, Slip) and part.data is not None:
             if is_uniform(part.data):
                 lengths[rows] = number(part.data, f"The {what}")

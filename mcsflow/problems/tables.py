@@ -31,7 +31,8 @@ class Table:
     values: np.ndarray = field(repr=False)
 
     def __call__(self, time: float) -> float:
-        first, span = self.times[0], self.times[-1] - self.times[0]
+        first = self.times[0]
+        span = self.times[-1] - self.times[0]
         if abs(time - first - span / 2) > span * (0.5 + 1e-9):
             if abs(self.values[-1] - self.values[0]) > 0.01 * np.ptp(self.values):
                 raise InputError(
@@ -70,9 +71,11 @@ def load_table(path: FilePath) -> Table:
     numbers = {
         n: [float(c.lower().translate(str.maketrans(",d", ".e"))) for c in rows[n]] for n in rows
     }
-    places, table = list(numbers), np.reshape(list(numbers.values()), (-1, 2))
+    places = list(numbers)
+    table = np.reshape(list(numbers.values()), (-1, 2))
     if len(table) > 2 and table[0, 0] == len(table) - 1 and table[0, 0] > table[1, 0]:
-        places, table = places[1:], table[1:]  # SimVascular's count of the rows
+        places = places[1:]
+        table = table[1:]  # SimVascular's count of the rows
     if len(table) < 2 or not np.isfinite(table).all():
         raise InputError(f"{source} needs two rows or more, of finite numbers: {_FORM}.")
     for i in np.flatnonzero(np.diff(table[:, 0]) <= 0)[:1]:

@@ -95,7 +95,8 @@ def _check_fit(topology: Topology) -> None:
 
 def _count_pieces(topology: Topology) -> int:
     """Find each rank's pieces, and join those that meet in a shared facet."""
-    facets, comm = topology.facets, topology.comm
+    facets = topology.facets
+    comm = topology.comm
     _, piece = _components(facets.of_cells[:, 1:], facets.of_cells[:, :1], facets.total)
     used = np.unique(piece[facets.of_cells[:, 0]])
     counts = comm.allgather(len(used))

@@ -73,7 +73,8 @@ def evolve(
     The other arguments are those of `StokesSolver`.
     """
     model = model_of(problem)
-    dt, until = number(dt, "dt"), number(until, "until")
+    dt = number(dt, "dt")
+    until = number(until, "until")
     if dt <= 0:
         raise InputError(f"dt is {dt:g}: the step must be positive.")
     if time is not None and not _is_clock(time):
@@ -117,21 +118,28 @@ class _Stepper:
     def __init__(
         self, problem: StokesProblem, settings: Settings, clock: Any, run: Run, adapts: bool
     ) -> None:
-        self.problem, self.settings, self.clock, self.run = problem, settings, clock, run
+        self.problem = problem
+        self.settings = settings
+        self.clock = clock
+        self.run = run
         self.model = model_of(problem)
         self.corrector = settings.corrector(settings.discrete(self.model))
-        self.momentum, self.comm = self.corrector.momentum, self.corrector.comm
+        self.momentum = self.corrector.momentum
+        self.comm = self.corrector.comm
         options = settings.options
         self.linear_fall = FALL if adapts and "ksp_rtol" not in options.given else options.rtol
         self.newtons_fall = FALL if adapts and options.overall_rtol else options.overall_rtol
         self.shear: np.ndarray | None = None
-        self.pressure, self.dissipation = np.zeros_like(self.model.topology.volumes), 0.0
+        self.pressure = np.zeros_like(self.model.topology.volumes)
+        self.dissipation = 0.0
 
     def remember(self, flow: Flow) -> None:
-        self.shear, self.dissipation = flow.wall_shear.dat.data_ro.copy(), flow.dissipation
+        self.shear = flow.wall_shear.dat.data_ro.copy()
+        self.dissipation = flow.dissipation
 
     def step(self, time: float) -> Flow:
-        comm, phases = self.comm, dict[str, float]()
+        comm = self.comm
+        phases = dict[str, float]()
         if model_of(self.problem) is not self.model:
             raise InputError("The mesh has moved during the run: evolve needs a mesh at rest.")
         with Interrupts(comm) as interrupts, stop_annotating():
@@ -164,9 +172,12 @@ class _Stepper:
             return x, outlets
 
         # The derivative of the polynomial through the new value and the last two.
-        ahead, gaps = weights(times[:2], time), time - times[:2]
-        shift, (earlier, outlets) = float((1 / gaps).sum()), combined(ahead / gaps)
-        wind, last = combined(ahead)[0], getattr(self.momentum, "step", None)
+        ahead = weights(times[:2], time)
+        gaps = time - times[:2]
+        shift = float((1 / gaps).sum())
+        (earlier, outlets) = combined(ahead / gaps)
+        wind = combined(ahead)[0]
+        last = getattr(self.momentum, "step", None)
         if last and abs(shift / last.shift - 1) < 1e-12:  # The mass term can then be kept.
             shift = last.shift
         step = TimeStep(time, shift, earlier, outlets[:, 1], wind, self.dissipation, self.run.rate)
@@ -188,7 +199,8 @@ class _Stepper:
                 outcome = self._converged(start)
                 if outcome.reason is None or self.corrector.stop():
                     return outcome
-                momentum.step, self.corrector.is_due = step, True
+                momentum.step = step
+                self.corrector.is_due = True
             return self._converged(start)
         except ConvergenceError as error:
             message = f"The step to the time {time:g} failed: try a shorter dt. {error}"
@@ -199,7 +211,8 @@ class _Stepper:
 
         Cell by cell, a single sliver would make every step a long one.
         """
-        topology, length = self.model.topology, step.time - self.run.levels[0].time
+        topology = self.model.topology
+        length = step.time - self.run.levels[0].time
         rates = abs(outflows(topology, cast(np.ndarray, step.wind))).sum(axis=1) / 2
         return length * largest(self.comm, topology.vertices.sums(rates) / topology.star_volumes)
 
@@ -209,7 +222,8 @@ class _Stepper:
         return converge(self.corrector, start, rtol, fall, len(self.run.levels) == 1)
 
     def _record(self, outcome: Outcome, time: float) -> Flow:
-        momentum, point = self.momentum, outcome.point
+        momentum = self.momentum
+        point = outcome.point
         flow = flow_of(outcome, self.settings.solver, time)
         x = momentum.load.lift(momentum.topology, point.state.x)
         capacitors = point.state.outlets - momentum.relation.proximal * momentum.outlets.fluxes(x)
@@ -217,6 +231,7 @@ class _Stepper:
         level = TimeLevel(time, x, dict(zip(momentum.outlets.keys, pairs, strict=True)))
         rate = momentum.typical_rate(x, point.strain) if point.strain else 0.0
         flow = with_step(flow, self.run, self.shear, level, rate)
-        self.run, self.pressure = cast(Run, run_of(flow)), point.state.p
+        self.run = cast(Run, run_of(flow))
+        self.pressure = point.state.p
         self.remember(flow)
         return flow

@@ -23,7 +23,8 @@ from mcsflow.solvers.options import Options
 
 def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
     """From None, a velocity, or a Flow on the model's mesh. Collective."""
-    topology, outlets = model.topology, Outlets(model)
+    topology = model.topology
+    outlets = Outlets(model)
     run = run_of(initial) if isinstance(initial, Flow) else None
     nothing = np.zeros((topology.facets.owned, 4))
     if run is None:
@@ -41,7 +42,8 @@ def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
             "load the mesh with the same tags, or start afresh."
         )
     levels = tuple(_with_outlets(level, outlets) for level in run.levels)
-    averages, now = run.averages, levels[0].time
+    averages = run.averages
+    now = levels[0].time
     if average_from is not None and average_from != averages.since:
         if average_from < now:
             raise InputError(
@@ -79,7 +81,8 @@ def _unknowns(model: Model, initial: Any) -> np.ndarray:
 
 def _divergence_free(model: Model, x: np.ndarray) -> np.ndarray:
     """A wind must be. Its fluxes change as little as may be, and not where they are given."""
-    topology, facets = model.topology, model.topology.facets
+    topology = model.topology
+    facets = model.topology.facets
     scale = np.zeros_like(x)
     scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
     scale[model.fixed] = 0
@@ -88,7 +91,8 @@ def _divergence_free(model: Model, x: np.ndarray) -> np.ndarray:
     weights, constant = (as_vector(topology.comm, a) for a in (np.ones(x.size), ones))
     prefix = Options.prefix + "initial_"
     laplacian = PressureLaplacian(B, weights, constant, model.is_closed, prefix)
-    change, sources = np.zeros_like(x), outflows(topology, x).sum(axis=1)
+    change = np.zeros_like(x)
+    sources = outflows(topology, x).sum(axis=1)
     laplacian.project(as_vector(topology.comm, change), as_vector(topology.comm, sources))
     krylov.check(laplacian, "The projection of the initial velocity")
     return x + scale * change

@@ -30,7 +30,9 @@ class Settings:
         stabilise: bool | str,
         solver_parameters: Mapping[str, Any] | None,
     ) -> None:
-        self.solver, self._method, self.stabilise = solver, (method, alpha), stabilise
+        self.solver = solver
+        self._method = (method, alpha)
+        self.stabilise = stabilise
         self.order = order_on(topology, order)
         Method.chosen(method, alpha, self.order)
         self._models: tuple[Model, Model] | None = None
@@ -61,7 +63,8 @@ class Settings:
 
 
 def _fit_to_memory(options: Options, topology: Topology, stabilised: bool, order: int) -> None:
-    comm, cells = topology.comm, len(topology.volumes)
+    comm = topology.comm
+    cells = len(topology.volumes)
     check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised, order)
     is_default = options.is_ours("pc_type") and PATCHES not in options.given
     if not is_default or not topology.is_stretched:

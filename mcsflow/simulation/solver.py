@@ -67,11 +67,14 @@ class StokesSolver:
         self._settings = Settings(
             topology, method, order, solver, rtol, alpha, stabilise, solver_parameters
         )
-        self._problem, self._initial, self._options = problem, initial, self._settings.options
+        self._problem = problem
+        self._initial = initial
+        self._options = self._settings.options
         self._loads: Loads | None = None
         self._system: SaddleSystem | None = None
         self._corrector: LaggedSolver | None = None
-        self._digest, self._nu = b"", np.empty(0)  # of the terms that the system holds
+        self._digest = b""
+        self._nu = np.empty(0)  # of the terms that the system holds
 
     def solve(self, initial: Flow | None = None) -> Flow:
         """The flow for the present values of the problem's Constants and Functions.
@@ -80,7 +83,8 @@ class StokesSolver:
         only a moved mesh starts afresh. `initial` takes the place of the solver's own.
         """
         _check_initial(initial, self._problem)
-        model, comm = model_of(self._problem), self._problem.mesh.comm
+        model = model_of(self._problem)
+        comm = self._problem.mesh.comm
         is_plain = model.is_linear and not model.regions_of(Outlet)
         phases: dict[str, float] = {}
         cells = model.topology.cell_count // comm.size
@@ -102,11 +106,13 @@ class StokesSolver:
     def _solve_general(
         self, model: Model, initial: Flow | None, interrupts: Interrupts, phases: dict[str, float]
     ) -> tuple[Flow, Equations]:
-        comm, settings = model.topology.comm, self._settings
+        comm = model.topology.comm
+        settings = self._settings
         with phase(comm, "load", phases):
             if self._corrector is None or self._corrector.momentum.model is not model:
                 self._corrector = settings.corrector(model)
-            corrector, momentum = self._corrector, self._corrector.momentum
+            corrector = self._corrector
+            momentum = self._corrector.momentum
             momentum.pose(settings.method)
         with phase(comm, "solve", phases):
             corrector.begin(interrupts.pending, phases)
@@ -131,11 +137,13 @@ class StokesSolver:
             digest = fingerprint(equations.terms)
         interrupts.check()
         # A system is kept only if it comes through in good order.
-        system, self._system = self._system, None
+        system = self._system
+        self._system = None
         if system is None or comm.allreduce(digest != self._digest):
             with phase(comm, "set-up", phases):
                 system = self._filled(system, equations)
-                self._digest, self._nu = digest, equations.viscous.nu
+                self._digest = digest
+                self._nu = equations.viscous.nu
         with phase(comm, "solve", phases):
             start = _start(initial, equations)
             try:
@@ -145,18 +153,22 @@ class StokesSolver:
                 raise
             self._system = system
         with phase(comm, "results", phases):
-            block, solver = system.saddle.block, self._settings.solver
+            block = system.saddle.block
+            solver = self._settings.solver
             return make_flow(equations, block, x, pressure, solver, iteration), equations
 
     def _equations(self, model: Model) -> Equations:
         if self._loads is None or self._loads.model is not model:
-            self._loads, self._system = Loads(model), None
-        materials, method = materials_of(model), self._settings.method
+            self._loads = Loads(model)
+            self._system = None
+        materials = materials_of(model)
+        method = self._settings.method
         is_viscous = method.name in METHODS and materials.drag is None and model.extra is None
         factor = self._multiple(materials) if is_viscous else None
         nu = 2 * materials.viscosity if factor is None else self._nu
         # PETSc's own preconditioners get the matrix that Slate makes of the forms.
-        grad_div, fast = self._options.grad_div, self._options.is_ours("pc_type")
+        grad_div = self._options.grad_div
+        fast = self._options.is_ours("pc_type")
         viscous = Viscous(model.dofs.spaces, method, nu, grad_div, fast, materials.variation)
         stabilised = is_wanted(self._settings.stabilise, model.topology)
         others = other_terms(model, materials, viscous, stabilised)
@@ -167,8 +179,10 @@ class StokesSolver:
         """The number by which the viscosity is a multiple of the system's, if there is one."""
         if self._system is None:
             return None
-        comm, ratios = self._problem.mesh.comm, 2 * materials.viscosity / self._nu
-        low, high = smallest(comm, ratios), largest(comm, ratios)
+        comm = self._problem.mesh.comm
+        ratios = 2 * materials.viscosity / self._nu
+        low = smallest(comm, ratios)
+        high = largest(comm, ratios)
         return low if high - low <= 1e-14 * low else None
 
     def _filled(self, system: SaddleSystem | None, equations: Equations) -> SaddleSystem:

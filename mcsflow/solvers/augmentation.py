@@ -24,8 +24,10 @@ def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndar
 
 def augmentation_operator(dofs: FacetDofs, bulk: np.ndarray) -> Operator:
     """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
-    topology, facets = dofs.topology, dofs.facets
-    B, weights = kernels.flux_weight() * topology.outward, bulk / topology.volumes
+    topology = dofs.topology
+    facets = dofs.facets
+    B = kernels.flux_weight() * topology.outward
+    weights = bulk / topology.volumes
     cells = B[:, :, None] * B[:, None, :] * weights[:, None, None]
     matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
     return AssembledOperator(dofs, matrix, slice(0, 1))

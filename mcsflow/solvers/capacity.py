@@ -59,8 +59,10 @@ def _need_and_free(comm: MPI.Comm, mine: float, order: int) -> tuple[float, int]
     machine.Free()
     release_memory(comm)
     try:
-        free, fault = available_memory(), None
+        free = available_memory()
+        fault = None
     except InputError as error:
-        free, fault = 0, str(error)
+        free = 0
+        fault = str(error)
     refuse(comm, fault)
     return need, free

@@ -23,7 +23,8 @@ def bulk_viscosity(inertia: Convection) -> float:
 
     Ten times as much would lock P1.
     """
-    speed, width = greatest_speed(inertia.dofs, inertia.unknowns), inertia.dofs.topology.width
+    speed = greatest_speed(inertia.dofs, inertia.unknowns)
+    width = inertia.dofs.topology.width
     reach = speed and 1 / (1 / width + inertia.shift / (5 * speed))
     return 0.06 * inertia.density * speed * reach
 
@@ -33,7 +34,8 @@ def polish(block: ABlock, others: Sequence[Operator]) -> tuple[PETSc.Mat, PETSc.
 
     The true equations do not convect û, so the sweeps alone would hardly move it.
     """
-    comm, true = block.topology.comm, ABlock(block.dofs, others, scale=block.scale)
+    comm = block.topology.comm
+    true = ABlock(block.dofs, others, scale=block.scale)
     scale = block.scale[: block.facets.owned]
     shares = (true.diagonal() * scale**2)[:, block.dofs.tangential]  # of the unit diagonal
     excess = np.zeros_like(scale)

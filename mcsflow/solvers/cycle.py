@@ -24,7 +24,8 @@ def cycle_for(block: ABlock, threshold: float = 0.0, space: str = "p1") -> Auxil
 
     At order 2, the `space` "paper" corrects in the paper's unknowns, by one cycle of theirs.
     """
-    topology, tangential = block.topology, block.dofs.tangential
+    topology = block.topology
+    tangential = block.dofs.tangential
     walls = topology.exterior[(block.scale[topology.exterior, tangential] == 0).all(axis=1)]
     kinds = ("auto", *KINDS)
     labels = partial(patch_labels, topology, walls=walls)
@@ -53,8 +54,10 @@ def papers_problem(block: ABlock) -> tuple[PETSc.Mat, ABlock]:
 
     The paper's own A would be a poor stand-in for that.
     """
-    dofs, facets = cast(SecondOrder, block.dofs), block.facets
-    scale, fine = block.scale[: facets.owned], block.block_rows()
+    dofs = cast(SecondOrder, block.dofs)
+    facets = block.facets
+    scale = block.scale[: facets.owned]
+    fine = block.block_rows()
     fixed = (scale == 0)[:, [0, 0, 0, 6, 6, 6]]
     P = dofs.p_prolongation() * divided(np.ones_like(scale), scale)[..., None] * ~fixed[:, None]
     numbers = np.column_stack([facets.numbers[: facets.owned], fine.columns])

@@ -20,9 +20,11 @@ from mcsflow.problems.model import Model
 
 def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.ndarray:
     """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices."""
-    vertices, unit = topology.vertices, embedding.getAttr("unit")
+    vertices = topology.vertices
+    unit = embedding.getAttr("unit")
     w, load = coarse.getOperators()[0].createVecs()
-    masses, K = topology.star_volumes / 4, np.empty((3, vertices.total, 3))
+    masses = topology.star_volumes / 4
+    K = np.empty((3, vertices.total, 3))
     with event("Permeability"):
         for axis in range(3):
             load.zeroEntries()
@@ -37,7 +39,8 @@ def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
 
     What P1 cannot resolve is the inverse of A's diagonal, which is one.
     """
-    topology, facets = block.topology, block.facets
+    topology = block.topology
+    facets = block.facets
     normals = topology.area_vectors(np.arange(facets.owned))
     response = np.zeros(facets.owned)  # |F|² n·K n
     for axis in range(3):
@@ -66,7 +69,8 @@ class SmoothDarcy:
     """
 
     def __init__(self, model: Model, k: np.ndarray, scale: np.ndarray, prefix: str) -> None:
-        topology, vertices = model.topology, model.topology.vertices
+        topology = model.topology
+        vertices = model.topology.vertices
         is_open = np.zeros(topology.facets.owned)
         is_open[topology.exterior] = ~model.fixed[topology.exterior, 0]
         sides = topology.facets.with_halo(is_open)[topology.facets.of_cells]
@@ -85,7 +89,8 @@ class SmoothDarcy:
         self.ksp.setOperators(matrix)
         multigrid.set_up(self.ksp, {**MULTIGRID, "ksp_type": "preonly", "pc_gamg_threshold": 0.04})
 
-        columns, weights = vertices.numbers[vertices.of_cells], free / 4 / scale[:, None]
+        columns = vertices.numbers[vertices.of_cells]
+        weights = free / 4 / scale[:, None]
         self.means = from_rows(topology.comm, weights, columns, vertices.owned, (1, 1))
         self.x, self.b = matrix.createVecs()
 

@@ -41,7 +41,8 @@ class Monitor:
 
     def start(self, stop: Callable[[], bool], reference: float | None) -> None:
         """The norms are relative to `reference`, or else to the first."""
-        self.stop, self.reference = stop, reference
+        self.stop = stop
+        self.reference = reference
         self.norms: dict[int, float] = {}  # A restart reports its step twice.
 
     def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> None:
@@ -121,14 +122,17 @@ def solve(
     if size == 0:
         return Iteration(0, (0.0,))
     b.scale(1 / size)
-    matrix, load, reference = ksp.getOperators()[0], b, None
+    matrix = ksp.getOperators()[0]
+    load = b
+    reference = None
     atol = ksp.atol
     ksp.setUp()
     if guess is not None:
         guess.scale(1 / size)
         rest = b - matrix @ guess
         if _measure(ksp, rest, x) < (whole := _measure(ksp, b, x)):
-            load, reference = rest, whole
+            load = rest
+            reference = whole
     monitor.start(stop, reference)
     ksp.setTolerances(rtol=rtol, atol=max(atol, rtol * (reference or 0)))
     ksp.solve(load, x)
@@ -137,7 +141,9 @@ def solve(
 
     b.scale(-1)
     matrix.multAdd(x, b, b)
-    residual, wanted, history = b.norm(), max(rtol, atol), tuple(monitor.norms.values())
+    residual = b.norm()
+    wanted = max(rtol, atol)
+    history = tuple(monitor.norms.values())
     if not residual <= _allowed(ksp, wanted, x.norm()):
         reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
         raise ConvergenceError(

@@ -23,24 +23,33 @@ class LaggedSolver:
     """`begin` starts the count of `steps` and `phases` for a result. Collective."""
 
     def __init__(self, momentum: FlowEquations, options: Options) -> None:
-        self.momentum, self.options, self.comm = momentum, options, momentum.topology.comm
+        self.momentum = momentum
+        self.options = options
+        self.comm = momentum.topology.comm
         self.system = SaddleSystem(momentum.model, options, refills=True, is_brief=True)
         self.system.monitor.level = logging.DEBUG
-        self.is_due, self.is_fresh = True, False
-        self.pace, self.waste = 0.0, 0.0  # steps a decade when fresh, and those lost since
+        self.is_due = True
+        self.is_fresh = False
+        self.pace = 0.0
+        self.waste = 0.0  # steps a decade when fresh, and those lost since
 
     def begin(self, stop: Callable[[], bool], phases: dict[str, float]) -> None:
-        self.stop, self.phases, self.steps = stop, phases, 0
+        self.stop = stop
+        self.phases = phases
+        self.steps = 0
 
     def prepare(self, equations: Equations, renew: bool = False) -> None:
         """Take the matrix of the equations, and renew the preconditioner if told to or if due."""
-        self.equations, self.block = equations, self.momentum.sums(equations.terms)
+        self.equations = equations
+        self.block = self.momentum.sums(equations.terms)
         if renew or self.is_due:
             self.is_due = True  # until the fill has come through
             with phase(self.comm, "set-up", self.phases, logging.DEBUG):
                 self.system.fill(self.block, equations)
                 self.responses = Responses(self.system, self.momentum.outlets)
-            self.is_due, self.is_fresh, self.waste = False, True, 0.0
+            self.is_due = False
+            self.is_fresh = True
+            self.waste = 0.0
 
     def solve(self, residual: State, rtol: float, most: int | None = None) -> State:
         """The correction that lowers a residual by `rtol`. `most` lowers the default of steps."""
@@ -58,12 +67,17 @@ class LaggedSolver:
                     raise
                 self.prepare(self.equations, renew=True)
         correction = self._solve(residual, rtol, most)
-        self.is_fresh, self.pace = False, (self.iteration.steps + 0.5) / decades
+        self.is_fresh = False
+        self.pace = (self.iteration.steps + 0.5) / decades
         return correction
 
     def _solve(self, residual: State, rtol: float, most: int | None) -> State:
-        system, saddle, topology = self.system, self.system.saddle, self.momentum.topology
-        f, g, c = residual.x.copy(), residual.p, residual.outlets
+        system = self.system
+        saddle = self.system.saddle
+        topology = self.momentum.topology
+        f = residual.x.copy()
+        g = residual.p
+        c = residual.outlets
         add_gradient(topology, -saddle.bulk * g / topology.volumes, f)
         R = self.momentum.relation.resistance
         with system.options_inserted():
@@ -93,7 +107,8 @@ class LaggedSolver:
         )
 
     def divergence_free(self, state: State) -> State:
-        topology, load = self.momentum.topology, self.momentum.load
+        topology = self.momentum.topology
+        load = self.momentum.load
         x = state.x.copy()
         self.system.project(x, outflows(topology, load.lift(topology, 0 * x)).sum(axis=1))
         return replace(state, x=x)

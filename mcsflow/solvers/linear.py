@@ -39,13 +39,18 @@ class SaddleSystem:
     def __init__(
         self, model: Model, options: Options, refills: bool, is_brief: bool = False
     ) -> None:
-        self.model, self.options, self.comm = model, options, model.topology.comm
+        self.model = model
+        self.options = options
+        self.comm = model.topology.comm
         self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.monitor, self.refills, self.is_brief = krylov.Monitor(), refills, is_brief
+        self.monitor = krylov.Monitor()
+        self.refills = refills
+        self.is_brief = is_brief
 
     def fill(self, block: ABlock, equations: Equations) -> None:
         """Take a new A: the sum of the terms of the equations."""
-        saddle, self.motions = self.saddle, free_motions(self.model, block)
+        saddle = self.saddle
+        self.motions = free_motions(self.model, block)
         self.options.suit(block.is_symmetric)
         wind = next((term for term in equations.inertia if isinstance(term, Convection)), None)
         self.has_wind = wind is not None
@@ -64,7 +69,8 @@ class SaddleSystem:
         release(self.comm)
 
     def _set_up_iteration(self) -> None:
-        saddle, cells = self.saddle, self.model.topology.cell_count
+        saddle = self.saddle
+        cells = self.model.topology.cell_count
         mild = saddle.mild and not self.motions.is_loose and not saddle.is_augmented
         self.recipe = krylov.KrylovConfig.choose(self.options.given, cells, mild, self.is_brief)
         saddle.pc.setOperators(saddle.matrix, saddle.matrix)
@@ -105,7 +111,8 @@ class SaddleSystem:
         A tolerance would spoil both guarantees of the methods. So the gradient part of f goes to
         the pressure before the iteration, and x is made divergence-free after it.
         """
-        saddle, (f, g) = self.saddle, equations.right_side(self.saddle.block)
+        saddle = self.saddle
+        (f, g) = equations.right_side(self.saddle.block)
         rtol = self.options.tolerance(equations.load.has_dirichlet_data)
         with self.options_inserted():
             ksp = self.krylov_method()
@@ -115,9 +122,11 @@ class SaddleSystem:
             b = self.right_side(f, g)
             del f
             Litter.clear(self.comm, self.model.topology.cell_count // self.comm.size)
-            solution, guess = b.duplicate(), None
+            solution = b.duplicate()
+            guess = None
             if start is not None:
-                x, p = saddle.block.to_scale(start[0]), start[1] - gradient_part
+                x = saddle.block.to_scale(start[0])
+                p = start[1] - gradient_part
                 guess = self._vector(x, p / saddle.pressure_scale)
             iteration = krylov.solve(ksp, self.monitor, b, solution, rtol, stop, guess)
             for spent in (ksp, b):
@@ -140,7 +149,8 @@ class SaddleSystem:
 
     def project(self, x: np.ndarray, g: np.ndarray) -> None:
         """Change x by the least that makes B x = g to round-off."""
-        saddle, scaled = self.saddle, self.saddle.block.to_scale(x)
+        saddle = self.saddle
+        scaled = self.saddle.block.to_scale(x)
         constraint = as_vector(self.comm, g * saddle.pressure_scale)
         saddle.laplacian.project(as_vector(self.comm, scaled, x.shape[1]), constraint)
         krylov.check(saddle.laplacian, "The projection on divergence-free fields")
@@ -158,5 +168,6 @@ class SaddleSystem:
     def _vector(self, x: np.ndarray, p: np.ndarray) -> PETSc.Vec:
         self.saddle.laplacian.remove_constant(as_vector(self.comm, p))
         vector = self.saddle.matrix.createVecRight()
-        vector.array[: x.size], vector.array[x.size :] = x.ravel(), p
+        vector.array[: x.size] = x.ravel()
+        vector.array[x.size :] = p
         return vector

@@ -32,7 +32,8 @@ _DEFAULTS = {
     "snes_ksp_ew_rtolmax": 0.1,
 }
 MOST_STEPS = 150  # of the Krylov method, after which an easier linear system is cheaper
-AIM, HARM = 0.5, 2.0  # a step's defect over the residual: the one sought, and the most allowed
+AIM = 0.5
+HARM = 2.0  # a step's defect over the residual: the one sought, and the most allowed
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,12 +69,20 @@ class Newton(Context):
         norm: Norm,
         goal: Callable[[Linearisation], float],
     ) -> None:
-        self.corrector, self.momentum, self.comm = corrector, corrector.momentum, corrector.comm
-        self.point, self.latest, self.norm, self.goal = point, point, norm, goal
-        self.norms, self.is_steady = [norm(point.residual)], self.momentum.step is None
+        self.corrector = corrector
+        self.momentum = corrector.momentum
+        self.comm = corrector.comm
+        self.point = point
+        self.latest = point
+        self.norm = norm
+        self.goal = goal
+        self.norms = [norm(point.residual)]
+        self.is_steady = self.momentum.step is None
         self.before: Strain | None = None if self.is_steady else point.strain
         self.failure: Exception | None = None
-        self.refusals, self.renew, self.shift = 0, self.is_steady, 0.0
+        self.refusals = 0
+        self.renew = self.is_steady
+        self.shift = 0.0
         if self.is_steady and self.momentum.model.convects:
             topology = self.momentum.topology
             speed = greatest_speed(
@@ -82,7 +91,8 @@ class Newton(Context):
             self.shift = speed / topology.width
 
     def run(self) -> None:
-        x, options = self.norm.vector(self.point.state), self.corrector.options
+        x = self.norm.vector(self.point.state)
+        options = self.corrector.options
         self.seen = x.array_r.copy()
         self.snes = snes = PETSc.SNES().create(self.comm)
         snes.setOptionsPrefix(options.prefix)
@@ -114,7 +124,8 @@ class Newton(Context):
 
     def _at(self, x: PETSc.Vec) -> Linearisation:
         if self.comm.allreduce(not np.array_equal(x.array_r, self.seen)):
-            self.latest, self.seen = self.momentum.at(self.norm.state(x)), x.array_r.copy()
+            self.latest = self.momentum.at(self.norm.state(x))
+            self.seen = x.array_r.copy()
         return self.latest
 
     @_guarded
@@ -124,7 +135,8 @@ class Newton(Context):
     @_guarded
     def monitor(self, snes: PETSc.SNES, step: int, size: float) -> None:
         if step:
-            self.before, self.point = self.point.strain, self._at(snes.getSolution())
+            self.before = self.point.strain
+            self.point = self._at(snes.getSolution())
             self.norms.append(size)
             if self.comm.rank == 0:
                 level = logging.INFO if self.is_steady else logging.DEBUG
@@ -145,7 +157,8 @@ class Newton(Context):
     @_guarded
     def linear_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, y: PETSc.Vec) -> None:
         """If it fails in pseudo-time, y stays zero, and `control` shortens that step."""
-        corrector, steps = self.corrector, self.corrector.steps
+        corrector = self.corrector
+        steps = self.corrector.steps
         rtol = min(max(ksp.rtol, 0.3 * self.snes.atol / b.norm()), 0.3)
         rtol = corrector.options.rtol if "ksp_rtol" in corrector.options.given else rtol
         try:
@@ -166,7 +179,8 @@ class Newton(Context):
         if self.refusals:
             speed = greatest_speed(self.momentum.dofs, self.point.state.x)
             least = 0.1 * speed / self.momentum.topology.width
-            self.shift, self.renew = max(4 * self.shift, least), True
+            self.shift = max(4 * self.shift, least)
+            self.renew = True
             return False
         defect = self._defect(x, y)
         self.shift *= np.clip(defect / AIM, 0.1, 4)

@@ -28,7 +28,8 @@ class Outcome:
 
 def steady(corrector: LaggedSolver, initial: np.ndarray | None, rtol: float) -> Outcome:
     """The steady flow for the data that have been posed, perhaps from `initial` unknowns."""
-    momentum, model = corrector.momentum, corrector.momentum.model
+    momentum = corrector.momentum
+    model = corrector.momentum.model
     start = momentum.rest()
     drifts = free_motions(model, momentum.at(start, trial_rate(model)).block).weights.size
     if drifts and model.convects:
@@ -58,7 +59,8 @@ def converge(
     momentum = corrector.momentum
     point = momentum.at(start)
     corrector.prepare(point.equations)
-    point, norm = corrector.without_gradient(point), Norm(corrector)
+    point = corrector.without_gradient(point)
+    norm = Norm(corrector)
     first = norm(point.residual)
 
     if is_first:  # Then the residual is the step's whole change, and its error about the square.
@@ -67,11 +69,15 @@ def converge(
     def goal(point: Linearisation) -> float:
         return max(fall * first, norm.goal(point, rtol))
 
-    reason, cause, iteration = None, None, Iteration(corrector.steps, (0.0,))
+    reason = None
+    cause = None
+    iteration = Iteration(corrector.steps, (0.0,))
     if not momentum.is_linear:
         newton = Newton(corrector, point, norm, goal)
         newton.run()
-        point, reason, cause = newton.point, newton.reason, newton.failure
+        point = newton.point
+        reason = newton.reason
+        cause = newton.failure
         history = tuple(size / (first or 1) for size in newton.norms)
         iteration = Iteration(corrector.steps, history, len(history) - 1)
     elif first > (wanted := goal(point)):
@@ -99,7 +105,8 @@ def linear_start(corrector: LaggedSolver, state: State) -> State:
             drift.balance(f, 1.0)
             momentum.load = momentum.load.plus(f - point.residual.x)
             point = replace(point, residual=replace(point.residual, x=f))
-        point, norm = corrector.without_gradient(point), Norm(corrector)
+        point = corrector.without_gradient(point)
+        norm = Norm(corrector)
         if norm(point.residual) <= norm.goal(point, 0):
             return point.state
         flow = point.state.plus(corrector.solve(point.residual, ROUGHLY))

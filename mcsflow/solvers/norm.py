@@ -18,8 +18,10 @@ class Norm:
     """The measure of residuals, and the scales of unknowns, by a system's present fill."""
 
     def __init__(self, corrector: LaggedSolver) -> None:
-        system, self.momentum = corrector.system, corrector.momentum
-        self.comm, outlets = system.comm, self.momentum.outlets
+        system = corrector.system
+        self.momentum = corrector.momentum
+        self.comm = system.comm
+        outlets = self.momentum.outlets
         unit = np.zeros_like(system.scale)
         outlets.add_loads(np.ones(len(outlets)), unit)
         own = -outlets.fluxes(unit * system.scale**2)  # the conductance of the outlets' own facets
@@ -35,7 +37,8 @@ class Norm:
 
         The pressure is not among those, so a gradient in the load does not loosen the goal.
         """
-        momentum, scale = self.momentum, self.of_unknowns.x
+        momentum = self.momentum
+        scale = self.of_unknowns.x
         forces = [point.resistance]
         if momentum.load.has_dirichlet_data and not momentum.step:
             forces.append(point.block.product(momentum.load.lift(momentum.topology, 0 * scale)))

@@ -21,17 +21,20 @@ def with_pins(dofs: FacetDofs, fixed: np.ndarray, motions: FreeMotions) -> np.nd
     """
     if not motions.exact.size:
         return fixed
-    comm, values = dofs.comm, motion_unknowns(dofs, motions.exact)
+    comm = dofs.comm
+    values = motion_unknowns(dofs, motions.exact)
     rest = np.zeros_like(values)
     rest[..., dofs.tangential] = values[..., dofs.tangential]
-    rest, pinned = (rest * ~fixed).reshape(len(values), -1), fixed.copy()
+    rest = (rest * ~fixed).reshape(len(values), -1)
+    pinned = fixed.copy()
     for _ in values:  # Gram-Schmidt, with the longest column on any rank as the pivot
         lengths = np.linalg.norm(rest, axis=0)
         owner = int(np.argmax(comm.allgather(lengths.max(initial=0))))
         direction = None
         if comm.rank == owner:
             best = lengths.argmax()
-            pinned.flat[best], direction = True, rest[:, best] / lengths[best]
+            pinned.flat[best] = True
+            direction = rest[:, best] / lengths[best]
         direction = comm.bcast(direction, owner)
         rest -= np.outer(direction, direction @ rest)
     return pinned
@@ -41,8 +44,11 @@ class RigidBodyNullSpace:
     """The free motions as discrete flows, which are divergence-free and cross no wall."""
 
     def __init__(self, saddle: Saddle, motions: FreeMotions) -> None:
-        topology, dofs = saddle.topology, saddle.model.dofs
-        self.saddle, self.motions, self.comm = saddle, motions, topology.comm
+        topology = saddle.topology
+        dofs = saddle.model.dofs
+        self.saddle = saddle
+        self.motions = motions
+        self.comm = topology.comm
         self.scale = saddle.block.scale[: topology.facets.owned]
         self.flows = motion_unknowns(dofs, motions.weights) * ~saddle.model.fixed
         for flow in self.flows:
@@ -57,7 +63,8 @@ class RigidBodyNullSpace:
 
     def balance(self, f: np.ndarray, factor: float) -> None:
         """Take out of f the little that drives the motions by error alone, and refuse more."""
-        laplacian, rest = self.saddle.laplacian, f * self.scale
+        laplacian = self.saddle.laplacian
+        rest = f * self.scale
         laplacian.remove_gradient(as_vector(self.comm, rest, f.shape[1]))
         krylov.check(laplacian, "The solve for the gradient part of the load")
         rest = self.saddle.block.to_scale(rest)
@@ -83,9 +90,11 @@ class RigidBodyNullSpace:
         x -= np.tensordot(np.linalg.solve(self.gram.T, self.comm.allreduce(momenta)), self.flows, 1)
 
     def _describe(self, work: np.ndarray) -> str:
-        topology, loads = self.saddle.topology, self.motions.weights @ work
+        topology = self.saddle.topology
+        loads = self.motions.weights @ work
         loads[abs(loads) < 1e-3 * abs(loads).max()] = 0
-        force, torque = loads[:3], loads[3:] * topology.diameter
+        force = loads[:3]
+        torque = loads[3:] * topology.diameter
 
         def text(vector: np.ndarray) -> str:
             return "(" + ", ".join(f"{x + 0.0:.3g}" for x in vector) + ")"

@@ -16,7 +16,8 @@ from mcsflow.backend.internals import is_firedrakes_pc
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
-_OUT_OF_MEMORY, _NOT_CONVERGED = 55, 91  # PETSc's error codes
+_OUT_OF_MEMORY = 55
+_NOT_CONVERGED = 91  # PETSc's error codes
 PATCHES = "velocity_smoother_patches"
 COARSE_SPACE = "velocity_coarse_space"
 PRESETS: dict[str, dict[str, Any]] = {

@@ -22,7 +22,8 @@ class Responses:
     """r, H and Y, a row for each outlet, in the scales of the system's last fill."""
 
     def __init__(self, system: SaddleSystem, outlets: Outlets) -> None:
-        self.comm, cells = system.comm, len(system.saddle.pressure_scale)
+        self.comm = system.comm
+        cells = len(system.saddle.pressure_scale)
         self.r, self.Y = np.empty((2, len(outlets), system.scale.size + cells))
         self.H = np.empty((len(outlets), cells))
         for i, unit in enumerate(np.eye(len(outlets))):
@@ -41,7 +42,9 @@ class Coupled(Context):
     def __init__(
         self, K: PETSc.Mat, responses: Responses, R: np.ndarray, g: np.ndarray, c: np.ndarray
     ) -> None:
-        self.K, self.responses, self.comm = K, responses, responses.comm
+        self.K = K
+        self.responses = responses
+        self.comm = responses.comm
         inverse = np.linalg.inv(np.eye(len(R)) + R[:, None] * responses.conductance)
         self.gain = inverse * R
         self.offset = inverse @ (c + R * self.comm.allreduce(responses.H @ g))

@@ -28,7 +28,8 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
     corners = vertices.with_halo(places)[topology.facet_vertices]
     if kind == "vertex":
         return corners
-    first, second = corners[:, [0, 0, 1]], corners[:, [1, 2, 2]]
+    first = corners[:, [0, 0, 1]]
+    second = corners[:, [1, 2, 2]]
     edges = np.minimum(first, second) * vertices.count + np.maximum(first, second)
     if kind == "edge":
         return edges
@@ -54,7 +55,8 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
 
     Such a column of short edges slides as a whole at little cost, which single stars cannot see.
     """
-    vertices, x = topology.vertices, topology.points[topology.corners]
+    vertices = topology.vertices
+    x = topology.points[topology.corners]
     lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
     linked = STRETCHED * lengths < lengths.max(axis=(1, 2), keepdims=True)
 

@@ -29,13 +29,16 @@ class Saddle:
     """
 
     def __init__(self, model: Model, options: Options) -> None:
-        self.model, self.options, self.topology = model, options, model.topology
+        self.model = model
+        self.options = options
+        self.topology = model.topology
         self.is_augmented = (
             model.topology.is_stretched
             and options.is_ours("pc_type")
             and options.values.get(PATCHES, "auto") in ("auto", "vertex")
         )
-        self.comm, self.pc = model.topology.comm, PETSc.PC()
+        self.comm = model.topology.comm
+        self.pc = PETSc.PC()
         self.laplacians: dict[str, PressureLaplacian] = {}
         self.kind: tuple[bool, bool] | None = None
         self.made_for = np.empty(0)  # the stiffness for which GAMG chose its aggregates
@@ -66,11 +69,14 @@ class Saddle:
         are kept, and so is that one's shape, on which they depend.
         """
         self.mild = scaling.common_level(self.comm, stiffness) is not None
-        kind, level = (self.mild, block.is_symmetric), None
+        kind = (self.mild, block.is_symmetric)
+        level = None
         if kind == self.kind:
             level = scaling.common_level(self.comm, stiffness / self.made_for)
         if level is None:
-            self.kind, self.made_for, self.laplacians = kind, stiffness, {}
+            self.kind = kind
+            self.made_for = stiffness
+            self.laplacians = {}
         else:
             stiffness = level * self.made_for
         self.pressure_scale = np.sqrt(stiffness / self.topology.volumes)
@@ -123,7 +129,8 @@ class Multigrid(Saddle):
     def fill(
         self, block: ABlock, fixed: np.ndarray, nu: np.ndarray, wind: Convection | None
     ) -> None:
-        topology, prefix = self.topology, self.options.prefix
+        topology = self.topology
+        prefix = self.options.prefix
         stiffness = scaling.stiffness(block, nu)
         is_porous = largest(self.comm, stiffness / nu) > 2
         long_waves: PressureLaplacian | darcy.SmoothDarcy
@@ -136,7 +143,9 @@ class Multigrid(Saddle):
         self.added = []
         if self.is_augmented or self.bulk:
             self.added = [augmentation_operator(block.dofs, self.bulk + 0 * nu)]
-            block, nu, stiffness = block.plus(*self.added), nu + self.bulk, stiffness + self.bulk
+            block = block.plus(*self.added)
+            nu = nu + self.bulk
+            stiffness = stiffness + self.bulk
         stiffness = self._scale(block, fixed, stiffness)
         if self.pc:
             refill_cycle(self.cycle, self.block, aggregates=bool(self.laplacians))
@@ -161,7 +170,8 @@ class Multigrid(Saddle):
         if not self.pc:
             self.context = BlockTriangular(self.cycle if ours else None, long_waves, mass)
             self.context.install(self.pc.create(self.comm)).setOptionsPrefix(prefix)
-        self.context.laplacian, self.context.mass = long_waves, mass
+        self.context.laplacian = long_waves
+        self.context.mass = mass
         self.context.darcy = 1.0 if self.is_augmented or is_porous else 0.3
         self.context.inverse_mass = (
             None if stiffness is nu else as_vector(self.comm, nu / stiffness)

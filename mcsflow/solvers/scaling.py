@@ -32,7 +32,8 @@ def stiffness(block: ABlock, nu: np.ndarray) -> np.ndarray:
 
 def common_level(comm: MPI.Comm, values: np.ndarray) -> float | None:
     """The middle of positive values on all ranks, if their contrast is mild."""
-    low, high = smallest(comm, values), largest(comm, values)
+    low = smallest(comm, values)
+    high = largest(comm, values)
     return low * (high / low) ** 0.5 if high <= MILD_CONTRAST * low else None
 
 

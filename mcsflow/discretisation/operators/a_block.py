@@ -59,9 +59,12 @@ class ABlock(Context):
         stand_ins: Sequence[Operator] | None = None,
         scale: np.ndarray | None = None,
     ) -> None:
-        self.dofs, self.size = dofs, dofs.size
-        self.topology, self.facets = dofs.topology, dofs.facets
-        self.summands, self.stand_ins = summands, stand_ins
+        self.dofs = dofs
+        self.size = dofs.size
+        self.topology = dofs.topology
+        self.facets = dofs.facets
+        self.summands = summands
+        self.stand_ins = stand_ins
         self.scale = np.ones((self.facets.total, self.size)) if scale is None else scale
         self.fixed = np.flatnonzero(self.scale[: self.facets.owned] == 0)
         self.is_symmetric = all(summand.is_symmetric for summand in summands)
@@ -82,7 +85,8 @@ class ABlock(Context):
 
     def add_product(self, x: np.ndarray, y: np.ndarray, transpose: bool = False) -> None:
         """y += A x. The rows and columns of fixed unknowns are those of the identity."""
-        x, y = x.reshape(-1, self.size), y.reshape(-1, self.size)
+        x = x.reshape(-1, self.size)
+        y = y.reshape(-1, self.size)
         with event("ABlockMult"):
             for summand in self.summands:
                 summand.add_product(self.scale, x, y, transpose)
@@ -137,7 +141,8 @@ class FacetRows:
     """The block rows of a sum, computed on demand."""
 
     def __init__(self, block: ABlock, summands: Sequence[Operator]) -> None:
-        self.scale, self.size = block.scale, block.size
+        self.scale = block.scale
+        self.size = block.size
         self.columns = block.topology.neighbours.columns
         for summand in summands:
             self.columns = summand.widened(self.columns)
@@ -160,7 +165,8 @@ def rows_by_sides(
     """For a sum over cells. `add_sides(sides, place, values)` adds to each row the share of a side,
     or of none for −1: to its diagonal block, and to the three blocks from `place` on.
     """
-    sides, lent = topology.neighbours.sides, topology.neighbours.lent
+    sides = topology.neighbours.sides
+    lent = topology.neighbours.lent
     # Where a facet's second cell is another rank's, that rank sends its share.
     shares = np.zeros((len(lent), size, 7, size))
     add_sides(sides[0, lent], 4, shares)
@@ -188,7 +194,8 @@ def outflows(topology: Topology, x: np.ndarray) -> np.ndarray:
 
 def add_gradient(topology: Topology, p: np.ndarray, f: np.ndarray) -> None:
     """f −= Bᵀ p, for B as in `divergence`, without scales."""
-    facets, shares = topology.facets, kernels.flux_weight() * topology.outward * p[:, None]
+    facets = topology.facets
+    shares = kernels.flux_weight() * topology.outward * p[:, None]
     f[:, 0] += facets.summed(
         np.bincount(facets.of_cells.ravel(), shares.ravel(), facets.total) * 1.0
     )
@@ -196,7 +203,9 @@ def add_gradient(topology: Topology, p: np.ndarray, f: np.ndarray) -> None:
 
 def divergence(topology: Topology, row_scale: np.ndarray, scale: np.ndarray) -> PETSc.Mat:
     """B, the matrix of −(div u, q), with each cell's row times `row_scale`."""
-    facets, cells, size = topology.facets, len(row_scale), scale.shape[1]
+    facets = topology.facets
+    cells = len(row_scale)
+    size = scale.shape[1]
     values = -kernels.flux_weight() * topology.outward * scale[facets.of_cells, 0]
     columns = size * facets.numbers[facets.of_cells]
     start = np.arange(0, 4 * cells + 1, 4, dtype=PETSc.IntType)

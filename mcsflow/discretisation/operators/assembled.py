@@ -22,7 +22,9 @@ class AssembledOperator:
     """A `Operator`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
 
     def __init__(self, dofs: FacetDofs, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
-        self.dofs, self.topology, self.matrix = dofs, dofs.topology, matrix
+        self.dofs = dofs
+        self.topology = dofs.topology
+        self.matrix = matrix
         self.unknowns = unknowns or slice(0, dofs.size)
         self.size = self.unknowns.stop - self.unknowns.start
         self.x, self.y = np.empty((2, dofs.facets.owned, self.size))
@@ -66,14 +68,16 @@ class AssembledOperator:
         return AssembledRows(self.matrix, self.size).widened(columns)
 
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
-        facets, unknowns = self.topology.facets, self.unknowns
+        facets = self.topology.facets
+        unknowns = self.unknowns
         rows = AssembledRows(self.matrix, self.size)
         rows.columns = columns
         numbers = np.column_stack([facets.numbers[: facets.owned], columns])
         scales, places = facets.at_numbers(scale[: facets.owned, unknowns], numbers)
 
         def add(chunk: slice, values: np.ndarray) -> None:
-            part, of_columns = rows.values(chunk), scales[places[chunk]]
+            part = rows.values(chunk)
+            of_columns = scales[places[chunk]]
             part *= of_columns[:, None]
             part *= of_columns[:, 0, :, None, None]
             values[:, unknowns, :, unknowns] += part
@@ -103,7 +107,9 @@ class FormAction:
     is_symmetric = False
 
     def __init__(self, dofs: FacetDofs, form: Callable[[], ufl.Form], name: str) -> None:
-        self.dofs, self.form, self.name = dofs, form, name
+        self.dofs = dofs
+        self.form = form
+        self.name = name
 
     @cached_property
     def _action(self) -> tuple[fd.Function, ufl.Form]:
@@ -116,7 +122,8 @@ class FormAction:
         self._add(scale, x, y)
 
     def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        (u, action), own = self._action, scale[: len(x)]
+        (u, action) = self._action
+        own = scale[: len(x)]
         self.dofs.velocity(own * x, u)
         y += own * self.dofs.load(action)[0]
 

@@ -50,8 +50,11 @@ class ElementMatrices:
     """
 
     def __init__(self, dofs: FacetDofs, matrices: np.ndarray, factors: Sequence[int] = ()) -> None:
-        self.dofs, self.topology, self.facets = dofs, dofs.topology, dofs.facets
-        count, width = len(matrices), 4 * dofs.size
+        self.dofs = dofs
+        self.topology = dofs.topology
+        self.facets = dofs.facets
+        count = len(matrices)
+        width = 4 * dofs.size
         self.is_mirrored = all(_are_symmetric(matrices[cells]) for cells in chunks(count))
         self.pairs = np.argwhere(np.triu(np.ones((4, 4)), 0 if self.is_mirrored else -3))
         self.pairs = np.ascontiguousarray(self.pairs, np.int32)
@@ -90,7 +93,8 @@ class ElementMatrices:
 
     def columns(self, cells: slice) -> np.ndarray:
         """The whole transposed matrices of some cells, without their coefficients."""
-        sides, width = np.arange(4), 4 * self.dofs.size
+        sides = np.arange(4)
+        width = 4 * self.dofs.size
         numbers = np.arange(*cells.indices(len(self.blocks)))
         blocks = self._blocks(numbers[:, None, None], sides[:, None], sides)
         return blocks.swapaxes(2, 3).reshape(-1, width, width)
@@ -110,7 +114,8 @@ class ElementMatrices:
     def on_cells(self, x: np.ndarray) -> np.ndarray:
         """Each cell's share of the product, on its four facets. x has the copies too."""
         around = x[self.of_cells]
-        apart, shares = np.arange(self.of_cells.size, dtype=np.int32), np.zeros_like(around)
+        apart = np.arange(self.of_cells.size, dtype=np.int32)
+        shares = np.zeros_like(around)
         self._multiply(apart, False, np.ones_like(around), around, shares)
         return shares
 
@@ -147,7 +152,8 @@ class ElementMatrices:
         return rows_by_sides(self.topology, self.dofs.size, add_sides)
 
     def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
-        size, vertices = self.dofs.size, self.topology.vertices
+        size = self.dofs.size
+        vertices = self.topology.vertices
         of_facets = self.facets.with_halo(self.dofs.linear_matrices()) * (scale != 0)[..., None]
 
         def matrices(cells: slice) -> np.ndarray:

@@ -28,8 +28,11 @@ class MatrixFreeKernel:
         data: np.ndarray | None = None,
         is_symmetric: bool = True,
     ) -> None:
-        self.topology, self.facets, self.is_symmetric = topology, topology.facets, is_symmetric
-        self.coefficients, self.constants = coefficients, np.array(constants, float)
+        self.topology = topology
+        self.facets = topology.facets
+        self.is_symmetric = is_symmetric
+        self.coefficients = coefficients
+        self.constants = np.array(constants, float)
         self.data = np.empty((len(coefficients), 0)) if data is None else data
         self.library = kernels.library(topology.comm, *files, "loops")
         self.h = np.cbrt(6 * topology.volumes)
@@ -37,7 +40,8 @@ class MatrixFreeKernel:
         self.x_halo, self.y_halo = np.empty((2, self.facets.total - self.facets.owned, 6))
 
     def _cells(self, cells: slice) -> Record:
-        topology, h = self.topology, self.h[cells]
+        topology = self.topology
+        h = self.h[cells]
         maps = (np.asarray(m[cells], np.int32) for m in (topology.corners, self.facets.of_cells))
         own = (self.coefficients[cells], h, self.data[cells])
         return Record(len(h), topology.points, *maps, *own, self.constants)

@@ -51,7 +51,9 @@ class _Model:
     """One part, and the assembly round it. A file without these is all part."""
 
     def __init__(self, cards: list[Card]) -> None:
-        self.raw, self.part, self.assembly = RawMesh(), _Scope(), _Scope()
+        self.raw = RawMesh()
+        self.part = _Scope()
+        self.assembly = _Scope()
         self.instances = [card for card in cards if card.keyword == "instance"]
         if len(self.instances) > 1 or sum(card.keyword == "part" for card in cards) > 1:
             raise InputError("It has several parts or instances, which share no nodes. Merge them.")
@@ -111,8 +113,10 @@ class _Model:
                     yield f"{self.instance}." * hidden + scope.spelling[key], pieces
 
     def _nodes(self) -> None:
-        numbers, points = [self.raw.numbers], [self.raw.points]
-        origin, axes = np.zeros(3), np.eye(3)
+        numbers = [self.raw.numbers]
+        points = [self.raw.points]
+        origin = np.zeros(3)
+        axes = np.eye(3)
         for card in self.part.cards:
             if card.keyword == "system":
                 origin, axes = _system(card)
@@ -122,7 +126,8 @@ class _Model:
                 points.append(origin + _cartesian(card, table[:, 1:]) @ axes)
                 if "nset" in card.options:
                     self.part.extend("nset", card.options["nset"], numbers[-1])
-        self.raw.numbers, self.raw.points = np.concatenate(numbers), np.concatenate(points)
+        self.raw.numbers = np.concatenate(numbers)
+        self.raw.points = np.concatenate(points)
         for row in self.instances[0].rows() if self.instances else ():
             self.raw.points = _placed(self.raw.points, np.array([float(x) for x in row if x]))
 
@@ -159,7 +164,8 @@ class _Model:
 
     def _members(self, scope: _Scope, kind: str, words: list[str]) -> np.ndarray:
         """The part's numbers that a list of numbers and names of sets stands for."""
-        numbers, sets = [], []
+        numbers = []
+        sets = []
         for word in dict.fromkeys(words):
             instance, _, number = word.rpartition(".")
             if not number.lstrip("-").isdecimal() or (kind, word.lower()) in scope.named:
@@ -174,7 +180,8 @@ class _Model:
         return scope is self.part or {"nset": "node", "elset": "element"}[kind] not in self.has_own
 
     def _set(self, scope: _Scope, card: Card) -> None:
-        kind, name = card.keyword, card.options[card.keyword]
+        kind = card.keyword
+        name = card.options[card.keyword]
         source = self.part if "instance" in card.options else scope
         if kind == "nset" and "elset" in card.options:
             elements = self._look_up(self._members(source, "elset", [card.options["elset"]]))
@@ -197,7 +204,8 @@ class _Model:
         return outer_faces(self.raw)
 
     def _surface(self, scope: _Scope, card: Card) -> None:
-        name, kind = card.options["name"], card.options.get("type", "element").lower()
+        name = card.options["name"]
+        kind = card.options.get("type", "element").lower()
         if "crop" in card.options:
             raise _not_read("*SURFACE, CROP", "the faces listed")
         if "combine" in card.options:
@@ -225,7 +233,8 @@ class _Model:
                     yield {shape: nodes}
                 elif side is None:  # Without a side, a line means all the outer ones.
                     for face in FACES[shape]:
-                        kind, faces = FACE_SHAPES[len(face)], nodes[:, face]
+                        kind = FACE_SHAPES[len(face)]
+                        faces = nodes[:, face]
                         yield {kind: faces[among(faces, self._outer[kind])]}
                 elif side < len(FACES[shape]):
                     yield {FACE_SHAPES[len(FACES[shape][side])]: nodes[:, FACES[shape][side]]}
@@ -244,7 +253,8 @@ def _type(card: Card) -> str:
 def _element_table(card: Card) -> tuple[str, np.ndarray]:
     """The shape of a card's elements, and rows of their number and their nodes."""
     if (solid := _SOLID.match(_type(card))) and int(solid[1]) in _SOLIDS:
-        shape, table = _SOLIDS[int(solid[1])], card.table(1 + int(solid[1]))
+        shape = _SOLIDS[int(solid[1])]
+        table = card.table(1 + int(solid[1]))
     elif sheet := _SHEET.match(_type(card)):
         n_nodes = int(sheet[1] or sheet[2])
         shape = "triangle" if n_nodes in (3, 6) else "quadrilateral" if n_nodes > 3 else "line"
@@ -252,7 +262,8 @@ def _element_table(card: Card) -> tuple[str, np.ndarray]:
     elif solid or re.search(r"3D([4-9]|\d\d)", _type(card), re.IGNORECASE):
         raise _not_read(f"elements of type {_type(card)}", "C3D4 elements")
     else:
-        shape, table = "line", np.array([[int(row[0]), 0] for row in card.rows()])
+        shape = "line"
+        table = np.array([[int(row[0]), 0] for row in card.rows()])
     return shape, whole(table, "*ELEMENT")
 
 
@@ -288,7 +299,8 @@ def _combined(how: str, surfaces: list[Surface]) -> Surface:
 
 def _system(card: Card) -> tuple[np.ndarray, np.ndarray]:
     """The origin and the axes, from a point, one on the x axis, and one in the xy plane."""
-    rows, table = card.rows(), card.lines(6)
+    rows = card.rows()
+    table = card.lines(6)
     origin = table[0, :3] if rows else np.zeros(3)
     if not rows or not any(rows[0][3:]):
         return origin, np.eye(3)
@@ -316,5 +328,7 @@ def _placed(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Shift the points, or turn them about an axis, as a line of *INSTANCE says."""
     if len(values) != 7:
         return points + values
-    origin, axis, angle = values[:3], values[3:6] - values[:3], np.radians(values[6])
+    origin = values[:3]
+    axis = values[3:6] - values[:3]
+    angle = np.radians(values[6])
     return origin + Rotation.from_rotvec(angle * axis / np.linalg.norm(axis)).apply(points - origin)

@@ -89,7 +89,8 @@ def _load(path: Path, files: dict[Path, _File], including: tuple[Path, ...]) -> 
         raise InputError(f"The file {path}, which it includes, is missing. Copy it along.")
     text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"", b"\n" + plain_text(read_bytes(path)))
     pieces: list[bytes | _File] = []
-    position, size = 0, 0
+    position = 0
+    size = 0
     for heading in _CARD.finditer(text):
         card = _card(heading[1], b"")
         if card.keyword in _READS_INPUT and "input" in card.options:
@@ -97,7 +98,8 @@ def _load(path: Path, files: dict[Path, _File], including: tuple[Path, ...]) -> 
             other = _load(path.parent / name, files, (*including, real))
             end = heading.start() if card.keyword == "include" else heading.end()
             pieces += [text[position:end], other]
-            position, size = heading.end(), size + other.size
+            position = heading.end()
+            size = size + other.size
             check_expansion(size)
     files[real] = _File([*pieces, text[position:]], size + len(text), path.stat().st_size)
     return files[real]

@@ -106,7 +106,8 @@ def _add_markers(raw: RawMesh, cells: np.ndarray, parent: Element) -> None:
             continue
         if element.tag == "mesh_value_collection":
             table = _entries(element, "cell_index", "local_entity", "value")
-            (cell, side), values = whole(table[:, :2], "A marker").T, table[:, 2]
+            (cell, side) = whole(table[:, :2], "A marker").T
+            values = table[:, 2]
             if ((cell < 0) | (cell >= len(cells)) | (side < 0) | (side > 3)).any():
                 raise InputError("It marks cells that the mesh lacks. Give the mesh's own markers.")
             nodes = cells[cell] if dimension == "3" else all_facets(cells)[4 * cell + side]

@@ -102,7 +102,8 @@ def _side_set(
         raise damaged(f"Side set {tag} has an element or a side that does not exist")
     for block, start in zip(blocks, starts, strict=False):
         inside = (start <= elements) & (elements < start + len(block.nodes))
-        nodes, side = block.nodes[elements[inside] - start], sides[inside]
+        nodes = block.nodes[elements[inside] - start]
+        side = sides[inside]
         if block.shape in _SIDES:
             for number in np.unique(side):
                 face = _SIDES[block.shape][number - 1]

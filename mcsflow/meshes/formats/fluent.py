@@ -9,7 +9,9 @@ from mcsflow.common.errors import InputError
 from mcsflow.meshes.formats.raw import CORNERS, FACE_SHAPES, SURFACE, VOLUME, RawMesh
 from mcsflow.meshes.formats.source import Numbers, damaged, decode
 
-_NODES, _CELLS, _FACES = 10, 12, 13
+_NODES = 10
+_CELLS = 12
+_FACES = 13
 _HEADING = re.compile(rb"(?:^|(?<=[\r)]))[ \t]?\((\d{2,4})\s{0,9}\(([^()]{0,999})\)\s*(\(?)", re.M)
 _INTERIOR = 2  # among the types of a zone of faces
 _SHAPES = {(4, 0): "tetrahedron", (4, 1): "pyramid", (2, 3): "wedge", (0, 6): "hexahedron"}
@@ -21,8 +23,12 @@ def read_fluent(content: bytes) -> RawMesh:
     if not content.rstrip(b"\x1a").rstrip().endswith(b")"):
         raise damaged("Its last section is not closed")
     raw = RawMesh()
-    numbers, points = [raw.numbers], [raw.points]
-    faces, surfaces, volumes, names = [], [], [], {}
+    numbers = [raw.numbers]
+    points = [raw.points]
+    faces = []
+    surfaces = []
+    volumes = []
+    names = {}
     for index, words, body in _sections(content):
         if index in (39, 45):
             names[int(words[0])] = decode(words[2])
@@ -45,7 +51,8 @@ def read_fluent(content: bytes) -> RawMesh:
                     faces.append((nodes, sides))
                     if kind != _INTERIOR or not sides.all():
                         surfaces.append((zone, nodes))
-    raw.numbers, raw.points = np.concatenate(numbers), np.concatenate(points)
+    raw.numbers = np.concatenate(numbers)
+    raw.points = np.concatenate(points)
 
     def tag(dimension: int, zone: int) -> int:
         return raw.tag_called(dimension, names.get(zone, f"zone-{zone}"))
@@ -68,7 +75,8 @@ def _sections(content: bytes) -> Iterator[tuple[int, list[bytes], bytes]]:
     """The index, the words of the heading and the data of each `(index (heading)(data))`."""
     position = 0
     while heading := _HEADING.search(content, position):
-        index, end = int(heading[1]), heading.end()
+        index = int(heading[1])
+        end = heading.end()
         if index > 4000:
             raise InputError(f"It has a section of Fluent type {index}. Export it as text.")
         if heading[3] and index > 1000:
@@ -104,8 +112,10 @@ def _cells(
     """For each shape: the numbers of its cells, rising, and their corners."""
     (owners3, triangles), (owners4, quadrilaterals) = (_by_cell(faces, width) for width in (3, 4))
     cells = np.union1d(owners3, owners4)
-    start3, start4 = np.searchsorted(owners3, cells), np.searchsorted(owners4, cells)
-    count3, count4 = np.diff(start3, append=len(owners3)), np.diff(start4, append=len(owners4))
+    start3 = np.searchsorted(owners3, cells)
+    start4 = np.searchsorted(owners4, cells)
+    count3 = np.diff(start3, append=len(owners3))
+    count4 = np.diff(start4, append=len(owners4))
     left = len(cells)
     for (n3, n4), shape in _SHAPES.items():
         own = (count3 == n3) & (count4 == n4)

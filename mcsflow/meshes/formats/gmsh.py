@@ -67,7 +67,8 @@ def read_gmsh(path: Path) -> RawMesh:
 def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
     position = 0
     while heading := _HEADING.search(content, position):
-        name, closing = heading[1].decode(), b"$End" + heading[1]
+        name = heading[1].decode()
+        closing = b"$End" + heading[1]
         end = content.find(closing, heading.end())
         if end < 0:
             raise damaged(f"${name} has no $End{name}")
@@ -139,7 +140,8 @@ def _binary_run(numbers: Numbers, limit: int) -> tuple[str, np.ndarray, np.ndarr
     code, rows, n_tags = numbers.peek(3)
     shape, n_nodes = _element(code)
     if rows == 1:
-        rows, lead = numbers.run_length(4 + abs(n_tags) + n_nodes, slice(0, 3), limit), 4
+        rows = numbers.run_length(4 + abs(n_tags) + n_nodes, slice(0, 3), limit)
+        lead = 4
     else:
         numbers.take(3)
         lead = 1
@@ -165,7 +167,8 @@ def _entities(numbers: Numbers, size: str, old: bool) -> Groups:
     groups = {}
     for dimension, count in enumerate(numbers.take(4, size)):
         for _ in range(count):
-            entity, parent_dimension = numbers.integer(), dimension
+            entity = numbers.integer()
+            parent_dimension = dimension
             if partitioned:
                 parent_dimension, _ = numbers.take(2)
                 numbers.take(numbers.integer(size))
@@ -193,16 +196,19 @@ def _blocks(numbers: Numbers, size: str, old: bool) -> Iterator[tuple[int, int, 
 
 
 def _nodes(raw: RawMesh, numbers: Numbers, size: str, old: bool) -> None:
-    all_labels, all_points = [raw.numbers], [raw.points]
+    all_labels = [raw.numbers]
+    all_points = [raw.points]
     for dimension, _, parametric, count in _blocks(numbers, size, old):
         position = ("f8", 3 + dimension * bool(parametric))
         if old:
             labels, points = numbers.table(count, ("i4", 1), position)
         else:
-            (labels,), (points,) = numbers.table(count, (size, 1)), numbers.table(count, position)
+            (labels,) = numbers.table(count, (size, 1))
+            (points,) = numbers.table(count, position)
         all_labels.append(labels[:, 0])
         all_points.append(points[:, :3])
-    raw.numbers, raw.points = np.concatenate(all_labels), np.concatenate(all_points)
+    raw.numbers = np.concatenate(all_labels)
+    raw.points = np.concatenate(all_points)
 
 
 def _elements(raw: RawMesh, groups: Groups, numbers: Numbers, size: str, old: bool) -> None:

@@ -51,10 +51,13 @@ def read_medit(path: Path) -> RawMesh:
         version = Numbers(content[4:8], "The header", byte_order).integer()
         sections = _binary_sections(content, byte_order, version)
     else:
-        version, sections = 2, _text_sections(content)
-    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+        version = 2
+        sections = _text_sections(content)
+    real = "f4" if version == 1 else "f8"
+    integer = "i8" if version == 4 else "i4"
 
-    raw, dimension = RawMesh(), 3
+    raw = RawMesh()
+    dimension = 3
     for keyword, body in sections:
         if keyword == "end":
             return raw

@@ -10,7 +10,8 @@ from mcsflow.common.errors import InputError
 from mcsflow.meshes.formats.source import damaged
 
 NO_TAG = -1
-SURFACE, VOLUME = 2, 3
+SURFACE = 2
+VOLUME = 3
 
 DIMENSION = {
     "point": 0,

@@ -23,7 +23,8 @@ _WIDE_ENCODINGS = (
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
 _DEFLATE_LIMIT = 1032
 _MEMORY_PER_BYTE = 8  # what parsing needs, at the least
-_EXPANSION, _SMALL = 200, 2**24  # Zipping shrinks a mesh 20 times at most.
+_EXPANSION = 200
+_SMALL = 2**24  # Zipping shrinks a mesh 20 times at most.
 
 
 def damaged(cause: str) -> InputError:

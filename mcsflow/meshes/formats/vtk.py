@@ -79,7 +79,8 @@ def _elements(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     widths = np.diff(offsets)
     for first in np.sort(np.unique(256 * widths + codes, return_index=True)[1]):
-        code, width = int(codes[first]), int(widths[first])
+        code = int(codes[first])
+        width = int(widths[first])
         if code not in _SHAPES:
             raise InputError(f"It has elements of VTK type {code}. Mesh it with tetrahedra.")
         shape = _SHAPES[code]
@@ -140,7 +141,8 @@ def _name_surface(raw: RawMesh, name: str) -> None:
     tags = np.unique(np.concatenate([raw.tags("triangle"), raw.tags("quadrilateral")]))
     if len(tags) == 1:
         tag = max(int(tags[0]), 1)
-        blocks, raw.blocks = raw.blocks, []
+        blocks = raw.blocks
+        raw.blocks = []
         for block in blocks:
             raw.add(block.shape, block.nodes, tag)
         raw.names[SURFACE, tag] = name

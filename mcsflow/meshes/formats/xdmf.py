@@ -46,7 +46,8 @@ def read_xdmf(path: Path) -> RawMesh:
     raw = RawMesh()
     seen: list[np.ndarray] = []
     for grid in _grids(document.root):
-        topology, geometry = document.child(grid, "Topology"), document.child(grid, "Geometry")
+        topology = document.child(grid, "Topology")
+        geometry = document.child(grid, "Geometry")
         if topology is None:
             continue
         renumber = None if geometry is None else _add_points(raw, document.points(geometry))
@@ -72,7 +73,8 @@ class _Document:
     """The XML tree, and the arrays that it holds or points to."""
 
     def __init__(self, root: Element, folder: Path) -> None:
-        self.root, self.folder = root, folder
+        self.root = root
+        self.folder = folder
 
     def child(self, parent: Element, tag: str) -> Element | None:
         """The first child called `tag`, or the element to which it refers."""
@@ -102,10 +104,8 @@ class _Document:
 
     def _values(self, item: Element, where: str) -> np.ndarray:
         item = self._followed(item)
-        kind, storage = (
-            item.get("ItemType") or item.get("Type", "Uniform"),
-            item.get("Format", "XML"),
-        )
+        kind = item.get("ItemType") or item.get("Type", "Uniform")
+        storage = item.get("Format", "XML")
         text = (item.text or "").strip()
         if kind.lower() == "hyperslab":
             selection, source = (self._values(part, where) for part in item.findall("DataItem"))
@@ -178,7 +178,8 @@ def _elements(
         return
     numbers = Numbers(values.astype("<i4").tobytes(), "<Topology>", "<")
     runs: dict[tuple[str, int], list[tuple[np.ndarray, np.ndarray]]] = {}
-    row, left = 0, values.size
+    row = 0
+    left = values.size
     while left:
         code, second = numbers.peek(2)
         if code not in _MIXED:
@@ -188,7 +189,8 @@ def _elements(
         count = numbers.run_length(lead + abs(width), slice(0, lead), left)
         _, nodes = numbers.table(count, ("i4", lead), ("i4", width))
         runs.setdefault((shape, width), []).append((nodes, row + np.arange(count)))
-        row, left = row + count, left - count * (lead + width)
+        row = row + count
+        left = left - count * (lead + width)
     for (shape, _), parts in runs.items():
         all_nodes, all_rows = zip(*parts, strict=True)
         yield shape, np.concatenate(all_nodes), np.concatenate(all_rows)

@@ -40,7 +40,8 @@ class Convection(Term):
     data: Expr | None = None
     is_newtons: bool = False
 
-    name, acts_on_boundary = "the inertia", True
+    name = "the inertia"
+    acts_on_boundary = True
 
     @cached_property
     def wind(self) -> fd.Function:
@@ -68,7 +69,8 @@ class Convection(Term):
 
         The backflow term θ/2 |w·n| (u·n, v·n) cancels the share θ of the energy that u·n brings.
         """
-        n, theta = fd.FacetNormal(self.spaces.mesh), self.spaces.on_facets(self.backflow)
+        n = fd.FacetNormal(self.spaces.mesh)
+        theta = self.spaces.on_facets(self.backflow)
         normal = dot(u, n) * dot(v, n)
         return self._entering(w) * (dot(u, v) - normal + theta / 2 * normal) * fd.ds(**self.rule)
 
@@ -82,8 +84,10 @@ class Convection(Term):
 
     @cached_property
     def form(self) -> ufl.Form:  # type: ignore[override]
-        w, space = self.wind, self.spaces.velocity
-        u, v = fd.TrialFunction(space), fd.TestFunction(space)
+        w = self.wind
+        space = self.spaces.velocity
+        u = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
         if self.is_newtons:
             return self._mass(u, v) + fd.derivative(self.convection(w, w, v), w, u)
         return self._mass(u, v) + self.convection(w, u, v)
@@ -94,7 +98,8 @@ class Convection(Term):
 
         It would not do as the term itself, since it acts like an added viscosity.
         """
-        w, spaces = self.wind, self.spaces
+        w = self.wind
+        spaces = self.spaces
         (u, u_hat, *_), (v, v_hat, *_) = (
             f(spaces.kinematic) for f in (fd.TrialFunctions, fd.TestFunctions)
         )
@@ -159,7 +164,8 @@ class Upwind(FormAction):
         facets = self.topology.facets
         jumps = np.zeros((facets.total, 6))
         self.library.call("add_jumps", self.compact.cells, scale, x, jumps)
-        own, halo = jumps[: facets.owned], jumps[facets.owned :]
+        own = jumps[: facets.owned]
+        halo = jumps[facets.owned :]
         facets.exchange.reduce(halo, own)
         facets.exchange.broadcast(own, halo)
         return jumps

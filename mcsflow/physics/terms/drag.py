@@ -23,14 +23,17 @@ class Drag(Term):
     In Brinkman's law that is the viscosity over the permeability.
     """
 
-    name, acts_on_boundary = "the drag", False
+    name = "the drag"
+    acts_on_boundary = False
 
     def __init__(self, spaces: Spaces, coefficients: np.ndarray) -> None:
-        self.spaces, self.coefficients = spaces, coefficients
+        self.spaces = spaces
+        self.coefficients = coefficients
 
     @cached_property
     def form(self) -> ufl.Form:  # type: ignore[override]
-        u, v = fd.TrialFunction(self.spaces.velocity), fd.TestFunction(self.spaces.velocity)
+        u = fd.TrialFunction(self.spaces.velocity)
+        v = fd.TestFunction(self.spaces.velocity)
         return inside(self.spaces, self.spaces.on_cells(self.coefficients) * dot(u, v), 2)
 
     def evaluate(self, dofs: FacetDofs) -> Operator:
@@ -44,6 +47,7 @@ class Drag(Term):
 
 def navier_slip(spaces: Spaces, friction: fd.Function) -> Term:
     """(friction û, v̂) on the boundary, where friction is the viscosity over the slip length."""
-    u_hat, v_hat = fd.TrialFunction(spaces.facet_velocity), fd.TestFunction(spaces.facet_velocity)
+    u_hat = fd.TrialFunction(spaces.facet_velocity)
+    v_hat = fd.TestFunction(spaces.facet_velocity)
     work = dot(spaces.tangents * u_hat, spaces.tangents * v_hat)
     return Term("the slip", friction * work * fd.ds(degree=3 * spaces.order - 2))

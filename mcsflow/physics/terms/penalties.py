@@ -50,7 +50,8 @@ def slope_penalty(spaces: Spaces, stiffness: fd.Function, data: Expr | None, deg
 
 def mean_penalty(spaces: Spaces, topology: Topology, nu: np.ndarray) -> Term:
     """3 w ν/h ‖Π⁰(û − u)_t‖² on each cell's boundary, at order 2 with Π¹. HDG has its own."""
-    name, w = "the penalty for stretched cells", weight(topology.stretches.max(axis=1))
+    name = "the penalty for stretched cells"
+    w = weight(topology.stretches.max(axis=1))
     stiffness = 3 * spaces.on_cells(w * nu) / height(spaces)
     if spaces.order == 2:
         J = projected_jump(spaces)

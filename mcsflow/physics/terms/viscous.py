@@ -80,14 +80,18 @@ class Viscous(Term):
         fast: bool = True,
         variation: np.ndarray | None = None,
     ) -> None:
-        self.spaces, self.method, self.nu, self.grad_div = spaces, method, nu, grad_div
+        self.spaces = spaces
+        self.method = method
+        self.nu = nu
+        self.grad_div = grad_div
         self.name = "the method" if method.name == "own" else method.name.upper()
         self.fast = fast and method.name in METHODS and spaces.order == 1
         self.variation = variation
 
     @cached_property
     def form(self) -> fd.slate.TensorBase:  # type: ignore[override]
-        spaces, nu = self.spaces, coefficient(self.spaces, self.nu, self.variation)
+        spaces = self.spaces
+        nu = coefficient(self.spaces, self.nu, self.variation)
         tensor = self.method.define(spaces, nu)
         arguments = tensor.arguments() if isinstance(tensor, fd.slate.TensorBase) else ()
         if [argument.function_space() for argument in arguments] != [spaces.kinematic] * 2:
