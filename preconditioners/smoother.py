@@ -152,5 +152,5 @@ class PatchSmoother(Preconditioner):
         viewer.printfASCII(
             f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
             f"back end {self.backend}, {self.precision} precision"
-            f"{', rounded to single' * self.sweep.is_rough}\n"
+            f"{', rounded to single' * self.sweep.single_arithmetic}\n"
         )

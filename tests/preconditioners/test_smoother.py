@@ -31,7 +31,7 @@ def block_on(mesh, *terms):
     model = model_of(every_condition(mesh))
     nu = np.ones(len(model.topology.volumes))
     viscous = Viscous(Spaces(mesh), Method.chosen("mcs", None), nu)
-    return with_unit_diagonal(a_block(model.basis, [viscous, *terms]), model.fixed)
+    return with_unit_diagonal(a_block(model.dofs, [viscous, *terms]), model.fixed)
 
 
 def transport(mesh):
