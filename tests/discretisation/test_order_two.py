@@ -101,7 +101,8 @@ def test_the_papers_example_converges_at_third_order_with_both_guarantees(method
     coarse, fine = map(mf.paper.errors, flows)
     assert coarse["velocity"] / fine["velocity"] > 5.8 and fine["velocity"] < 4e-6
     assert all(coarse[n] / fine[n] > 2.9 for n in fine if n not in ("velocity", "divergence"))
-    assert fine["divergence"] < 1e-14 and flows[1].report.iterations <= 60
+    assert fine["divergence"] < 1e-14
+    assert flows[1].report.iterations <= {"mcs": 23, "hdg": 28}[method]  # measured: 20 and 24
     thin = mf.solve(mf.paper.problem(flows[0].mesh, 1e-8), method, order=2)
     assert norm(thin.velocity - flows[0].velocity) < 1e-2 * coarse["velocity"]
     truth = cases.energy_error(flows[1], mf.paper.exact(flows[1].mesh)[0])

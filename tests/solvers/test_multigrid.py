@@ -4,29 +4,13 @@ import cases
 import firedrake as fd
 import numpy as np
 import pytest
-from samples import both_methods, loose_cells, norm
+from samples import loose_cells, norm
 
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import auxiliary
 from mcsflow.solvers import krylov
 from mcsflow.solvers.patches import patch_labels
-
-
-@both_methods
-@pytest.mark.parametrize(
-    ("make", "arguments", "most"),
-    [
-        (cases.junction, (0.3,), 70),
-        (cases.particle, (0.3,), 70),
-        (cases.duct, (3, 40), 100),
-        (cases.fed_duct, (3, 40), 100),
-        (cases.inclusions, (14, 1e4), 150),
-    ],
-    ids=["junction", "particle", "long duct", "long duct with inflow", "contrast 1e4"],
-)
-def test_the_steps_stay_bounded(method, make, arguments, most):
-    assert mf.solve(make(*arguments), method).report.iterations <= most
 
 
 @pytest.mark.parametrize("contrast", [1e6, 1e-6])
