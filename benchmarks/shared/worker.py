@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import _paths  # noqa: F401
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI

@@ -8,6 +8,7 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import study
 from jobs import job, warm_up
 from matplotlib.figure import Figure

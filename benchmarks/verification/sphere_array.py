@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import _paths  # noqa: F401
 import firedrake as fd
 import gmsh
 import numpy as np

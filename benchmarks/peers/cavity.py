@@ -8,15 +8,18 @@ import argparse
 import shutil
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 import study
-from jobs import HERE, job, run_json
+from jobs import job, run_json
 from matplotlib.figure import Figure
 from study import Row, column, select
 
 from mcsflow.output.figures import new_figure
 
+HERE = Path(__file__).resolve().parent
 EXTREMA = {"u_min": -0.2803833, "w_min": -0.4350186, "w_max": 0.2466511}
 
 

@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import _paths  # noqa: F401
 import meshio
 import numpy as np
 import study

@@ -9,6 +9,7 @@ import argparse
 import os
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import numpy as np
 import study
 from jobs import job, warm_up

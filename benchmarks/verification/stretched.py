@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import cases
 import study
 from matplotlib.figure import Figure

@@ -7,6 +7,7 @@ import argparse
 import time
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import firedrake as fd
 import fluids
 import numpy as np

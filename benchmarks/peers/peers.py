@@ -14,13 +14,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
+import _paths  # noqa: F401
 import study
-from jobs import HERE, job, run_json, warm_up
+from jobs import job, run_json, warm_up
 from matplotlib.figure import Figure
 from study import Row, column, select
 
 from mcsflow.output.figures import new_figure
 
+HERE = Path(__file__).resolve().parent
 CORES = 2
 COARSE = ["amg", "cholesky"]
 VISCOSITIES = (1.0, 1e-6)

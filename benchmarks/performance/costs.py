@@ -9,6 +9,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
+import _paths  # noqa: F401
 import numpy as np
 import study
 from jobs import job, run_json, warm_up

@@ -8,6 +8,7 @@ each rank. Times are the best of 15.
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import study
 from jobs import job
 from matplotlib.figure import Figure

@@ -7,6 +7,7 @@ use their default iterative solver, with a relative tolerance of 1e-8.
 import argparse
 from collections.abc import Iterator, Sequence
 
+import _paths  # noqa: F401
 import study
 import taylor_hood
 from matplotlib.figure import Figure

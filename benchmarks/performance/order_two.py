@@ -7,6 +7,7 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import numpy as np
 import study
 from jobs import job, warm_up

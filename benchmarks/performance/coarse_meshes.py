@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import study
 from jobs import job, warm_up
 from matplotlib.figure import Figure

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterator
 
+import _paths  # noqa: F401
 import cases
 import numpy as np
 import study

@@ -6,6 +6,7 @@ The CFL number is the greatest speed times the step, over the side of a box or t
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import numpy as np
 import study
 from jobs import job

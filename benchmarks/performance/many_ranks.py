@@ -8,6 +8,7 @@ import argparse
 import math
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import study
 from jobs import job
 from matplotlib.figure import Figure

@@ -6,6 +6,7 @@ It may be run under mpiexec.
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import curved_cases
 import numpy as np
 import study

@@ -8,6 +8,7 @@ import csv
 import io
 from collections.abc import Iterator, Sequence
 
+import _paths  # noqa: F401
 import study
 from study import NAMES, Row, select
 

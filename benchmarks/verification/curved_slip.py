@@ -8,6 +8,7 @@ left free with Traction(), under which the exact flow is the same.
 import argparse
 from collections.abc import Iterator
 
+import _paths  # noqa: F401
 import cases
 import firedrake as fd
 import study

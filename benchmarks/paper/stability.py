@@ -12,6 +12,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import _paths  # noqa: F401
 import firedrake as fd
 import study
 from conditioning import cubes, parser, pc_for

@@ -9,6 +9,7 @@ preconditioned  by one cycle of mcsflow's multigrid
 import argparse
 from collections.abc import Iterator, Sequence
 
+import _paths  # noqa: F401
 import firedrake as fd
 import numpy as np
 import scipy.linalg
