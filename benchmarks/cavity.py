@@ -1,0 +1,1 @@
+peers/cavity.py

@@ -1,0 +1,1 @@
+performance/coarse_meshes.py

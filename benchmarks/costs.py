@@ -1,0 +1,1 @@
+performance/costs.py

@@ -1,0 +1,1 @@
+verification/curved_slip.py

@@ -1,0 +1,1 @@
+verification/exact_flows.py

@@ -1,0 +1,1 @@
+performance/hard_cases.py

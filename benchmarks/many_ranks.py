@@ -1,0 +1,1 @@
+performance/many_ranks.py

@@ -1,0 +1,1 @@
+peers/ngsolve_stokes.py

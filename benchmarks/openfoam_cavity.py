@@ -1,0 +1,1 @@
+peers/openfoam_cavity.py

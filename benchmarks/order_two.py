@@ -1,0 +1,1 @@
+performance/order_two.py

@@ -1,0 +1,1 @@
+paper/pressure_robustness.py

@@ -1,0 +1,1 @@
+performance/smoothers.py

@@ -1,0 +1,1 @@
+verification/sphere_array.py

@@ -1,0 +1,1 @@
+performance/time_steps.py
