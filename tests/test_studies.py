@@ -48,10 +48,15 @@ def test_the_convergence_tables_put_the_papers_errors_and_orders_beside_ours(tmp
     assert r"$8.376 \cdot 10^{-5}$ & 1.19 \\" in latex
 
 
-def test_condition_numbers_match_dense_eigenvalues_and_the_reference_values(tmp_path):
+def test_condition_numbers_match_dense_eigenvalues_and_those_of_ngsolve(tmp_path):
+    """The reference is benchmarks/peers/ngsolve_conditioning.py, run with NGSolve 6.2.2608."""
     rows = quick(conditioning, tmp_path)
-    reference = [611.8, 400.8, 376.5, 592.8, 1028.5, 1489.9, 1448.2, 1922.0, 3496.8, 6649.5]
-    assert column(rows, "blocks") == pytest.approx(reference, rel=1e-3)
+    ngsolve = {  # on each level: MCS, and HDG with α = 4, 6, 12 and 24
+        0: [611.793, 400.750, 376.539, 592.773, 1028.466],
+        1: [1489.905, 1448.225, 1922.002, 3496.754, 6649.462],
+    }
+    for level, reference in ngsolve.items():
+        assert column(select(rows, level=level), "blocks") == pytest.approx(reference, rel=1e-3)
     assert max(column(select(rows, level=0), "gap_to_dense")) < 1e-4
     assert max(column(select(rows, alpha=6) + select(rows, alpha=None), "preconditioned")) < 10
     for mcs in select(rows, method="mcs"):  # the paper's claim
@@ -77,7 +82,7 @@ def test_only_taylor_hoods_velocity_error_grows_as_the_viscosity_falls(tmp_path)
     assert thinner / thin == pytest.approx(1e4, rel=0.01)
 
 
-def test_taylor_hood_converges_at_third_order_in_few_steps():
+def test_taylor_hood_converges_at_third_order_in_few_iterations():
     coarse, fine = (taylor_hood.solve(fd.UnitCubeMesh(n, n, n), 1.0) for n in (4, 8))
     ratio = taylor_hood.errors(coarse)["velocity"] / taylor_hood.errors(fine)["velocity"]
     assert np.log2(ratio) > 2.7

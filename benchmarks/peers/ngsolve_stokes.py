@@ -77,7 +77,7 @@ def exact():
     return CF((u(0), u(1), u(2))), gradient, x**5 + y**5 + z**5 - 0.5, force
 
 
-def a_block(mesh, method):
+def a_block(mesh, method, alpha=ALPHA):
     """The condensed form at unit viscosity on velocity, facet velocity and vorticity."""
     spaces = [
         ng.HDiv(mesh, order=1, dirichlet=WALLS),
@@ -102,7 +102,7 @@ def a_block(mesh, method):
         a += (
             eu * n * jv
             + ev * n * ju
-            + ALPHA / h * ju * jv
+            + alpha / h * ju * jv
             + h * ((curl_of(Grad(u)) - w) * n) * ((curl_of(Grad(v)) - e) * n)
         ).Compile() * midpoints
     else:
