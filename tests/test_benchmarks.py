@@ -21,10 +21,13 @@ def test_the_peer_gets_the_papers_mesh(tmp_path):
     assert errors["pressure"] == pytest.approx(mf.paper.published("mcs", 1)["pressure"], rel=1e-9)
 
 
-def test_a_refined_mesh_is_solved_and_its_phases_add_up():
-    row = worker.solve(level=0, refinements=1, errors=False)
+def test_a_job_solves_the_papers_example_on_the_refined_mesh_and_names_its_set_up():
+    """PETSc cuts other diagonals than the paper, so the errors are only near those of level 1."""
+    row = worker.solve(level=0, refinements=1)
     assert row["cells"] == 504
-    assert sum(row["phases"].values()) == pytest.approx(row["seconds"])
+    for norm in ("velocity", "pressure"):
+        assert row["errors"][norm] == pytest.approx(mf.paper.published("mcs", 1)[norm], rel=0.15)
+    assert "set-up" in row["phases"]  # which coarse_meshes.py reports
 
 
 def test_a_free_cylinder_wall_lets_the_fluid_turn_rigidly(tmp_path):

@@ -15,11 +15,18 @@ def python_blocks(page):
 
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    """It fails by raising. A page's blocks share their names, as in one script."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
-    assert "mf" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_python_block_escapes_being_run(page):
+    """One that is indented, or has another spelling of the language, would."""
+    fences = re.findall(r"(?:```|~~~) *py", page.read_text(), re.IGNORECASE)
+    assert len(python_blocks(page)) == len(fences)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -153,6 +153,10 @@ def test_the_iterative_solution_equals_the_direct_one(method):
     assert_same_flow(mf.solve(problem, method, rtol=1e-13), direct, 1e-10)
 
 
-def test_the_hdg_stress_is_twice_the_viscosity_times_the_strain():
-    flow = mf.solve(mf.paper.problem(mf.paper.mesh(0), viscosity=0.3), "hdg")
-    assert norm(flow.stress - 0.6 * fd.sym(fd.grad(flow.velocity))) < 1e-13 * norm(flow.stress)
+def test_the_hdg_stress_is_as_near_the_exact_one_as_the_papers_table_says():
+    """Table 1 has the error of the strain, which is that of the stress over twice the viscosity."""
+    mesh = mf.paper.mesh(2)
+    flow = mf.solve(mf.paper.problem(mesh, viscosity=0.3), "hdg")
+    exact = 0.6 * fd.sym(fd.grad(mf.paper.exact(mesh)[0]))
+    expected = 0.6 * mf.paper.published("hdg", 2)["strain"]
+    assert norm(flow.stress - exact, degree=8) == pytest.approx(expected, rel=0.01)
