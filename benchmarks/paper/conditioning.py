@@ -76,7 +76,8 @@ def least_alpha(problem: mf.StokesProblem) -> float:
 
 def condition_numbers(parts: Discretisation, preconditioned: bool) -> dict[str, float]:
     """Lanczos would need thousands of steps for the least eigenvalue; LOBPCG has the cycle."""
-    A, cycle = parts.A, parts.install_cycle(pc_for(parts.A))
+    A = parts.A
+    cycle = parts.install_cycle(pc_for(parts.A))
     numbers = {}
     for name, blocks in scalings(parts).items():
         M = block_diagonal(blocks, A)
@@ -91,9 +92,12 @@ def condition_numbers(parts: Discretisation, preconditioned: bool) -> dict[str, 
 
 def scalings(parts: Discretisation) -> dict[str, np.ndarray]:
     """For each scaling, the 6 x 6 blocks of the M whose A x = λ M x gives its eigenvalues."""
-    mesh, space = parts.spaces.mesh, parts.spaces.kinematic
-    (u, u_hat, omega), (v, v_hat, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    n, area = fd.FacetNormal(mesh), fd.FacetArea(mesh)
+    mesh = parts.spaces.mesh
+    space = parts.spaces.kinematic
+    u, u_hat, omega = fd.TrialFunctions(space)
+    v, v_hat, eta = fd.TestFunctions(space)
+    n = fd.FacetNormal(mesh)
+    area = fd.FacetArea(mesh)
     squares = (dot(u, n) * dot(v, n) + dot(u_hat, v_hat)) / area + dot(omega, n) * dot(eta, n)
     means = fd.assemble(squares("+") * fd.dS(degree=2) + squares * fd.ds(degree=2), diagonal=True)
     return {
@@ -147,7 +151,8 @@ def draw(rows: list[Row]) -> Figure:
 
 def draw_against_alpha(ax: Axes, rows: list[Row], scaling: str) -> None:
     for row in select(rows, method="mcs"):
-        colour, hdg = LEVEL_COLOURS[row["level"]], select(rows, method="hdg", level=row["level"])
+        colour = LEVEL_COLOURS[row["level"]]
+        hdg = select(rows, method="hdg", level=row["level"])
         label = f"level {row['level']}"
         ax.loglog(column(hdg, "alpha"), column(hdg, scaling), ".-", color=colour, label=label)
         ax.axhline(row[scaling], color=colour, linestyle=":")

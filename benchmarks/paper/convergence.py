@@ -38,7 +38,8 @@ def comparisons(rows: list[Row]) -> list[Row]:
     """A record with the keys FIELDS for each method, norm and level. First levels have no order."""
     records = []
     for method, group in by_method(rows).items():
-        levels, cells = study.column(group, "level"), study.column(group, "cells")
+        levels = study.column(group, "level")
+        cells = study.column(group, "cells")
         for norm in (norm for norm in NORMS if norm in group[0]["errors"]):
             ours = [row["errors"][norm] for row in group]
             paper = [mf.paper.published(method, level)[norm] for level in levels]
@@ -78,7 +79,9 @@ def latex_table(method: str, records: list[Row]) -> str:
             digits, exponent = f"{record[error]:.3e}".split("e")
             entries.append(rf"${digits} \cdot 10^{{{int(exponent)}}}$")
             entries.append("--" if first else f"{record[order]:.2f}")
-        lines += [r"\midrule"] * first + [" & ".join(entries) + r" \\"]
+        if first:
+            lines.append(r"\midrule")
+        lines.append(" & ".join(entries) + r" \\")
     caption = (
         f"Errors of {NAMES[method]}. The column ``paper'' is quoted from Gopalakrishnan, Kogler, "
         r"Lederer and Sch\"oberl."

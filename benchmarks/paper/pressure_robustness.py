@@ -25,7 +25,8 @@ LINES = {"hdg": "s-", "mcs": "o--", "taylor-hood": "^-"}
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
-    level, stride = (1, 4) if arguments.quick else (2, 1)
+    level = 1 if arguments.quick else 2
+    stride = 4 if arguments.quick else 1
     mesh = mf.paper.mesh(level)
     for viscosity in (10.0**-power for power in range(0, 9, stride)):
         for method in LINES:

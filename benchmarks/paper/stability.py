@@ -52,9 +52,13 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 def squared_norms(parts: Discretisation) -> list[PETSc.Mat]:
     """‖u, û‖²_∇, and |||u, û, ω|||² with and without its last term. On F in T, h is 3|T|/|F|."""
-    spaces, mesh, space = parts.spaces, parts.spaces.mesh, parts.spaces.kinematic
-    (u, u_hat, omega), (v, v_hat, eta) = fd.TrialFunctions(space), fd.TestFunctions(space)
-    n, h = fd.FacetNormal(mesh), 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+    spaces = parts.spaces
+    mesh = parts.spaces.mesh
+    space = parts.spaces.kinematic
+    u, u_hat, omega = fd.TrialFunctions(space)
+    v, v_hat, eta = fd.TestFunctions(space)
+    n = fd.FacetNormal(mesh)
+    h = 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
     slips = dot(jump(spaces, u, u_hat), jump(spaces, v, v_hat)) / h
     spins = h * dot(curl(u) - omega, n) * dot(curl(v) - eta, n)
 
@@ -92,7 +96,8 @@ class Schur:
     ksp: PETSc.KSP
 
     def mult(self, _: PETSc.Mat, p: PETSc.Vec, result: PETSc.Vec) -> None:
-        load, x = self.B.createVecRight(), self.B.createVecRight()
+        load = self.B.createVecRight()
+        x = self.B.createVecRight()
         self.B.multTranspose(p, load)
         self.ksp.solve(load, x)
         self.B.mult(x, result)

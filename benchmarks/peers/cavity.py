@@ -30,7 +30,7 @@ def judged(code: str, row: Row) -> Row:
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     has_peer = shutil.which("simpleFoam") is not None
-    study.say("Warming the kernel caches" + "; OpenFOAM is not installed" * (not has_peer))
+    study.say("Warming the kernel caches" + ("" if has_peer else "; OpenFOAM is not installed"))
     job("cavity", 2, boxes=3, reynolds=10)
     for _ in range(arguments.repeats):
         for boxes in [6] if arguments.quick else arguments.boxes:

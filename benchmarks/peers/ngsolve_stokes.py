@@ -21,7 +21,9 @@ import numpy as np
 from ngsolve import CF, Grad, InnerProduct, Sym, div, dx, x, y, z
 
 NU = 2e-4  # stress = NU * strain, so the viscosity is 1e-4
-ALPHA, WALLS, OUTLET = 6, "2|3|4|5|6", "1"
+ALPHA = 6  # HDG's penalty, as in the paper
+WALLS = "2|3|4|5|6"
+OUTLET = "1"
 
 
 def read_mesh(path):
@@ -90,14 +92,17 @@ def a_block(mesh, method, alpha=ALPHA):
         spaces.append(ng.Compress(stress))
     space = ng.comp.ProductSpace(*spaces)
     (u, uh, w, *s), (v, vh, e, *t) = space.TnT()
-    n, h = ng.specialcf.normal(3), ng.specialcf.mesh_size
+    n = ng.specialcf.normal(3)
+    h = ng.specialcf.mesh_size
     midpoints = dx(
         element_boundary=True, intrules={ng.TRIG: ng.IntegrationRule([(1 / 3, 1 / 3)], [0.5])}
     )
-    ju, jv = tangential(uh - u), tangential(vh - v)
+    ju = tangential(uh - u)
+    jv = tangential(vh - v)
     a = ng.BilinearForm(space, eliminate_hidden=True)
     if method == "hdg":
-        eu, ev = Sym(Grad(u)), Sym(Grad(v))
+        eu = Sym(Grad(u))
+        ev = Sym(Grad(v))
         a += InnerProduct(eu, ev) * dx(bonus_intorder=-2)
         a += (
             eu * n * jv
@@ -106,7 +111,8 @@ def a_block(mesh, method, alpha=ALPHA):
             + h * ((curl_of(Grad(u)) - w) * n) * ((curl_of(Grad(v)) - e) * n)
         ).Compile() * midpoints
     else:
-        s, t = s[0], t[0]
+        s = s[0]
+        t = t[0]
         a += (
             -InnerProduct(s, t)
             + InnerProduct(t, Grad(u) - kappa(w))
@@ -151,12 +157,15 @@ class AuxiliaryCycle(ng.BaseMatrix):
             inverse = form.Assemble().mat.Inverse(p1.FreeDofs(), inverse="sparsecholesky")
         else:
             c, d = p1.components[0].TnT()
+            # A scalar Laplacian for each component, since (ε, ε) lies between 1/2 and 1 of it.
             form = ng.BilinearForm(0.7 * Grad(c) * Grad(d) * dx)
             amg = ng.Preconditioner(form, "h1amg")
             form.Assemble()
             parts = [e @ amg.mat @ e.T for e in p1.embeddings]
             inverse = parts[0] + parts[1] + parts[2]
-        self.keep, self.matrix, self.correction = form, matrix, embed @ inverse @ embed.T
+        self.keep = form
+        self.matrix = matrix
+        self.correction = embed @ inverse @ embed.T
         start = time.perf_counter()
         blocks = edge_blocks(mesh, space)
         self.python_seconds = time.perf_counter() - start
@@ -182,7 +191,9 @@ class Triangular(ng.BaseMatrix):
 
     def __init__(self, cycle, gradient, inverse_mass):
         super().__init__()
-        self.cycle, self.gradient, self.inverse_mass = cycle, gradient, inverse_mass
+        self.cycle = cycle
+        self.gradient = gradient
+        self.inverse_mass = inverse_mass
         self.work = cycle.CreateVector(True)
 
     def Mult(self, r, s):
@@ -211,7 +222,8 @@ def solve(mesh, method, rtol, coarse):
     pre = Triangular(cycle, divergence.T, pressures.Mass(1).Inverse())
     marks.append(time.perf_counter())
 
-    state, pressure = ng.GridFunction(space), ng.GridFunction(pressures)
+    state = ng.GridFunction(space)
+    pressure = ng.GridFunction(pressures)
     gmres = ng.krylovspace.GMRESSolver(system, pre=pre, tol=rtol, maxiter=300)
     gmres.Solve(
         rhs=ng.BlockVector([load.vec, pressure.vec.CreateVector(copy=True)]),

@@ -113,8 +113,10 @@ text = (case / str(steps) / "U").read_text().split("boundaryField")[0]
 velocity = np.array(re.findall(r"^\((\S+) (\S+) (\S+)\)$", text, re.M), float).reshape(n, n, n, 3)
 widths = np.geomspace(1, GRADING, n // 2)
 widths = np.concatenate([widths, widths[::-1]]) / (2 * widths.sum())
-centres, middle = np.cumsum(widths) - widths / 2, slice(n // 2 - 1, n // 2 + 1)
-u, w = velocity[:, middle, middle, 0].mean((1, 2)), velocity[middle, middle, :, 2].mean((0, 1))
+centres = np.cumsum(widths) - widths / 2
+middle = slice(n // 2 - 1, n // 2 + 1)
+u = velocity[:, middle, middle, 0].mean((1, 2))
+w = velocity[middle, middle, :, 2].mean((0, 1))
 found = {
     "u_min": extreme(centres, u, u.argmin()),
     "w_min": extreme(centres, w, w.argmin()),

@@ -16,7 +16,8 @@ from ufl import div, dot, grad, inner, sym
 
 import mcsflow as mf
 
-OPEN, WALLS = 1, (2, 3, 4, 5, 6)
+OPEN = 1
+WALLS = (2, 3, 4, 5, 6)
 
 _CHEBYSHEV = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"}
 MULTIGRID = {
@@ -75,7 +76,8 @@ def solve(
     start = time.perf_counter()
 
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
-    (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    u, p = fd.TrialFunctions(space)
+    v, q = fd.TestFunctions(space)
     # The equations are divided by the viscosity, so that the residual weighs both of them.
     a = viscous(u, v) - (p * div(v) + q * div(u)) * fd.dx
     work = dot(example.force / example.viscosity, v) * fd.dx(degree=degree)
@@ -127,7 +129,8 @@ class QuadraticToLinear(fd.PCBase):
     def initialize(self, pc: PETSc.PC) -> None:
         quadratics = fd.dmhooks.get_function_space(pc.getDM()).collapse()
         linears = fd.VectorFunctionSpace(quadratics.mesh(), "CG", 1)
-        u, v = fd.TrialFunction(linears), fd.TestFunction(linears)
+        u = fd.TrialFunction(linears)
+        v = fd.TestFunction(linears)
         walls = [fd.DirichletBC(space, 0, WALLS) for space in (linears, quadratics)]
         embedding = fd.assemble(fd.interpolate(u, quadratics), bcs=walls).petscmat
         coarse = fd.assemble(viscous(u, v), bcs=walls[0], mat_type="aij").petscmat

@@ -20,7 +20,8 @@ from mcsflow.output.figures import new_figure
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
-    small, large = (1, 1) if arguments.quick else (3, 4)
+    small = 1 if arguments.quick else 3
+    large = 1 if arguments.quick else 4
 
     def other(level: int) -> Row:
         worker = [arguments.against / "benchmarks" / "worker.py", "solve"]
@@ -60,7 +61,9 @@ def _compared(what: str, first: Row, second: Row) -> Iterator[Row]:
 def draw(rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(column(rows, "what")))
     ratios = np.array([column(select(rows, what=name), "ratio") for name in names])
-    middle, low, high = np.median(ratios, axis=1), ratios.min(axis=1), ratios.max(axis=1)
+    middle = np.median(ratios, axis=1)
+    low = ratios.min(axis=1)
+    high = ratios.max(axis=1)
     figure = new_figure(7.5, 0.8 + 0.35 * len(names))
     ax = figure.subplots()
     bars = ax.barh(names, middle, xerr=[middle - low, high - middle], color=study.COLOURS["mcs"])

@@ -17,10 +17,12 @@ from study import Row, column
 from mcsflow.output.figures import new_figure
 
 PROBLEMS = ("Stokes", "Navier-Stokes", "order 2")
-# Assumed of the network: seconds for a round and for a message, and a rank's bytes a second.
-LATENCY, OVERHEAD, BANDWIDTH = 5e-6, 1e-6, 2.5e8
-SWEEPS = 0.33  # their share of a step
-COARSENING = 15  # of GAMG, from one level to the next
+# These three are assumed of the network.
+LATENCY = 5e-6  # seconds for a round of exchanges
+OVERHEAD = 1e-6  # seconds for a message
+BANDWIDTH = 2.5e8  # bytes a second, for one rank
+SWEEPS = 0.33  # the smoother's share of the time of an iteration
+COARSENING = 15  # the ratio of the sizes of two successive levels of GAMG
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

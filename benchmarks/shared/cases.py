@@ -17,7 +17,7 @@ from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.facets import OPPOSITE
 
-WALLS = (3, 4, 5, 6)  # of a BoxMesh, round its x axis
+WALLS = (3, 4, 5, 6)  # the sides of a BoxMesh round its x axis
 
 
 def gmsh_mesh(
@@ -44,7 +44,7 @@ def gmsh_mesh(
             gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)])
             gmsh.model.mesh.setSizeCallback(lambda _dim, _tag, x, y, z, _size: size(x, y, z))
             gmsh.model.mesh.generate(3)
-            gmsh.model.mesh.setOrder(1 + curved)
+            gmsh.model.mesh.setOrder(2 if curved else 1)
             gmsh.write(str(path))
             gmsh.finalize()
         return mf.load_mesh(path, curved=curved)
@@ -160,7 +160,8 @@ def inclusions(cells: int, contrast: float) -> mf.StokesProblem:
 def brinkman_channel(cells: int, drag: float) -> tuple[mf.StokesProblem, Expr, float]:
     """A unit pressure gradient between walls 1 apart: the problem, its velocity and its flux."""
     mesh = fd.BoxMesh(cells // 2, cells // 2, cells, 0.5, 0.5, 1)
-    z, k = fd.SpatialCoordinate(mesh)[2], fd.Constant(drag**0.5)
+    z = fd.SpatialCoordinate(mesh)[2]
+    k = fd.Constant(drag**0.5)
     speed = (1 - (fd.exp(-k * z) + fd.exp(k * (z - 1))) / (1 + fd.exp(-k))) / k**2
     flux = 0.5 * (1 - np.tanh(drag**0.5 / 2) * 2 / drag**0.5) / drag
     sides = {1: mf.Pressure(0.5), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
@@ -170,7 +171,8 @@ def brinkman_channel(cells: int, drag: float) -> tuple[mf.StokesProblem, Expr, f
 def ekman_layer(cells: int, depth: float = 0.25) -> tuple[mf.StokesProblem, Expr]:
     """A unit current over a wall in a rotating frame, with viscosity / spin = depth²."""
     mesh = fd.UnitCubeMesh(cells, cells, cells)
-    s, spin = fd.SpatialCoordinate(mesh)[2] / fd.Constant(depth), fd.Constant((0, 0, depth**-2))
+    s = fd.SpatialCoordinate(mesh)[2] / fd.Constant(depth)
+    spin = fd.Constant((0, 0, depth**-2))
     u = fd.as_vector([1 - fd.exp(-s) * fd.cos(s), fd.exp(-s) * fd.sin(s), 0])
     problem = mf.StokesProblem(
         mesh,
@@ -185,17 +187,21 @@ def own_hdg(spaces: mf.parts.Spaces, nu: fd.Function) -> fd.slate.TensorBase:
     """The paper's HDG method, as a user would write it."""
     u, u_hat, omega = fd.TrialFunctions(spaces.kinematic)
     v, v_hat, eta = fd.TestFunctions(spaces.kinematic)
-    mesh, T = spaces.mesh, spaces.tangents
-    n, h = fd.FacetNormal(mesh), 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
-    j, k = T * (u_hat - T.T * u), T * (v_hat - T.T * v)
-    eps_u, eps_v = fd.sym(fd.grad(u)), fd.sym(fd.grad(v))
+    mesh = spaces.mesh
+    T = spaces.tangents
+    n = fd.FacetNormal(mesh)
+    h = 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
+    j = T * (u_hat - T.T * u)
+    k = T * (v_hat - T.T * v)
+    eps_u = fd.sym(fd.grad(u))
+    eps_v = fd.sym(fd.grad(v))
     twist = fd.dot(fd.curl(u) - omega, n) * fd.dot(fd.curl(v) - eta, n)
     edge = nu * (fd.dot(eps_u * n, k) + fd.dot(j, eps_v * n) + 6 / h * fd.dot(j, k) + h * twist)
     inside = nu * fd.inner(eps_u, eps_v) * fd.dx(degree=0)
     return fd.Tensor(inside + edge("+") * fd.dS(degree=1) + edge * fd.ds(degree=1))
 
 
-SQUARE_DUCT = 0.0351442537  # the rate over G a⁴ / viscosity
+SQUARE_DUCT = 0.0351442537  # Q μ / (G a⁴), for the side a and the pressure gradient G
 
 
 def slit(aspect: float, layers: int = 6) -> tuple[mf.StokesProblem, float]:
@@ -233,7 +239,8 @@ def extruded(points: np.ndarray, heights: np.ndarray) -> fd.MeshGeometry:
     The tags are 5 for the bottom, 6 for the top, 1 to 4 for the sides of the bounding box, and 7
     for any others.
     """
-    triangles, count = np.sort(Delaunay(points).simplices, axis=1), len(points)
+    triangles = np.sort(Delaunay(points).simplices, axis=1)
+    count = len(points)
     prisms = np.hstack([triangles, triangles + count])[
         :, [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]
     ]
@@ -253,7 +260,7 @@ def irregular_square(cells: int) -> np.ndarray:
     """The points of a shaken grid on the unit square."""
     grid = np.mgrid[: cells + 1, : cells + 1].reshape(2, -1).T
     shift = np.random.default_rng(7).uniform(-0.3, 0.3, grid.shape)
-    return (grid + shift * (grid % cells > 0)) / cells
+    return (grid + np.where(grid % cells > 0, shift, 0)) / cells
 
 
 def irregular_slit(aspect: float) -> tuple[mf.StokesProblem, float]:

@@ -53,7 +53,8 @@ def slip(size: float, method: str) -> dict[str, float]:
 def varying_viscosity(level: int, method: str) -> dict[str, float]:
     """The errors for the paper's velocity and pressure, with a viscosity that varies 20-fold."""
     mesh = mf.paper.mesh(level)
-    (u, p), (x, y, z) = mf.paper.exact(mesh), fd.SpatialCoordinate(mesh)
+    u, p = mf.paper.exact(mesh)
+    x, y, z = fd.SpatialCoordinate(mesh)
     viscosity = fd.exp(2 * x + y * z)
     stress = 2 * viscosity * fd.sym(fd.grad(u)) - p * fd.Identity(3)
     problem = mf.StokesProblem(

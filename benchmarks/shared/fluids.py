@@ -9,7 +9,8 @@ from ufl.core.expr import Expr
 
 import mcsflow as mf
 
-HEIGHT, DIAMETER = 0.41, 0.1  # of Schäfer and Turek's channel and cylinder
+HEIGHT = 0.41  # of Schäfer and Turek's channel
+DIAMETER = 0.1  # of their cylinder
 STEADY_CYLINDER = {"drag": 6.18533, "lift": 0.009401}  # 3D-1Z, from FeatFlow's benchmark pages
 PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and the least
 
@@ -72,7 +73,9 @@ def ethier_steinman(
     """The decaying Beltrami flow on [−1, 1]³, and its velocity."""
     mesh = fd.CubeMesh(cells, cells, cells, 2)
     mesh.coordinates.dat.data[:] -= 1
-    a, d, nu = np.pi / 4, np.pi / 2, fd.Constant(viscosity)
+    a = np.pi / 4
+    d = np.pi / 2
+    nu = fd.Constant(viscosity)
     point = fd.SpatialCoordinate(mesh)
     parts = [
         fd.exp(a * x) * fd.sin(a * y + d * z) + fd.exp(a * z) * fd.cos(a * x + d * y)

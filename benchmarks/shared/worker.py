@@ -70,7 +70,8 @@ def _files(flow: mf.Flow, folder: Path) -> Row:
     def most() -> float:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
-    row, loaded = {}, []
+    row = {}
+    loaded = []
     calls = {
         "save": lambda: flow.save(folder / "flow.h5"),
         "write": lambda: flow.write(folder / "flow.pvd"),
@@ -78,7 +79,8 @@ def _files(flow: mf.Flow, folder: Path) -> Row:
     }
     for name, call in calls.items():
         Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far.
-        before, seconds = psutil.Process().memory_info().rss / 2**20, _best(call, 1)
+        before = psutil.Process().memory_info().rss / 2**20
+        seconds = _best(call, 1)
         row[name] = {"seconds": seconds, "mb": COMM.allgather((before, most()))}
     sizes = [fd.norm(each.velocity) for each in (flow, *loaded)]
     return row | {"loaded_gap": abs(sizes[1] / sizes[0] - 1)}
@@ -93,7 +95,8 @@ def many_ranks(size: int) -> Row:
 def best_velocity(level: int) -> Row:
     """The least error that any piecewise quadratic velocity has on the paper's example."""
     mesh = make_mesh(level)
-    u, space = mf.paper.exact(mesh)[0], fd.VectorFunctionSpace(mesh, "DG", 2)
+    u = mf.paper.exact(mesh)[0]
+    space = fd.VectorFunctionSpace(mesh, "DG", 2)
     best = fd.project(u, space, form_compiler_parameters={"quadrature_degree": 8})
     return {"error": fd.assemble((u - best) ** 2 * fd.dx(degree=8)) ** 0.5}
 
@@ -133,7 +136,8 @@ def refill(level: int) -> Row:
     from mcsflow.problems.problem import model_of
 
     for mesh in (make_mesh(0), make_mesh(level)):  # The first loads the kernels.
-        example, x = mf.paper.problem(mesh), fd.SpatialCoordinate(mesh)
+        example = mf.paper.problem(mesh)
+        x = fd.SpatialCoordinate(mesh)
         viscosity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(1 + x[0])
         problem = mf.StokesProblem(mesh, viscosity, example.force, example.boundaries)
         solver = mf.StokesSolver(problem)
@@ -212,7 +216,8 @@ def long_run(steps: int) -> Row:
     """The resident memory along a pulsing flow through a duct with a Windkessel."""
     import psutil
 
-    t, mesh = fd.Constant(0), fd.BoxMesh(8, 4, 4, 2, 1, 1)
+    t = fd.Constant(0)
+    mesh = fd.BoxMesh(8, 4, 4, 2, 1, 1)
     ends = {1: mf.Inflow(0.2 + fd.sin(t) / 2), 2: mf.Windkessel(1, 0.1, 10)}
     problem = mf.NavierStokesProblem(mesh, 1e-3, None, {**ends, (3, 4, 5, 6): mf.NoSlip()})
     sizes = [

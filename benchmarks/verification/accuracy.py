@@ -53,7 +53,8 @@ def draw(rows: list[Row]) -> Figure:
     for i, name in enumerate(dict.fromkeys(column(rows, "case"))):
         for method, style in [("mcs", "o-"), ("hdg", "x:")]:
             line = select(rows, case=name, method=method)
-            ax, key = (estimates, "effectivity") if "effectivity" in line[0] else (errors, "error")
+            key = "effectivity" if "effectivity" in line[0] else "error"
+            ax = estimates if key == "effectivity" else errors
             look = {"color": f"C{i}", "label": name if method == "mcs" else None}
             ax.semilogx(column(line, "cells"), column(line, key), style, **look)
     errors.set(xlabel="cells", ylabel="relative error of the velocity", yscale="log")

@@ -24,7 +24,8 @@ def steady(size: float, method: str, order: int = 1) -> Row:
         fluids.cylinder(fluids.cylinder_mesh(size, order == 2), 0.45), method, order=order
     )
     drag, lift, _ = fluids.coefficients(flow.force("cylinder"), 0.2)
-    report, exact = flow.report, fluids.STEADY_CYLINDER
+    report = flow.report
+    exact = fluids.STEADY_CYLINDER
     return {
         "case": "3D-1Z",
         "method": method,
@@ -40,7 +41,8 @@ def steady(size: float, method: str, order: int = 1) -> Row:
 
 
 def pulsed(size: float, dt: float) -> Row:
-    t, start = fd.Constant(0), time.perf_counter()
+    t = fd.Constant(0)
+    start = time.perf_counter()
     problem = fluids.cylinder(fluids.cylinder_mesh(size), 2.25 * fd.sin(np.pi * t / 8))
     steps = []
     for flow in mf.evolve(problem, dt=dt, until=8, time=t):
@@ -90,7 +92,8 @@ def draw(rows: list[Row]) -> Figure:
 
 def main(argv: list[str] | None = None) -> list[Row]:
     parser = study.parser(__doc__)
-    cases, methods = ["steady", "pulsed"], ["mcs", "hdg"]
+    cases = ["steady", "pulsed"]
+    methods = ["mcs", "hdg"]
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     parser.add_argument(

@@ -59,7 +59,8 @@ def womersley(size: float, method: str, steps: int, alpha: float = 4.0) -> Row:
     t = fd.Constant(0)
     mesh, ends, _ = fluids.pressed_pipe(size, 0.25, fd.cos(t))
     problem = mf.NavierStokesProblem(mesh, (0.5 / alpha) ** 2, None, ends)
-    exact, errors = np.array(fluids.womersley(0.5, alpha, 1.0)), []
+    exact = np.array(fluids.womersley(0.5, alpha, 1.0))
+    errors = []
     for flow in mf.evolve(problem, method, dt=2 * np.pi / steps, until=6 * np.pi, time=t):
         if flow.time > 4 * np.pi:
             shear = fd.assemble(flow.wall_shear[0] * fd.ds) / flow.area("wall")
@@ -99,7 +100,8 @@ def draw(rows: list[Row]) -> Figure:
     for ax, case in zip(figure.subplots(1, 2), ("space", "time"), strict=True):
         for method in METHODS:
             line = select(rows, case=case, method=method)
-            sizes, errors = np.array(column(line, "size")), column(line, "error")
+            sizes = np.array(column(line, "size"))
+            errors = column(line, "error")
             ax.loglog(sizes, errors, "o-", color=COLOURS[method], label=NAMES[method])
         ax.loglog(sizes, errors[0] / 2 * (sizes / sizes[0]) ** 2, "k:", label="second order")
         ax.set(xlabel="box size" if case == "space" else "step", ylabel="relative error")

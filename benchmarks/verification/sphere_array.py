@@ -33,14 +33,16 @@ def write_cell(path: Path, radius: float, size: float, **options: float) -> None
         sizes = {"MeshSizeMax": size, "MeshSizeFromCurvature": 4 * np.pi * radius / size}
         for name, value in (sizes | {"MeshSizeFromPoints": 0} | options).items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
-        model, occ = gmsh.model, gmsh.model.occ
+        model = gmsh.model
+        occ = gmsh.model.occ
         occ.cut([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addSphere(0.5, 0.5, 0.5, radius))])
         occ.synchronize()
         face = {tuple(np.round(occ.getCenterOfMass(*f), 3)): f[1] for f in model.getEntities(2)}
         for shift in np.eye(3):
             affine = np.eye(4)
             affine[:3, 3] = shift
-            far, near = face[*(0.5 + shift / 2)], face[*(0.5 - shift / 2)]
+            far = face[*(0.5 + shift / 2)]
+            near = face[*(0.5 - shift / 2)]
             model.mesh.setPeriodic(2, [far], [near], affine.ravel())
         model.addPhysicalGroup(2, [face[0.5, 0.5, 0.5]], 1, "sphere")
         model.addPhysicalGroup(3, [tag for _, tag in model.getEntities(3)], 1, "fluid")

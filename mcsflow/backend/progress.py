@@ -12,7 +12,10 @@ from mpi4py import MPI
 from mcsflow.backend.petsc import event
 
 log = logging.getLogger("mcsflow")
-"""At the level INFO, rank 0 reports each phase of a solve and its steps."""
+"""At the level INFO, rank 0 reports each phase of a solve and its iterations."""
+
+NOTICE_SECONDS = 3
+"""A wait this long is explained: a cached kernel usually loads sooner than that."""
 
 
 @contextmanager
@@ -37,7 +40,7 @@ def phase(
 def notice_if_slow(comm: MPI.Comm, what: str) -> Iterator[None]:
     """Explain a long wait on stderr. The notice gets through while Python code runs."""
     message = f"mcsflow: {what}. Its first use compiles it, for about half a minute."
-    timer = threading.Timer(3, print, [message], {"file": sys.stderr, "flush": True})
+    timer = threading.Timer(NOTICE_SECONDS, print, [message], {"file": sys.stderr, "flush": True})
     timer.daemon = True
     if comm.rank == 0:
         timer.start()

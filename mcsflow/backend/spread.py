@@ -12,7 +12,8 @@ from mpi4py import MPI
 
 from mcsflow.backend.exchange import Exchange, owners_of
 
-PIECE_BYTES = 2**22  # of such an array, that pass through rank 0 at once
+PIECE_BYTES = 2**22
+"""The size of the pieces in which an array passes through rank 0. It bounds that rank's memory."""
 
 
 def bounds(comm: MPI.Comm, count: int) -> np.ndarray:

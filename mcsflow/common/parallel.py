@@ -47,13 +47,13 @@ class OnRoot(Generic[T]):
     def do(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """As `on_root`, for work(the context's value, *arguments). An error leaves the context."""
 
-        def step() -> Any:
+        def guarded() -> Any:
             with self._stack.pop_all() as stack:
                 result = work(self._value, *arguments)
                 self._stack = stack.pop_all()
             return result
 
-        return on_root(self.comm, step)
+        return on_root(self.comm, guarded)
 
 
 def _portable(error: Exception | None) -> Exception | None:

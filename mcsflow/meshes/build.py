@@ -84,8 +84,8 @@ def _bent(mesh: firedrake.MeshGeometry, data: MeshData) -> firedrake.MeshGeometr
     bulges = np.empty((0, 6, 3)) if data.bulges is None else data.bulges
     corners = data.points[data.cells]
     match = cast(Match, Match.of(comm, corners, own))
-    steps = match.moved(np.concatenate([np.zeros_like(corners), bulges], axis=1))
-    nodes = with_midpoints(own) + steps
+    offsets = match.moved(np.concatenate([np.zeros_like(corners), bulges], axis=1))
+    nodes = with_midpoints(own) + offsets
     return placed(mesh, nodes, comm.bcast(len(data.pairs) > 0))
 
 

@@ -9,6 +9,12 @@ from mcsflow.meshes.facets import OPPOSITE, among, components, row_keys, single
 
 SIDES = [[0, 1], [1, 2], [2, 0]]
 
+ANGLE_TOLERANCE = 1e-6
+"""In radians. An edge of exactly the given angle is no crease, whichever way it is rounded."""
+
+TIE_TOLERANCE = 1e-5
+"""Relative areas and positions this close are equal: a file in single precision blurs as much."""
+
 
 def split_at_creases(data: MeshData, angle: float) -> MeshData:
     """Give each smooth patch of the untagged boundary a new tag, above all others."""
@@ -49,8 +55,7 @@ def patches(triangles: np.ndarray, corners: np.ndarray, angle: float) -> np.ndar
     vectors = area_vectors(corners)
     areas = np.linalg.norm(vectors, axis=1)
     links = neighbours(triangles) // 3
-    # A crease of just this angle is none, whichever way it is rounded.
-    smooth = turns(vectors, links) <= np.radians(angle) + 1e-6
+    smooth = turns(vectors, links) <= np.radians(angle) + ANGLE_TOLERANCE
     patch = components(links[smooth], len(triangles))
 
     sizes = np.bincount(patch, areas)
@@ -69,4 +74,4 @@ def turns(vectors: np.ndarray, links: np.ndarray) -> np.ndarray:
 def _levels(values: np.ndarray) -> np.ndarray:
     """Ranks, which are equal for values that differ only as single precision would make them."""
     order = np.argsort(values)
-    return np.cumsum(np.diff(values[order], prepend=-np.inf) > 1e-5)[np.argsort(order)]
+    return np.cumsum(np.diff(values[order], prepend=-np.inf) > TIE_TOLERANCE)[np.argsort(order)]

@@ -12,6 +12,9 @@ from mcsflow.meshes.formats.source import damaged
 
 _CURE = "In Gmsh, set Mesh.ElementOrder to 2, or use `mcsflow mesh --curved`"
 
+NODE_TOLERANCE = 1e-6
+"""Two cells agree on an edge's node to this share of its length, which allows for rounding."""
+
 
 def bulges_of(raw: RawMesh) -> np.ndarray:
     """As `MeshData` has them, for each tetrahedron once and in the order of the file."""
@@ -46,10 +49,10 @@ def bulges_of(raw: RawMesh) -> np.ndarray:
 
 def _check(points: np.ndarray, cells: np.ndarray, ends: np.ndarray, bulges: np.ndarray) -> None:
     edges = np.sort(ends.reshape(-1, 2), axis=1)
-    steps = bulges.reshape(-1, 3)
+    offsets = bulges.reshape(-1, 3)
     _, first, edge = np.unique(row_keys(edges), return_index=True, return_inverse=True)
     lengths = np.linalg.norm(np.diff(points[edges], axis=1)[:, 0], axis=1)
-    torn = np.linalg.norm(steps - steps[first[edge]], axis=1) > 1e-6 * lengths
+    torn = np.linalg.norm(offsets - offsets[first[edge]], axis=1) > NODE_TOLERANCE * lengths
     if torn.any():
         raise InputError(
             f"Its cells do not agree on the nodes of their edges: {locate(points, edges[torn])}. "

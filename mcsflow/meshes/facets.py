@@ -14,7 +14,8 @@ def row_keys(rows: np.ndarray) -> np.ndarray:
     for column in rows.T if len(rows) else ():
         span = int(column.max()) - int(column.min()) + 1
         if span >= 2**31:
-            column, span = _ranks(column), len(column)
+            span = len(column)
+            column = _ranks(column)
         if (int(keys.max()) + 1) * span >= 2**63:
             keys = _ranks(keys)
         keys *= span

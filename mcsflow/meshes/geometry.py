@@ -17,6 +17,7 @@ from mcsflow.meshes.files import GEOMETRIES, check_file, leading
 from mcsflow.meshes.read import check_angle, check_flag, check_positive
 
 CREASE = 40.0
+"""The default angle, in degrees, above which an edge of an STL surface divides two faces."""
 
 
 def write_mesh(
@@ -35,7 +36,8 @@ def write_mesh(
                 "load_mesh or `mcsflow info`."
             )
         draft = Path(folder, "mesh.msh")
-        _run_mesher(*map(str, (source, float(size), float(split), draft, 1 + curved)))
+        order = 2 if curved else 1
+        _run_mesher(*map(str, (source, float(size), float(split), draft, order)))
         with draft.open("rb") as mesh, replacing(target) as file:
             shutil.copyfileobj(mesh, file)
 

@@ -26,7 +26,8 @@ class Match:
         Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
         So a cell's two copies have the same broker rank, which pairs them.
         """
-        (old_rows, olds), (new_rows, news) = (_at_brokers(comm, x) for x in (old, new))
+        old_rows, olds = _at_brokers(comm, old)
+        new_rows, news = _at_brokers(comm, new)
         pairs = _paired(olds, news)
         if comm.allreduce(pairs is None) or pairs is None:
             return None
@@ -47,6 +48,7 @@ class Match:
 
 def _at_brokers(comm: MPI.Comm, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The numbers and the corners of the cells that this rank is the broker of."""
+    # A multiplicative hash of the coordinates' bits. Adding 0.0 turns −0.0 into 0.0.
     bits = (corners + 0.0).view(np.uint64)
     mixed = ((bits ^ bits >> 32) * np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint64)) >> 24
     brokers = mixed.sum(axis=(1, 2)) % (2**31 - 1) % comm.size

@@ -16,16 +16,25 @@ from mcsflow.meshes.creases import SIDES, area_vectors, neighbours, patches, tur
 from mcsflow.meshes.files import leading
 
 CELLS_ROUND_A_CIRCLE = 24
+"""Curvature refines to this many cells. A polygon of 24 sides has 98.9% of its circle's area."""
+
 FINEST = 1 / 20
 """Curvature makes cells no smaller than this share of the size."""
 
-_CELLS_IN_A_CUBE = 4.5  # whose side is the size, as Gmsh makes them
+# Gmsh puts about this many cells into a cube whose side is the size.
+_CELLS_IN_A_CUBE = 4.5
+# Curved cells with a lower scaled Jacobian are close to inverted, so Gmsh optimises them.
+_LEAST_SCALED_JACOBIAN = 0.1
+# The tolerances for sewing loose faces, over the size of the geometry.
+_SEWING = (1e-6, 1e-5, 1e-4, 1e-3)
+# The trial mesh that tests the sewing has about this many cells across at most, to stay cheap.
+_TRIAL_CELLS_ACROSS = 20
+# Gmsh's numbers for the element types.
 _TRIANGLE = 2
-_TETRAHEDRON = 4  # Gmsh's element types
-_SEWING = (1e-6, 1e-5, 1e-4, 1e-3)  # tolerances, over the size of the geometry
+_TETRAHEDRON = 4
 
 Faces = tuple[list[list[int]], float]
-"""Gmsh's surfaces for each face, and the volume within them."""
+"""Gmsh's surfaces for each face of the geometry, and the volume that they enclose."""
 
 
 def main(source: str, size: str, split: str, target: str, order: str) -> int:
@@ -86,7 +95,7 @@ def _mesh(source: Path, size: float, split: float, target: Path, order: int) -> 
     if order == 2:
         model.mesh.setOrder(2)
         cells = np.concatenate(model.mesh.getElements(3)[1])
-        if model.mesh.getElementQualities(cells, "minSJ").min() < 0.1:
+        if model.mesh.getElementQualities(cells, "minSJ").min() < _LEAST_SCALED_JACOBIAN:
             model.mesh.optimize("HighOrder")
     gmsh.write(str(target))
 
@@ -110,7 +119,7 @@ def _from_solids() -> Faces:
 def _from_loose_faces(source: Path, size: float) -> Faces:
     """Sew faces, as IGES has them, with the least tolerance that closes a rough mesh of them."""
     extent = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
-    rough = max(size, extent / 20)
+    rough = max(size, extent / _TRIAL_CELLS_ACROSS)
     for tolerance in _SEWING:
         _import(source)
         # OpenCASCADE's own solids would fill any cavity.

@@ -20,7 +20,8 @@ class Nodes:
         self.owned, self.numbers = numbering(space)  # The numbers are global, and rise by rank.
         self.total = len(self.numbers)
         self.of_cells = space.cell_node_map().values  # of the rank's own cells
-        self._bounds = bounds = spread.bounds(self.comm, self.owned)
+        bounds = spread.bounds(self.comm, self.owned)
+        self._bounds = bounds
         self.first = int(bounds[self.comm.rank])
         self.count = int(bounds[-1])
         halo = self.numbers[self.owned :]
@@ -69,8 +70,8 @@ class Nodes:
 
     def extremes(self, of_cells: np.ndarray, op: MPI.Op) -> np.ndarray:
         """The MIN or MAX on each owned node, of what the cells on any rank have for their nodes."""
-        extreme, start = (np.minimum, np.inf) if op == MPI.MIN else (np.maximum, -np.inf)
-        values = np.full(self.total, start)
+        extreme = np.minimum if op == MPI.MIN else np.maximum
+        values = np.full(self.total, np.inf if op == MPI.MIN else -np.inf)
         extreme.at(
             values, self.of_cells.ravel(), np.broadcast_to(of_cells, self.of_cells.shape).ravel()
         )

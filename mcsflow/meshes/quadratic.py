@@ -14,12 +14,27 @@ ENDS = {
 FACET_NODES = np.array(
     [[1, 2, 3, 4, 5, 6], [0, 2, 3, 4, 7, 8], [0, 1, 3, 5, 7, 9], [0, 1, 2, 6, 8, 9]]
 )
-"""A tetrahedron's nodes on the facet opposite each corner."""
+"""Row i has a tetrahedron's nodes on the facet opposite its corner i."""
 EIGHTHS = np.array(
     [[0, 7, 8, 9], [1, 5, 6, 9], [2, 4, 6, 8], [3, 4, 5, 7]]
     + [[4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]]
 )
 """The nodes of eight straight cells that fill a tetrahedron."""
+
+CHECK_DIVISIONS = 6
+"""The Jacobian determinant, a cubic, is checked on a grid of twice the divisions that fix it."""
+
+BATCH_CELLS = 4096
+"""So many cells are checked at once, which keeps their Jacobians to 25 MB."""
+
+NEWTON_ITERATIONS = 8
+"""A preimage gets this many. From the straight cell's coordinates they converge quadratically."""
+
+MAX_UPDATE = 0.5
+"""A barycentric coordinate changes by at most this, as the map may be singular outside the cell."""
+
+CONVERGED_UPDATE = 1e-7
+"""After a Newton update this small, the error is of the order of its square."""
 
 
 def shapes(weights: np.ndarray) -> np.ndarray:
@@ -41,10 +56,10 @@ def with_midpoints(corners: np.ndarray) -> np.ndarray:
     return np.concatenate([corners, corners[:, ENDS[corners.shape[1]]].mean(axis=2)], axis=1)
 
 
-def lattice(steps: int) -> np.ndarray:
+def lattice(divisions: int) -> np.ndarray:
     """The barycentric coordinates of a regular grid on a tetrahedron."""
-    points = [p for p in itertools.product(range(steps + 1), repeat=4) if sum(p) == steps]
-    return np.array(points) / steps
+    points = [p for p in itertools.product(range(divisions + 1), repeat=4) if sum(p) == divisions]
+    return np.array(points) / divisions
 
 
 def determinants(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -55,10 +70,10 @@ def determinants(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def inverted(nodes: np.ndarray) -> np.ndarray:
     """The cells whose Jacobian, on a fine grid, anywhere lacks the sign of their corners'."""
-    grid = lattice(6)
+    grid = lattice(CHECK_DIVISIONS)
     found = [np.empty(0, int)]
-    for first in range(0, len(nodes), 4096):
-        some = nodes[first : first + 4096]
+    for first in range(0, len(nodes), BATCH_CELLS):
+        some = nodes[first : first + BATCH_CELLS]
         straight = np.linalg.det(some[:, 1:4] - some[:, :1])[:, None]
         found.append(first + np.flatnonzero(~(determinants(some, grid) / straight > 0).all(axis=1)))
     return np.concatenate(found)
@@ -76,13 +91,14 @@ def preimages(nodes: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.
 
     Where that finds none, they are −1.
     """
-    nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
-    for _ in range(8):
+    points = points - nodes[:, 0]
+    nodes = nodes - nodes[:, :1]
+    for _ in range(NEWTON_ITERATIONS):
         gaps = points - np.einsum("pn,pnd->pd", shapes(weights), nodes)
         a, b, c = np.einsum("pnk,pnd->kpd", slopes(weights), nodes)
         rows = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            steps = np.einsum("pkd,pd->pk", rows, gaps) / (rows[:, :1] * a[:, None]).sum(axis=2)
-        steps = np.nan_to_num(steps, nan=1).clip(-0.5, 0.5)
-        weights = weights + np.column_stack([-steps.sum(axis=1), steps])
-    return np.where(abs(steps).max(axis=1, keepdims=True) < 1e-7, weights, -1)
+            update = np.einsum("pkd,pd->pk", rows, gaps) / (rows[:, :1] * a[:, None]).sum(axis=2)
+        update = np.nan_to_num(update, nan=1).clip(-MAX_UPDATE, MAX_UPDATE)
+        weights = weights + np.column_stack([-update.sum(axis=1), update])
+    return np.where(abs(update).max(axis=1, keepdims=True) < CONVERGED_UPDATE, weights, -1)

@@ -8,10 +8,15 @@ from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.nodes import Nodes
 
 LIMITS = ((2.8, 0.5), (4.2, 0.02), (9.0, 0.0))
-"""Pairs of an aspect and a share. A mesh is stretched if for one of them, more than that share of
-its vertices have only cells of a greater aspect round them. A lone sliver does not count."""
+"""Pairs of an aspect ratio and a share. A mesh is stretched if, for one pair, more than that share
+of its vertices have only cells of a greater aspect ratio round them. The paper's meshes and
+ordinary unstructured ones stay below all three."""
 
-FEWEST_CELLS = 6  # at a vertex that is to speak for a region
+FEWEST_CELLS = 6
+"""A vertex counts only if it has this many cells, so that a lone sliver at a corner does not."""
+
+ELONGATION_FACTOR = 0.8
+"""This factor makes the elongation match the aspect ratio on a mesh of stretched boxes."""
 
 
 def aspects(corners: np.ndarray) -> np.ndarray:
@@ -48,4 +53,5 @@ def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
     least, _, greatest = np.linalg.eigvalsh(stars.transpose(2, 0, 1)).T
     of_stars = vertices.with_halo(greatest / np.maximum(least, 1e-15 * greatest))
     of_edges = edges.max(axis=0) / edges.min(axis=0)
-    return 0.8 * np.sqrt(np.maximum(of_edges / 4, of_stars[vertices.of_cells].min(axis=1)))
+    squared = np.maximum(of_edges / 4, of_stars[vertices.of_cells].min(axis=1))
+    return ELONGATION_FACTOR * np.sqrt(squared)

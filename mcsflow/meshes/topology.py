@@ -14,6 +14,9 @@ from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
 from mcsflow.meshes.nodes import Nodes
 
+BATCH_CELLS = 2048
+"""Aspect ratios are computed for so many cells at once, which keeps the temporary arrays small."""
+
 
 class Topology:
     """The rank's own cells and facets, in Firedrake's numbering.
@@ -89,7 +92,7 @@ class Topology:
     @property
     def aspects(self) -> np.ndarray:
         """The aspect of each owned cell over each of its facets."""
-        batches = np.array_split(self.corners, len(self.corners) // 2048 + 1)
+        batches = np.array_split(self.corners, len(self.corners) // BATCH_CELLS + 1)
         return np.concatenate([stretching.aspects(self.points[batch]) for batch in batches])
 
     @cached_property

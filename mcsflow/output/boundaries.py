@@ -28,7 +28,12 @@ _SKEW = np.array([1.0, 0.8, 0.6])  # so that a cube's edges do not hide each oth
 _PALETTE = np.delete(np.reshape(colormaps["tab20"](np.arange(20))[:, :3], (10, 2, 3)), 7, axis=0)
 _COLOURS = _PALETTE.transpose(1, 0, 2).reshape(-1, 3)
 _GREY = (0.7, 0.7, 0.7)
-_MOST_LABELS = 60
+_MOST_LABELS = 60  # More would hide the picture.
+# A view scales the mesh to the width 1 about the origin. The margin holds the labels and the axes.
+_LIMITS = (-0.68, 0.68)
+_AXES_ORIGIN = (-0.58, -0.58)
+_LABEL_DISTANCE = 0.11  # from the point that it names
+_LABEL_SIZE = (0.3, 0.1)  # the width and height that a label keeps free of others
 
 
 def draw_boundaries(mesh: MeshGeometry, path: Path) -> None:
@@ -46,15 +51,21 @@ def boundary_figure(surfaces: dict[int | str, Surface], names: dict[str, int]) -
     labels = [" ".join([str(tag), *(n for n in names if names[n] == tag)]) for tag in surfaces]
     labels = [label.replace("$", r"\$") for label in labels]
     colours = np.array(
-        [_GREY if isinstance(tag, str) else _COLOURS[i % 18] for i, tag in enumerate(surfaces)]
+        [
+            _GREY if isinstance(tag, str) else _COLOURS[i % len(_COLOURS)]
+            for i, tag in enumerate(surfaces)
+        ]
     )
     whole, owner = _joined(list(surfaces.values()))
     for ax, (signs, side) in zip(figure.subplots(2, 3).flat, _VIEWS, strict=True):
         frame = _frame(_SKEW * signs)
         _draw(ax, whole, owner, frame, side == "inside", labels, colours)
         _draw_axes(ax, frame)
-        towards = " ".join("+−"[sign < 0] + axis for sign, axis in zip(signs, "xyz", strict=True))
-        ax.set_title(f"from {towards}" + ", near side removed" * (side == "inside"), fontsize=10)
+        towards = " ".join(
+            ("−" if sign < 0 else "+") + axis for sign, axis in zip(signs, "xyz", strict=True)
+        )
+        note = ", near side removed" if side == "inside" else ""
+        ax.set_title(f"from {towards}{note}", fontsize=10)
     keys = [Patch(color=c, label=label) for c, label in zip(colours, labels, strict=True)]
     figure.legend(handles=keys[:_MOST_LABELS], loc="outside lower center", ncols=8, frameon=False)
     return figure
@@ -100,10 +111,10 @@ def _draw(
     shades = colours[owner] * (0.55 + 0.45 * facing[:, None])
     triangles = PolyCollection(list(corners[..., :2]), fc=shades, ec=0.85 * shades, lw=0.2)
     ax.add_collection(triangles).set_rasterized(True)
-    ax.set(xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), aspect="equal")
+    ax.set(xlim=_LIMITS, ylim=_LIMITS, aspect="equal")
     ax.set_axis_off()
 
-    taken = [np.array([-0.58, -0.58])]  # by the axes
+    taken = [np.array(_AXES_ORIGIN)]
     for i in np.unique(owner[owner < _MOST_LABELS]):
         if (spot := _visible_spot(corners, np.flatnonzero(owner == i))) is not None:
             taken.append(_free_place(spot, np.array(taken)))
@@ -132,13 +143,13 @@ def _visible_spot(corners: np.ndarray, own: np.ndarray) -> np.ndarray | None:
 def _free_place(spot: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Where a label goes: beside its spot, outwards if other labels leave room there."""
     angles = np.arctan2(spot[1], spot[0]) + np.radians([0, 45, -45, 90, -90, 135, -135, 180])
-    places = spot + 0.11 * np.column_stack([np.cos(angles), np.sin(angles)])
-    room = (abs(places[:, None] - taken) / [0.3, 0.1]).max(axis=2).min(axis=1)
+    places = spot + _LABEL_DISTANCE * np.column_stack([np.cos(angles), np.sin(angles)])
+    room = (abs(places[:, None] - taken) / _LABEL_SIZE).max(axis=2).min(axis=1)
     return places[room.clip(max=1).argmax()]
 
 
 def _draw_axes(ax: Axes, frame: np.ndarray) -> None:
-    origin = np.array([-0.58, -0.58])
+    origin = np.array(_AXES_ORIGIN)
     for name, direction in zip("xyz", frame[:, :2], strict=True):
         ax.plot(*np.transpose([origin, origin + 0.08 * direction]), "k", linewidth=0.8)
         x, y = origin + 0.115 * direction

@@ -21,7 +21,10 @@ _STYLES = {  # the label of the colour bar, the colours, and the streamlines' co
     "viscosity": ("viscosity", "cividis", "white"),
     "error_indicator": ("error indicator", "magma", "white"),
 }
-_FAINT = 0.05  # motion in the plane below this share of the speed is left without streamlines
+# Motion in the plane below this share of the speed gets no streamlines: they would show its noise.
+_FAINT = 0.05
+# A field that varies by under this share is constant, and its round-off must not fill the scale.
+_CONSTANT = 1e-6
 
 
 def plot(
@@ -71,8 +74,9 @@ def plot(
 def _draw_colours(ax: Axes, cut: Slice, values: np.ndarray, label: str, colours: str) -> None:
     low = values.min()
     high = values.max()
-    if high - low <= 1e-6 * abs(high):  # a constant, whose round-off must not fill the scale
-        low, high = (low - abs(low) / 10, high + abs(high) / 10) if high else (0, 1)
+    if high - low <= _CONSTANT * abs(high):
+        low = low - abs(low) / 10 if high else 0
+        high = high + abs(high) / 10 if high else 1
     image = ax.imshow(values, colours, vmin=low, vmax=high, origin="lower", extent=cut.extent)
     bar = ax.figure.colorbar(image, ax=ax, label=label, aspect=20 / max(1, cut.aspect / 2.5))
     bar.ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)

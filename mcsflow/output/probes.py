@@ -16,6 +16,11 @@ TOLERANCE = 1e-9
 """How far outside a cell a point still belongs to it, as a barycentric coordinate. Far from the
 origin, the rounding of its coordinates is allowed on top."""
 
+# A cell is searched within the ball round its nodes, enlarged by one of these factors: a straight
+# cell by a margin for round-off, and a curved one because it may bulge between its nodes.
+_STRAIGHT_REACH = 1.001
+_CURVED_REACH = 1.2
+
 
 def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
     """The values at points of shape (..., 3), on all ranks. Collective."""
@@ -71,9 +76,8 @@ def _locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     corners = nodes[:, :4]
     is_curved = nodes.shape[1] > 4
     centres = corners.mean(axis=1)
-    radii = (1.2 if is_curved else 1.001) * np.linalg.norm(nodes - centres[:, None], axis=2).max(
-        axis=1
-    )
+    reach = _CURVED_REACH if is_curved else _STRAIGHT_REACH
+    radii = reach * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
     low = points.min(axis=0, initial=np.inf)
     high = points.max(axis=0, initial=-np.inf)
     near = np.flatnonzero(np.maximum(low - centres, centres - high).max(axis=1) <= radii)

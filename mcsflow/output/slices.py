@@ -15,10 +15,14 @@ from mcsflow.meshes import cellwise, quadratic
 from mcsflow.output.probes import TOLERANCE, means
 
 AXES = ("x", "y", "z")
-PIXELS = 400_000
+PIXELS = 400_000  # in a slice, whatever the mesh, which bounds the cost of a picture
 LONGEST = 8  # a slice longer than this many times its width is drawn stretched
 TALLEST = 3  # a mesh taller than this many times its width is drawn on its side
 
+# Two axes tie for the default normal if their shares of ∫|u|², and of ∫|∇u|², are this close.
+# So the discretisation error does not choose the plane of a symmetric flow.
+_MOTION_TIE = 0.01
+_CHANGE_TIE = 0.1
 _EDGES = np.triu_indices(4, 1)
 
 
@@ -74,8 +78,8 @@ def _quietest_axis(velocity: fd.Function, corners: np.ndarray) -> int:
     gradient = np.einsum("cki,ckd->cid", u, cellwise.barycentric_gradients(corners))
     sums = np.array([volumes @ (u**2).sum(axis=1), volumes @ (gradient**2).sum(axis=1)])
     motion, change = (row / (row.sum() or 1) for row in velocity.comm.allreduce(sums))
-    change[motion > motion.min() + 0.01] = np.inf
-    return int(np.flatnonzero(change <= change.min() + 0.1)[-1])
+    change[motion > motion.min() + _MOTION_TIE] = np.inf
+    return int(np.flatnonzero(change <= change.min() + _CHANGE_TIE)[-1])
 
 
 class Slice:
@@ -85,7 +89,8 @@ class Slice:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, plane: Plane) -> None:
-        self._comm = comm = mesh.comm
+        comm = mesh.comm
+        self._comm = comm
         nodes = cellwise.positions(mesh) @ plane.frame.T - (0, 0, plane.height)
         # A curved cell is drawn as eight straight ones.
         pieces = quadratic.EIGHTHS if nodes.shape[1] > 4 else np.arange(4)[None]

@@ -21,6 +21,9 @@ from mcsflow.meshes.matching import Match
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import flowfile
 
+NODE_TOLERANCE = 1e-12
+"""Two meshes have the same nodes if they differ by round-off: this share of the coordinates."""
+
 
 def arrays_of(topology: Topology, functions: Mapping[str, fd.Function]) -> flowfile.Arrays:
     vertices = topology.vertices
@@ -107,7 +110,7 @@ def fields_on(
     match = Match.of(comm, stored[:, :4], nodes[:, :4])
     if match is None or stored.shape[1] != nodes.shape[1]:
         return None
-    if largest(comm, abs(match.moved(stored) - nodes)) > 1e-12 * largest(comm, abs(nodes)):
+    if largest(comm, abs(match.moved(stored) - nodes)) > NODE_TOLERANCE * largest(comm, abs(nodes)):
         return None
     return _moved(match, arrays, counted)
 

@@ -25,6 +25,8 @@ _STYLES = {  # the label of the colour bar, and the colours
     "mean_wall_shear": ("time average of |wall shear stress|", "plasma"),
     "oscillatory_index": ("oscillatory shear index", "viridis"),
 }
+# The colour scale ends at this quantile, so that the peaks at sharp corners do not use it up.
+_TOP_QUANTILE = 0.995
 
 
 def plot(
@@ -48,12 +50,12 @@ def plot(
     axes: Any = [ax]
     if ax is None:
         shape = np.clip(height / width, 0.12, 1)
-        layout, size = (
-            ((2, 1), (8, 12.5 * shape + 1.5)) if shape < 0.5 else ((1, 2), (10, 4 * shape + 1))
-        )
-        axes = figures.new_figure(*size).subplots(*layout)
+        if shape < 0.5:
+            axes = figures.new_figure(8, 12.5 * shape + 1.5).subplots(2, 1)
+        else:
+            axes = figures.new_figure(10, 4 * shape + 1).subplots(1, 2)
     label, colours = _STYLES[field]
-    top = 0.5 if field == "oscillatory_index" else np.quantile(values, 0.995) or 1
+    top = 0.5 if field == "oscillatory_index" else np.quantile(values, _TOP_QUANTILE) or 1
     scale = ScalarMappable(Normalize(0, top), colormaps[colours])
     for side, view in zip((1, -1), axes, strict=False):
         _draw(view, corners, scale.to_rgba(values), side)

@@ -15,7 +15,8 @@ from mcsflow.problems.conditions import NoSlip, Traction
 from mcsflow.problems.problem import StokesProblem
 from mcsflow.problems.wellposed import check_mesh_kind
 
-VISCOSITY = 1e-4  # what the tables' stress column belongs to; the text's ν = 1e-4 is half of it
+VISCOSITY = 1e-4
+"""The viscosity μ of the tables' stress column. The text has ν = 2μ = 1e-4, half as much."""
 
 
 def exact(mesh: fd.MeshGeometry) -> tuple[Expr, Expr]:
