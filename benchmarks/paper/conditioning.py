@@ -32,6 +32,7 @@ LEVEL_COLOURS = ("#e69f00", "#009e73", "#0072b2", "#cc79a7")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
+    """Return the studies' parser with the option --uniform."""
     result = study.parser(description)
     result.add_argument(
         "--uniform", action="store_true", help="on UnitCubeMesh, whose cells keep their shape"
@@ -40,7 +41,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def cubes(arguments: argparse.Namespace) -> Iterator[tuple[fd.MeshGeometry, Row]]:
-    """The mesh of each level, and the start of its rows."""
+    """Yield the mesh of each level, and the first entries of its rows."""
     for level in range(2 if arguments.quick else 4):
         n = 2 * 2**level
         mesh = fd.UnitCubeMesh(n, n, n) if arguments.uniform else mf.paper.mesh(level)
@@ -67,7 +68,11 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def least_alpha(problem: mf.StokesProblem) -> float:
-    """The α below which HDG is indefinite. A is affine in α: A(1) − λ A(6) is a multiple of it."""
+    """Return the α below which HDG is indefinite.
+
+    A is affine in α, so A(1) − λ A(6) = (1 − λ) A((1 − 6λ) / (1 − λ)). This is singular at the
+    least eigenvalue λ of A(1) x = λ A(6) x.
+    """
     weak, safe = (Discretisation(problem, "hdg", alpha=alpha) for alpha in (1, 6))
     cycle = safe.install_cycle(pc_for(safe.A))
     least = extreme_eigenvalue(weak.A, safe.A, cycle, fixed=safe.fixed, rtol=3e-3)
@@ -75,7 +80,11 @@ def least_alpha(problem: mf.StokesProblem) -> float:
 
 
 def condition_numbers(parts: Discretisation, preconditioned: bool) -> dict[str, float]:
-    """Lanczos would need thousands of steps for the least eigenvalue; LOBPCG has the cycle."""
+    """Return λ_max / λ_min of A in each scaling, and of the preconditioned A if asked.
+
+    Lanczos would need thousands of iterations for λ_min, so LOBPCG finds it with the multigrid
+    cycle as its preconditioner.
+    """
     A = parts.A
     cycle = parts.install_cycle(pc_for(parts.A))
     numbers = {}
@@ -91,7 +100,7 @@ def condition_numbers(parts: Discretisation, preconditioned: bool) -> dict[str, 
 
 
 def scalings(parts: Discretisation) -> dict[str, np.ndarray]:
-    """For each scaling, the 6 x 6 blocks of the M whose A x = λ M x gives its eigenvalues."""
+    """Return the 6 x 6 blocks of M for each scaling, whose eigenvalues solve A x = λ M x."""
     mesh = parts.spaces.mesh
     space = parts.spaces.kinematic
     u, u_hat, omega = fd.TrialFunctions(space)
@@ -107,7 +116,7 @@ def scalings(parts: Discretisation) -> dict[str, np.ndarray]:
 
 
 def gap_to_dense(parts: Discretisation, row: Row) -> float:
-    """The largest relative gap between LAPACK's condition numbers and those of both estimators."""
+    """Return the largest relative gap of both estimators from LAPACK's condition numbers."""
     free = np.flatnonzero(~parts.fixed.ravel()).astype(PETSc.IntType)
     gaps = []
     for name, blocks in scalings(parts).items():

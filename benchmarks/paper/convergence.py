@@ -35,7 +35,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def comparisons(rows: list[Row]) -> list[Row]:
-    """A record with the keys FIELDS for each method, norm and level. First levels have no order."""
+    """Return a record of FIELDS for each method, norm and level. The first level has no order."""
     records = []
     for method, group in by_method(rows).items():
         levels = study.column(group, "level")

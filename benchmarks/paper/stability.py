@@ -1,7 +1,7 @@
 """The discrete Korn and inf-sup constants under refinement, in the norms of the paper's section 3.
 
 korn           the least C with ‖u, û‖_∇ ≤ C |||u, û, ω|||
-korn_without   the same with no ω and no term h ‖(curl u − ω)·n‖²; null if there is no such C
+korn_without   the least C without ω and the term h ‖(curl u − ω)·n‖²; null if there is none
 inf_sup        the greatest β with sup (div v, q) / |||v, v̂, η||| ≥ β ‖q‖
 
 The cube is either the paper's, with five walls, or held at the side x = 1 alone.
@@ -37,7 +37,7 @@ TITLES = {
     "korn_without": r"Korn constant without $\omega\cdot n$",
     "inf_sup": "inf-sup constant",
 }
-LARGEST_CONSTANT = 1e3  # that the eigenvalue's tolerance can tell from infinity
+LARGEST_CONSTANT = 1e3  # The eigenvalue's tolerance cannot tell a greater one from infinity.
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
@@ -51,7 +51,10 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def squared_norms(parts: Discretisation) -> list[PETSc.Mat]:
-    """‖u, û‖²_∇, and |||u, û, ω|||² with and without its last term. On F in T, h is 3|T|/|F|."""
+    """Return the matrices of ‖u, û‖²_∇, and of |||u, û, ω|||² with and without its last term.
+
+    On the facet F of the cell T, h = 3|T|/|F|.
+    """
     spaces = parts.spaces
     mesh = parts.spaces.mesh
     space = parts.spaces.kinematic
@@ -71,6 +74,7 @@ def squared_norms(parts: Discretisation) -> list[PETSc.Mat]:
 
 
 def constants(parts: Discretisation) -> dict[str, float | None]:
+    """Return the Korn constants, with and without ω, and the inf-sup constant."""
     gradient, energy, energy_without = squared_norms(parts)
     cycle = parts.install_cycle(pc_for(parts.A))
     korn = extreme_eigenvalue(gradient, energy, cycle, largest=True, fixed=parts.fixed, rtol=1e-3)
@@ -104,7 +108,10 @@ class Schur:
 
 
 def inf_sup(parts: Discretisation, energy: PETSc.Mat) -> float:
-    """β² is the least eigenvalue of B E⁻¹ Bᵀ over the pressure mass, in which ν is 1."""
+    """Return β, where β² is the least eigenvalue of B E⁻¹ Bᵀ q = λ M q.
+
+    E is the matrix `energy`, and M is the pressure mass matrix, in which ν = 1.
+    """
     ksp = PETSc.KSP().create(energy.comm)
     ksp.setOperators(energy, parts.A)
     ksp.setType("cg")

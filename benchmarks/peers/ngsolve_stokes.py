@@ -2,8 +2,8 @@
 
     python ngsolve_stokes.py MESH.msh {hdg,mcs} [--threads 2] [--rtol 1e-8]
 
-Same discretisation and the paper's kind of solver: GMRES, block triangular, with
-edge-block Gauss-Seidel and a conforming P1 correction on the A-block. MESH is a
+It has mcsflow's discretisation, and the paper's kind of solver: GMRES, block triangular,
+with edge-block Gauss-Seidel and a conforming P1 correction on the A-block. MESH is a
 unit cube in Gmsh 2.2 text with tags 1-6 for x=0, x=1, y=0, y=1, z=0, z=1.
 Prints one JSON line. `seconds` runs from the loaded mesh to the solution vector.
 Needs `pip install ngsolve numpy`, in an environment apart from Firedrake's.
@@ -56,7 +56,7 @@ def tangential(v):
 
 
 def exact():
-    """Velocity, its gradient, pressure and force, from the derivatives of one 1D factor."""
+    """Return the velocity, its gradient, the pressure and the force of the paper's example."""
     factors = [
         (t * t * (t - 1) * (t - 1), t * (2 + t * (4 * t - 6)), 2 + 12 * t * (t - 1), 24 * t - 12)
         for t in (x, y, z)
@@ -80,7 +80,7 @@ def exact():
 
 
 def a_block(mesh, method, alpha=ALPHA):
-    """The condensed form at unit viscosity on velocity, facet velocity and vorticity."""
+    """Return the condensed form at unit viscosity on velocity, facet velocity and vorticity."""
     spaces = [
         ng.HDiv(mesh, order=1, dirichlet=WALLS),
         ng.TangentialFacetFESpace(mesh, order=0, dirichlet=WALLS),
@@ -125,7 +125,7 @@ def a_block(mesh, method, alpha=ALPHA):
 
 
 def edge_blocks(mesh, space):
-    """For each edge, the free unknowns of the facets that contain it."""
+    """Return, for each edge, the free unknowns of the facets that contain it."""
     free = np.array(space.FreeDofs())
     blocks = [[] for _ in range(mesh.nedge)]
     for face in mesh.faces:
@@ -137,7 +137,7 @@ def edge_blocks(mesh, space):
 
 
 class AuxiliaryCycle(ng.BaseMatrix):
-    """Forward sweep, P1 correction, backward sweep."""
+    """The auxiliary space cycle: a forward sweep, a P1 correction and a backward sweep."""
 
     def __init__(self, mesh, space, matrix, coarse):
         super().__init__()

@@ -46,7 +46,7 @@ def run(*command: str) -> str:
 
 
 def extreme(x: np.ndarray, values: np.ndarray, place: int) -> float:
-    """The top of the parabola through three neighbouring values."""
+    """Return the extreme value of the parabola through three neighbouring values."""
     near = slice(place - 1, place + 2)
     a, b, c = np.polyfit(x[near], values[near], 2)
     return float(c - b * b / (4 * a))
@@ -108,8 +108,8 @@ seconds = time.perf_counter() - start
 if ranks > 1:
     run("reconstructPar", "-latestTime")
 
-steps = max(int(path.name) for path in case.iterdir() if path.name.isdigit())
-text = (case / str(steps) / "U").read_text().split("boundaryField")[0]
+iterations = max(int(path.name) for path in case.iterdir() if path.name.isdigit())
+text = (case / str(iterations) / "U").read_text().split("boundaryField")[0]
 velocity = np.array(re.findall(r"^\((\S+) (\S+) (\S+)\)$", text, re.M), float).reshape(n, n, n, 3)
 widths = np.geomspace(1, GRADING, n // 2)
 widths = np.concatenate([widths, widths[::-1]]) / (2 * widths.sum())
@@ -122,4 +122,4 @@ found = {
     "w_min": extreme(centres, w, w.argmin()),
     "w_max": extreme(centres, w, w.argmax()),
 }
-print(json.dumps({"cells": n**3, "steps": steps, "seconds": round(seconds, 1), **found}))
+print(json.dumps({"cells": n**3, "steps": iterations, "seconds": round(seconds, 1), **found}))

@@ -74,7 +74,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def medians(rows: list[Row]) -> list[Row]:
-    """For each job of the race, its run of the median time, with the `range` of all."""
+    """Return each job's run of median time in the race, with the `range` of all its runs."""
     jobs = defaultdict(list)
     for row in sorted(select(rows, series="race"), key=lambda row: row["seconds"]):
         jobs[row["level"], row["code"] != "mcsflow", row["method"], row.get("coarse")].append(row)

@@ -54,7 +54,7 @@ MULTIGRID = {
 
 @dataclass(frozen=True)
 class Solution:
-    """`seconds` is all the time from the mesh to the solution, on the slowest rank."""
+    """A Taylor-Hood flow. `seconds` runs from the mesh to the solution, on the slowest rank."""
 
     velocity: fd.Function
     pressure: fd.Function
@@ -96,7 +96,7 @@ def solve(
 
 
 def errors(solution: Solution) -> dict[str, float]:
-    """The norms of `mf.paper.errors`, with curl u as the vorticity. Collective."""
+    """Return the norms of `mf.paper.errors`, with curl u as the vorticity. Collective."""
     u, p = mf.paper.exact(solution.velocity.function_space().mesh())
     gaps = {
         "strain": sym(grad(u - solution.velocity)),
@@ -112,12 +112,12 @@ def errors(solution: Solution) -> dict[str, float]:
 
 
 def viscous(u: fd.Argument, v: fd.Argument) -> fd.Form:
-    """2 (ε(u), ε(v))."""
+    """Return the viscous form at unit viscosity, 2 (ε(u), ε(v))."""
     return 2 * inner(sym(grad(u)), sym(grad(v))) * fd.dx
 
 
 class PressureMass(fd.AuxiliaryOperatorPC):
-    """−(p, q), in place of the Schur complement."""
+    """The pressure mass matrix −(p, q), which approximates the Schur complement."""
 
     def form(self, pc: PETSc.PC, q: fd.Argument, p: fd.Argument) -> tuple[fd.Form, None]:
         return -p * q * fd.dx, None

@@ -1,4 +1,4 @@
-"""Steps of the default solver away from the cube: curved, graded, layered, long, two-fluid."""
+"""Iterations of the default solver on curved, graded, layered, long and two-fluid problems."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -50,7 +50,7 @@ def draw(rows: list[Row]) -> Figure:
             ax.bar_label(bars, [f" {r['steps']}" if r["converged"] else " failed" for r in line])
     names = column(select(rows, method="mcs"), "case")
     ax.set_yticks(range(len(names)), names)
-    ax.set(xlabel="steps", xlim=(0, 1.15 * max(column(rows, "steps"))))
+    ax.set(xlabel="iterations", xlim=(0, 1.15 * max(column(rows, "steps"))))
     ax.invert_yaxis()
     ax.legend()
     return figure

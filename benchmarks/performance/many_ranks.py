@@ -1,7 +1,8 @@
-"""Steps on up to 64 ranks, and from a step's traffic a model of the efficiency on 1,000.
+"""Iterations on up to 64 ranks, and a model of the parallel efficiency on 1,000.
 
 The ranks may outnumber the cores: only counts are taken from them. Each needs about 250 MB. The
-model is no measurement; docs/results.md gives its formula.
+model takes the communication of one Krylov iteration. It is no measurement; docs/results.md gives
+its formula.
 """
 
 import argparse
@@ -34,7 +35,10 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def efficiency(few: Row, many: Row, ranks: int, cells: int) -> float:
-    """Of a step on `ranks` with `cells` each: from the speed of `few` and the traffic of `many`."""
+    """Return the modelled efficiency of a Krylov iteration on `ranks` with `cells` each.
+
+    The speed is that of the run `few`, and the communication that of the run `many`.
+    """
     work = few["step_seconds"] * few["ranks"] / few["cells"] * cells
     idle = SWEEPS * work * (many["sweep_imbalance"] - few["sweep_imbalance"])
     more = math.ceil(math.log(ranks * cells / many["cells"], COARSENING))
@@ -58,7 +62,7 @@ def draw(rows: list[Row]) -> Figure:
     ax = figure.subplots()
     for name in PROBLEMS:
         ax.semilogx(column(rows, "ranks"), column(rows, name), "o-", base=2, label=name)
-    ax.set(xlabel="ranks", ylabel="Krylov steps", ylim=(0, None))
+    ax.set(xlabel="ranks", ylabel="Krylov iterations", ylim=(0, None))
     ax.legend(loc="center right")
     return figure
 

@@ -70,7 +70,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def curve(rows: list[Row], code: str) -> tuple[np.ndarray, np.ndarray]:
-    """The median seconds and the error on each level."""
+    """Return the median seconds and the error on each level."""
     runs = select(rows, series="race", code=code)
     levels = [select(runs, level=level) for level in sorted(set(column(runs, "level")))]
     seconds, errors = (
@@ -80,7 +80,7 @@ def curve(rows: list[Row], code: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def verdict(rows: list[Row]) -> str:
-    """The seconds to an error, read off the curves, which go on straight past their last level."""
+    """Return as text the seconds to reach some errors, read off the extended log-log curves."""
     lines = []
     for error in (1e-5, 2e-6, 3e-7) if len(curve(rows, "order 2")[0]) > 1 else ():
         times = []
@@ -104,7 +104,7 @@ def draw(rows: list[Row]) -> Figure:
         line = select(rows, series="cycles", patches=patches, space=space)
         label = f"{patches} patches, " + ("P1" if space == "p1" else "the paper's unknowns")
         right.semilogx(column(line, "cells"), column(line, "iterations"), "o-", label=label)
-    right.set(xlabel="cells", ylabel="steps", ylim=(0, 220), title="The cycle at order 2")
+    right.set(xlabel="cells", ylabel="iterations", ylim=(0, 220), title="The cycle at order 2")
     right.legend(loc="upper left")
     return figure
 

@@ -41,10 +41,10 @@ print(json.dumps({"cells": cells, "seconds": time.perf_counter() - start, "mb": 
 
 
 def write_cube(path: Path, n: int) -> None:
-    """6 n³ tetrahedra."""
+    """Write a unit cube of 6 n³ tetrahedra, in the format of the path's ending."""
     index = np.indices((n + 1,) * 3).reshape(3, -1).T
-    steps = itertools.permutations((1, n + 1, (n + 1) ** 2))
-    offsets = np.array([np.cumsum([0, *order]) for order in steps])
+    strides = itertools.permutations((1, n + 1, (n + 1) ** 2))
+    offsets = np.array([np.cumsum([0, *order]) for order in strides])
     cells = (np.flatnonzero(index.max(axis=1) < n)[:, None, None] + offsets).reshape(-1, 4)
     facets = all_facets(cells)
     blocks = [("triangle", facets[single(facets)]), ("tetra", cells)]

@@ -2,7 +2,7 @@
 
 Start this script once, not under MPI: it starts a job for each number of ranks. A coarse mesh is
 distributed and then refined, so no rank ever holds the fine one. On a cluster, see scaling.slurm.
-With more ranks than cores only the steps count, and the plots of time leave those runs out.
+With more ranks than cores only the iterations count, and the plots of time leave those runs out.
 """
 
 import argparse
@@ -50,7 +50,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 def draw(rows: list[Row]) -> Figure:
     figure = new_figure(9, 6)
-    (speed, phases), (weak, steps) = figure.subplots(2, 2)
+    (speed, phases), (weak, counts) = figure.subplots(2, 2)
     timed = select(rows, oversubscribed=False)
     for coarse in COARSE:
         if line := select(timed, series="strong", coarse=coarse):
@@ -79,12 +79,14 @@ def draw(rows: list[Row]) -> Figure:
 
     for series, coarse in [("strong", "geometric"), ("strong", "GAMG"), ("weak", "geometric")]:
         line = select(rows, series=series, coarse=coarse)
-        steps.plot(
+        counts.plot(
             column(line, "ranks"), column(line, "iterations"), "o-", label=f"{series}, {coarse}"
         )
-    steps.set_xscale("log", base=2)
-    steps.set(ylabel="steps", title="steps", ylim=(0, 1.2 * max(column(rows, "iterations"))))
-    for ax in (speed, phases, weak, steps):
+    counts.set_xscale("log", base=2)
+    counts.set(
+        ylabel="iterations", title="iterations", ylim=(0, 1.2 * max(column(rows, "iterations")))
+    )
+    for ax in (speed, phases, weak, counts):
         ax.set_xlabel("ranks")
         ax.legend(ncols=3 if ax is phases else 1)
     return figure

@@ -1,4 +1,4 @@
-"""From small jobs to the paper's largest mesh: time, memory and steps on 2 ranks.
+"""From small jobs to the paper's largest mesh: time, memory and iterations on 2 ranks.
 
 Level 5 has 2 million cells and 27 million unknowns, and needs 15 GiB. The first method's flow is
 also saved, written for ParaView and loaded, which takes 4 GB in the temporary folder.
@@ -41,7 +41,7 @@ def draw(rows: list[Row]) -> Figure:
     panels = {
         "µs a cell": lambda row: 1e6 * row["seconds"] / row["cells"],
         "KiB a cell": lambda row: 1024 * row["peak_mb"] / row["cells"],
-        "steps": lambda row: row["iterations"],
+        "iterations": lambda row: row["iterations"],
     }
     for ax, (label, value) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for method in ("mcs", "hdg"):

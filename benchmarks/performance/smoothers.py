@@ -1,4 +1,4 @@
-"""Steps, time and memory by patch kind, back end and coarse solver: MCS, one rank."""
+"""Iterations, time and memory by patch kind, back end and coarse solver: MCS, one rank."""
 
 import argparse
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 def draw(rows: list[Row]) -> Figure:
     figure = new_figure(10, 3.4)
-    panels = {"iterations": "steps", "seconds": "seconds", "peak_mb": "peak MiB"}
+    panels = {"iterations": "iterations", "seconds": "seconds", "peak_mb": "peak MiB"}
     for ax, (key, label) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
         bars = ax.barh(column(rows, "variant"), column(rows, key), color=study.COLOURS["mcs"])
         ax.bar_label(bars, fmt=" {:.1f}" if key == "seconds" else " {:.0f}")

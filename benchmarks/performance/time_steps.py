@@ -1,6 +1,6 @@
-"""What a time step costs at a CFL number of 1, and the memory over 1,000 steps, on 2 ranks.
+"""What a time step costs at a CFL number of 1, and the memory over 1,000 time steps, on 2 ranks.
 
-The CFL number is the greatest speed times the step, over the side of a box or the cells' size.
+The CFL number is the greatest speed times dt, over the side of a box or the cells' size.
 """
 
 import argparse
@@ -34,11 +34,11 @@ def draw(rows: list[Row]) -> Figure:
     for flow in FLOWS:
         left.plot(np.median(column(select(rows, case=flow), "ratios"), axis=0), "o-", label=flow)
     left.axhline(0.5, color="k", linestyle=":")
-    left.set(xlabel="step", ylabel="its time over a Stokes solve's", ylim=(0, None))
+    left.set(xlabel="time step", ylabel="its time over a Stokes solve's", ylim=(0, None))
     left.legend()
     for row in select(rows, case="memory"):
         right.plot(*np.transpose(row["mb"]))
-    right.set(xlabel="step", ylabel="resident MiB of both ranks", ylim=(0, None))
+    right.set(xlabel="time step", ylabel="resident MiB of both ranks", ylim=(0, None))
     return figure
 
 

@@ -58,7 +58,7 @@ def _pipe_ends(box: np.ndarray) -> str:
 
 
 def pipe_mesh(size: float, length: float = 2.0, curved: bool = False) -> fd.MeshGeometry:
-    """A pipe of radius 1/2 along x, with inlet, outlet and wall."""
+    """Return a pipe of radius 1/2 along x, with the boundaries inlet, outlet and wall."""
     return gmsh_mesh(
         lambda: gmsh.model.occ.addCylinder(0, 0, 0, length, 0, 0, 0.5),
         _pipe_ends,
@@ -70,7 +70,7 @@ def pipe_mesh(size: float, length: float = 2.0, curved: bool = False) -> fd.Mesh
 def shell_mesh(
     radius: float, inner_size: float, outer_size: float, curved: bool = False
 ) -> fd.MeshGeometry:
-    """The space between a ball and the unit sphere, with ball and sphere."""
+    """Return the space between a ball and the unit sphere, with the boundaries ball, sphere."""
 
     def draw() -> None:
         occ = gmsh.model.occ
@@ -85,7 +85,10 @@ def shell_mesh(
 
 
 def annulus_mesh(size: float, height: float = 0.25, curved: bool = False) -> fd.MeshGeometry:
-    """The gap between cylinders of radii 1/2 and 1 about z, with inner, outer and ends."""
+    """Return the gap between cylinders of radii 1/2 and 1 about z.
+
+    Its boundaries are inner, outer and ends.
+    """
 
     def draw() -> None:
         outer, inner = (gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, height, r) for r in (1, 0.5))
@@ -103,11 +106,12 @@ def _driven_through(mesh: fd.MeshGeometry) -> mf.StokesProblem:
 
 
 def pipe(size: float) -> mf.StokesProblem:
+    """Return the flow at a unit rate through `pipe_mesh`."""
     return _driven_through(pipe_mesh(size))
 
 
 def junction(size: float) -> mf.StokesProblem:
-    """A pipe with a narrower branch. The cells are four times smaller where the two meet."""
+    """Return the flow in a pipe with a narrower branch, with cells 4 times finer at the joint."""
 
     def draw() -> None:
         occ = gmsh.model.occ
@@ -121,33 +125,36 @@ def junction(size: float) -> mf.StokesProblem:
 
 
 def particle(size: float) -> mf.StokesProblem:
-    """A ball of radius 0.1 that moves in the unit sphere. The cells are 10 times smaller on it."""
+    """Return a ball of radius 0.1 moving in the unit sphere. Cells are 10 times finer on it."""
     boundaries = {"ball": mf.Velocity((1, 0, 0)), "sphere": mf.NoSlip()}
     return mf.StokesProblem(shell_mesh(0.1, size / 10, size), 1.0, None, boundaries)
 
 
 def duct(across: int, length: float, stretch: float = 1) -> mf.StokesProblem:
-    """A duct of side 1 under a unit pressure gradient. Its cells are `stretch` times too long."""
+    """Return a duct of side 1 under a unit pressure gradient.
+
+    Its cells are `stretch` times as long as wide.
+    """
     mesh = fd.BoxMesh(round(across * length / stretch), across, across, length, 1, 1)
     boundaries = {1: mf.Pressure(length), 2: mf.Pressure(0.0), WALLS: mf.NoSlip()}
     return mf.StokesProblem(mesh, 1.0, None, boundaries)
 
 
 def fed_duct(across: int, length: int) -> mf.StokesProblem:
-    """The same duct with a given inflow, so that the solver must find the pressure drop."""
+    """Return a duct of side 1 with a unit inflow, whose pressure drop the solver must find."""
     mesh = fd.BoxMesh(across * length, across, across, length, 1, 1)
     boundaries = {1: mf.Inflow(1.0), 2: mf.Pressure(0.0), WALLS: mf.NoSlip()}
     return mf.StokesProblem(mesh, 1.0, None, boundaries)
 
 
 def cavity(mesh: fd.MeshGeometry) -> mf.StokesProblem:
-    """A box whose lid slides."""
+    """Return Stokes flow in the lid-driven cavity."""
     boundaries = {6: mf.Velocity((1, 0, 0)), (1, 2, 3, 4, 5): mf.NoSlip()}
     return mf.StokesProblem(mesh, 1.0, None, boundaries)
 
 
 def inclusions(cells: int, contrast: float) -> mf.StokesProblem:
-    """Four heavy balls, `contrast` times as viscous as the fluid, that sink in a closed box."""
+    """Return four heavy balls, `contrast` times as viscous as the fluid, sinking in a box."""
     mesh = fd.UnitCubeMesh(cells, cells, cells)
     x = fd.SpatialCoordinate(mesh)
     centres = [(0.3, 0.3, 0.7), (0.7, 0.35, 0.3), (0.35, 0.7, 0.35), (0.7, 0.7, 0.72)]
@@ -158,7 +165,11 @@ def inclusions(cells: int, contrast: float) -> mf.StokesProblem:
 
 
 def brinkman_channel(cells: int, drag: float) -> tuple[mf.StokesProblem, Expr, float]:
-    """A unit pressure gradient between walls 1 apart: the problem, its velocity and its flux."""
+    """Return Brinkman flow between walls 1 apart: the problem, its velocity and its flux.
+
+    Under the unit pressure gradient, u = (1 − cosh(k (z − 1/2)) / cosh(k / 2)) / k², with k² =
+    drag.
+    """
     mesh = fd.BoxMesh(cells // 2, cells // 2, cells, 0.5, 0.5, 1)
     z = fd.SpatialCoordinate(mesh)[2]
     k = fd.Constant(drag**0.5)
@@ -169,7 +180,10 @@ def brinkman_channel(cells: int, drag: float) -> tuple[mf.StokesProblem, Expr, f
 
 
 def ekman_layer(cells: int, depth: float = 0.25) -> tuple[mf.StokesProblem, Expr]:
-    """A unit current over a wall in a rotating frame, with viscosity / spin = depth²."""
+    """Return Ekman's layer under a unit current: the problem and its velocity.
+
+    The frame rotates at Ω = viscosity / depth², and u + i v = 1 − exp(−(1 + i) z / depth).
+    """
     mesh = fd.UnitCubeMesh(cells, cells, cells)
     s = fd.SpatialCoordinate(mesh)[2] / fd.Constant(depth)
     spin = fd.Constant((0, 0, depth**-2))
@@ -184,7 +198,7 @@ def ekman_layer(cells: int, depth: float = 0.25) -> tuple[mf.StokesProblem, Expr
 
 
 def own_hdg(spaces: mf.parts.Spaces, nu: fd.Function) -> fd.slate.TensorBase:
-    """The paper's HDG method, as a user would write it."""
+    """Return the A-block of the paper's HDG method, as a user would write it."""
     u, u_hat, omega = fd.TrialFunctions(spaces.kinematic)
     v, v_hat, eta = fd.TestFunctions(spaces.kinematic)
     mesh = spaces.mesh
@@ -205,19 +219,22 @@ SQUARE_DUCT = 0.0351442537  # Q μ / (G a⁴), for the side a and the pressure g
 
 
 def slit(aspect: float, layers: int = 6) -> tuple[mf.StokesProblem, float]:
-    """Flow between plates, on boxes `aspect` times as long as high: the problem, and its flux."""
+    """Return the flow between plates, and its exact flux gap³ / 12.
+
+    The boxes are `aspect` times as long as high.
+    """
     gap = layers / 6 / aspect
     sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
     return mf.StokesProblem(fd.BoxMesh(6, 6, layers, 1, 1, gap), boundaries=sides), gap**3 / 12
 
 
 def long_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
-    """A square duct of 6 x 6 x 6 boxes that are `aspect` times as long as wide, and its flux."""
+    """Return a square duct and its flux. Its 6³ boxes are `aspect` times as long as wide."""
     return duct(6, aspect, aspect), SQUARE_DUCT
 
 
 def wall_layers(aspect: float, cells: int = 10) -> tuple[mf.StokesProblem, float]:
-    """A duct whose boxes get thinner towards its walls, down to 1 / `aspect` of their length."""
+    """Return a duct and its flux. At the walls its boxes are `aspect` times as long as thick."""
 
     def graded(s: np.ndarray, rate: float) -> np.ndarray:
         return (1 + np.tanh(rate * (2 * s - 1)) / np.tanh(rate)) / 2
@@ -234,7 +251,7 @@ def wall_layers(aspect: float, cells: int = 10) -> tuple[mf.StokesProblem, float
 
 
 def extruded(points: np.ndarray, heights: np.ndarray) -> fd.MeshGeometry:
-    """Prisms over the Delaunay triangles of some points, each cut in three.
+    """Return a mesh of prisms over the Delaunay triangles of some points, each cut in three.
 
     The tags are 5 for the bottom, 6 for the top, 1 to 4 for the sides of the bounding box, and 7
     for any others.
@@ -257,21 +274,21 @@ def extruded(points: np.ndarray, heights: np.ndarray) -> fd.MeshGeometry:
 
 
 def irregular_square(cells: int) -> np.ndarray:
-    """The points of a shaken grid on the unit square."""
+    """Return the points of a randomly perturbed grid on the unit square."""
     grid = np.mgrid[: cells + 1, : cells + 1].reshape(2, -1).T
     shift = np.random.default_rng(7).uniform(-0.3, 0.3, grid.shape)
     return (grid + np.where(grid % cells > 0, shift, 0)) / cells
 
 
 def irregular_slit(aspect: float) -> tuple[mf.StokesProblem, float]:
-    """`slit`, extruded across its gap from irregular triangles, and tilted."""
+    """Return a tilted `slit`, extruded across its gap from irregular triangles, and its flux."""
     mesh = tilted(extruded(irregular_square(5), np.linspace(0, 1.2 / aspect, 7)))
     sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
     return mf.StokesProblem(mesh, boundaries=sides), (1.2 / aspect) ** 3 / 12
 
 
 def irregular_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
-    """A duct of sides 2 and 1, extruded along its axis from irregular triangles, and tilted."""
+    """Return a tilted duct of sides 2 and 1, extruded from irregular triangles, and its flux."""
     mesh = tilted(extruded(irregular_square(7) * [2, 1], np.arange(4) * aspect / 7))
     sides = {5: mf.Pressure(3 * aspect / 7), 6: mf.Pressure(0), (1, 2, 3, 4): mf.NoSlip()}
     odd = np.arange(1, 200, 2)
@@ -280,7 +297,7 @@ def irregular_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
 
 
 def rings(radii: np.ndarray) -> np.ndarray:
-    """The centre, and 6, 12, 18 and from then on 24 points on circles with these radii."""
+    """Return the centre, and 6, 12, 18 and from then on 24 points on circles of these radii."""
     points = [0j]
     for k, radius in enumerate(radii, 1):
         count = min(6 * k, 24)
@@ -289,14 +306,14 @@ def rings(radii: np.ndarray) -> np.ndarray:
 
 
 def round_pipe(aspect: float) -> tuple[mf.StokesProblem, float]:
-    """A pipe of radius 1 with 8 cells across, and the flux of a circle with the same area."""
+    """Return a pipe of radius 1 with 8 cells across, and the flux of a circle of equal area."""
     mesh = extruded(rings(np.arange(1, 5) / 4), np.arange(4) * aspect / 4)
     sides = {5: mf.Pressure(3 * aspect / 4), 6: mf.Pressure(0), 7: mf.NoSlip()}
     return mf.StokesProblem(mesh, boundaries=sides), (12 * np.sin(np.pi / 12)) ** 2 / (8 * np.pi)
 
 
 def layered_pipe(slices: int) -> mf.StokesProblem:
-    """A pipe of radius 1 with 12 wall layers. The thinnest is 1/500 of a slice's length."""
+    """Return a pipe of radius 1 with 12 wall layers, the thinnest 1/500 of a slice's length."""
     layers = 1 - np.append(0, np.cumsum(1e-3 * 1.3 ** np.arange(12)))[::-1]
     radii = np.append(layers[0] * np.arange(1, 4) / 4, layers)
     mesh = extruded(rings(radii), np.arange(slices + 1) / 2)
@@ -304,6 +321,7 @@ def layered_pipe(slices: int) -> mf.StokesProblem:
 
 
 def tilted(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """Rotate the mesh in place, so that its sides are oblique to the axes, and return it."""
     mesh.coordinates.dat.data[:] = Rotation.from_rotvec((0.3, -0.7, 0.5)).apply(
         mesh.coordinates.dat.data
     )
@@ -311,19 +329,20 @@ def tilted(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
 
 
 def paper_flow(level: int) -> tuple[mf.StokesProblem, Expr]:
+    """Return the paper's example on a level, and its exact velocity."""
     mesh = mf.paper.mesh(level)
     return mf.paper.problem(mesh), mf.paper.exact(mesh)[0]
 
 
 def pipe_flow(size: float) -> tuple[mf.StokesProblem, Expr]:
-    """`pipe`, with Poiseuille's velocity."""
+    """Return the problem `pipe`, and Poiseuille's velocity."""
     problem = pipe(size)
     _, y, z = fd.SpatialCoordinate(problem.mesh)
     return problem, fd.as_vector([8 / np.pi * (1 - 4 * (y * y + z * z)), 0, 0])
 
 
 def ball_flow(size: float, k: float = 0.5) -> tuple[mf.StokesProblem, Expr]:
-    """A ball of radius k that moves along x in the unit sphere, with its velocity."""
+    """Return a ball of radius k that moves along x in the unit sphere, and the exact velocity."""
     mesh = shell_mesh(k, size, 1.5 * size)
     powers = np.array([-3, -1, 0, 2])  # u = curl(g(r) e × x) / 2, with g a sum of these
     conditions = [k**powers, powers * k ** (1.0 * powers), np.ones(4), powers]
@@ -336,7 +355,7 @@ def ball_flow(size: float, k: float = 0.5) -> tuple[mf.StokesProblem, Expr]:
 
 
 def energy_error(flow: mf.Flow, velocity: Expr) -> float:
-    """The relative error of the strain rate."""
+    """Return the relative error of the strain rate, ‖√μ ε(u − u_h)‖ / ‖√μ ε(u)‖."""
     strains = [fd.sym(fd.grad(u)) for u in (velocity - flow.velocity, velocity)]
     error, size = (fd.assemble(flow.viscosity * e**2 * fd.dx(degree=4)) for e in strains)
     return (error / size) ** 0.5

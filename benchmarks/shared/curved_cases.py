@@ -9,7 +9,7 @@ import mcsflow as mf
 
 
 def poiseuille(size: float, method: str) -> dict[str, float]:
-    """The relative errors of the flow rate, and of the wall shear: its mean, and facet by facet."""
+    """Return the relative errors of a pipe's flow rate and wall shear, in the mean and in L²."""
     mesh = cases.pipe_mesh(size, 1, curved=True)
     ends = {"inlet": mf.Pressure(1), "outlet": mf.Pressure(0), "wall": mf.NoSlip()}
     flow = mf.solve(mf.StokesProblem(mesh, boundaries=ends), method, order=2)
@@ -25,7 +25,7 @@ def poiseuille(size: float, method: str) -> dict[str, float]:
 
 
 def spheres(size: float, method: str, a: float = 0.5) -> dict[str, float]:
-    """The relative errors of drag and torque on a ball of radius a in the unit sphere."""
+    """Return the relative errors of drag and torque on a ball of radius a in the unit sphere."""
     mesh = cases.shell_mesh(a, size, 2 * size, curved=True)
     x, y, _ = fd.SpatialCoordinate(mesh)
     boundaries = {"ball": mf.Velocity((1 - y, x, 0)), "sphere": mf.NoSlip()}
@@ -40,7 +40,7 @@ def spheres(size: float, method: str, a: float = 0.5) -> dict[str, float]:
 
 
 def slip(size: float, method: str) -> dict[str, float]:
-    """The error of the rigid rotation between a turning cylinder and one where the fluid slips."""
+    """Return the error of the rigid rotation between a turning cylinder and a slip wall."""
     mesh = cases.annulus_mesh(size, curved=True)
     x, y, _ = fd.SpatialCoordinate(mesh)
     u = fd.as_vector([-y, x, 0])
@@ -51,7 +51,7 @@ def slip(size: float, method: str) -> dict[str, float]:
 
 
 def varying_viscosity(level: int, method: str) -> dict[str, float]:
-    """The errors for the paper's velocity and pressure, with a viscosity that varies 20-fold."""
+    """Return the errors of the paper's velocity and pressure if the viscosity varies 20-fold."""
     mesh = mf.paper.mesh(level)
     u, p = mf.paper.exact(mesh)
     x, y, z = fd.SpatialCoordinate(mesh)

@@ -16,7 +16,7 @@ PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and
 
 
 def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
-    """Schäfer and Turek's channel. Its cells grow from `size` on the cylinder to 9 times that."""
+    """Return Schäfer and Turek's channel, with cells from `size` on the cylinder to 9 `size`."""
 
     def draw() -> None:
         occ = gmsh.model.occ
@@ -36,6 +36,7 @@ def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
 
 
 def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProblem:
+    """Return Schäfer and Turek's problem, with the speed `peak` in the middle of the inlet."""
     _, y, z = fd.SpatialCoordinate(mesh)
     speed = 16 * peak * y * z * (HEIGHT - y) * (HEIGHT - z) / HEIGHT**4
     boundaries = {
@@ -47,12 +48,12 @@ def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProble
 
 
 def coefficients(force: np.ndarray, speed: float) -> np.ndarray:
-    """Of drag, lift and the force along the cylinder."""
+    """Return the coefficients 2 F / (U² D H) of drag, lift and the force along the cylinder."""
     return 2 * force / (speed**2 * DIAMETER * HEIGHT)
 
 
 def cavity(cells: int, reynolds: float, grading: float = 0.0) -> mf.NavierStokesProblem:
-    """The unit cube whose lid slides. Its boxes are 1 − `grading` times as thick at the walls."""
+    """Return the lid-driven cube. At the walls its boxes are 1 − `grading` times as thick."""
     mesh = fd.UnitCubeMesh(cells, cells, cells)
     x = mesh.coordinates.dat.data
     x -= grading * np.sin(2 * np.pi * x) / (2 * np.pi)
@@ -61,6 +62,7 @@ def cavity(cells: int, reynolds: float, grading: float = 0.0) -> mf.NavierStokes
 
 
 def cavity_extrema(flow: mf.Flow) -> dict[str, float]:
+    """Return the extrema of u on the vertical centre line, and of w on the one along x."""
     line = np.linspace(0.001, 0.999, 500)
     u = flow.at([(0.5, 0.5, z) for z in line])[:, 0]
     w = flow.at([(x, 0.5, 0.5) for x in line])[:, 2]
@@ -70,7 +72,7 @@ def cavity_extrema(flow: mf.Flow) -> dict[str, float]:
 def ethier_steinman(
     cells: int, viscosity: float, time: fd.Constant
 ) -> tuple[mf.NavierStokesProblem, Expr]:
-    """The decaying Beltrami flow on [−1, 1]³, and its velocity."""
+    """Return the decaying Beltrami flow on [−1, 1]³, and its velocity."""
     mesh = fd.CubeMesh(cells, cells, cells, 2)
     mesh.coordinates.dat.data[:] -= 1
     a = np.pi / 4
@@ -86,9 +88,9 @@ def ethier_steinman(
 
 
 def pressed_pipe(size: float, length: float, gradient: Expr | float) -> tuple:
-    """A pipe of diameter 1 under a pressure gradient: its mesh, its conditions, and its radius.
+    """Return the mesh, the conditions and the radius of a pipe under a pressure gradient.
 
-    That is the radius of a round pipe of the same volume, and so a little under 1/2.
+    The radius is that of a round pipe with the mesh's volume, and so a little under 1/2.
     """
     mesh = pipe_mesh(size, length)
     ends = {"inlet": mf.Pressure(gradient * length), "outlet": mf.Pressure(0), "wall": mf.NoSlip()}
@@ -96,17 +98,23 @@ def pressed_pipe(size: float, length: float, gradient: Expr | float) -> tuple:
 
 
 def womersley(radius: float, alpha: float, gradient: float) -> tuple[complex, complex]:
-    """The amplitudes of flow rate and wall shear, for the density and the angular frequency 1."""
+    """Return the complex amplitudes of Womersley's flow rate and wall shear stress.
+
+    The density and the angular frequency are 1. With s = i^(3/2) α and F = 2 J₁(s) / (s J₀(s)),
+    they are π R² G (1 − F) / i and G R F / 2.
+    """
     s = 1j**1.5 * alpha
     share = 2 * jv(1, s) / (s * jv(0, s))
     return np.pi * radius**2 * gradient / 1j * (1 - share), gradient * radius / 2 * share
 
 
 def power_law_rate(radius: float, gradient: float, consistency: float, index: float) -> float:
+    """Return a power law's flow rate in a pipe, π n / (3n + 1) · (G / 2K)^(1/n) R^(3 + 1/n)."""
     shear = (gradient / (2 * consistency)) ** (1 / index)
     return np.pi * index / (3 * index + 1) * shear * radius ** (3 + 1 / index)
 
 
 def relative_error(velocity: Expr, exact: Expr) -> float:
+    """Return the relative L² error ‖u_h − u‖ / ‖u‖."""
     error, size = (fd.assemble(u**2 * fd.dx(degree=5)) for u in (velocity - exact, exact))
     return (error / size) ** 0.5

@@ -13,7 +13,7 @@ HERE = Path(__file__).parent
 
 
 def run_json(command: list[Any]) -> Row:
-    """The JSON line that a command prints."""
+    """Return the JSON line that a command prints."""
     result = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True)
     if result.returncode:
         sys.exit(f"{shlex.join(map(str, command))} failed:\n{result.stdout}")
@@ -21,7 +21,7 @@ def run_json(command: list[Any]) -> Row:
 
 
 def job(task: str, ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -> Row:
-    """The result of a function of worker.py on `ranks` ranks."""
+    """Return the result of a function of worker.py on `ranks` ranks."""
     worker = [sys.executable, HERE / "worker.py", task, json.dumps(arguments)]
     return {"ranks": ranks, **run_json([*shlex.split(launcher), ranks, *worker])}
 

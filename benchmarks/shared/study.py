@@ -29,7 +29,7 @@ NAMES = {"hdg": "HDG", "mcs": "MCS", "taylor-hood": "Taylor-Hood"}
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
-    """The options of every script. A script may add its own."""
+    """Return the options of every script. A script may add its own."""
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -73,7 +73,7 @@ def run(
 
 
 def read(path: Path) -> list[Row]:
-    """The rows of an earlier run."""
+    """Return the rows of an earlier run."""
     try:
         return json.loads(path.read_text())["rows"]
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -81,7 +81,7 @@ def read(path: Path) -> list[Row]:
 
 
 def select(rows: Iterable[Row], **wanted: Any) -> list[Row]:
-    """The rows that have the given values."""
+    """Return the rows that have the given values."""
     return [row for row in rows if all(row.get(key) == value for key, value in wanted.items())]
 
 
@@ -115,7 +115,7 @@ def _record(
 
 
 def _hide_options_from_petsc() -> None:
-    """PETSc reads the command line too, and would warn at exit of the options that are ours."""
+    """Remove our options from PETSc's database, or it would warn at exit that they are unused."""
     if petsc := sys.modules.get("petsc4py.PETSc"):
         for word in sys.argv[1:]:
             if word.startswith("--"):
@@ -136,13 +136,13 @@ def _brief(row: Mapping[str, Any]) -> str:
 
 
 def _rank_and_size() -> tuple[int, int]:
-    """In MPI's world if the script has started MPI, and otherwise those of a lone process."""
+    """Return the rank and size in MPI's world, or (0, 1) if the script has not started MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     return (mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size) if mpi and mpi.Is_initialized() else (0, 1)
 
 
 def _command(name: str, arguments: argparse.Namespace) -> str:
-    """The command that repeats this run, without the options that name a place on this machine."""
+    """Return the command that repeats this run, without the options that hold a local path."""
     words = ["python", f"benchmarks/{name}.py"]
     for key, value in vars(arguments).items():
         if value is None or value is False or isinstance(value, Path):

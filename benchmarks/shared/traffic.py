@@ -1,4 +1,4 @@
-"""What many_ranks.py runs under MPI: the steps of three problems, and the traffic of one step."""
+"""What many_ranks.py runs under MPI: three problems, and the traffic of one Krylov iteration."""
 
 import time
 from typing import Any
@@ -15,7 +15,7 @@ ROUNDS = ("VecScatterBegin", "SFBcastBegin", "SFReduceBegin")  # in which neighb
 
 
 def measure(size: int) -> dict[str, Any]:
-    """Stokes flow is on the paper's level `size`, and the others have fewer cells."""
+    """Return the counts of Stokes flow on the paper's level `size`, and of two smaller flows."""
     row = _stokes(mf.paper.problem(mf.paper.mesh(size)))
     inertia = mf.solve(fluids.cavity(2**size * 3 // 4, 100)).report
     second = mf.solve(mf.paper.problem(mf.paper.mesh(size - 2)), order=2).report
@@ -27,7 +27,7 @@ def measure(size: int) -> dict[str, Any]:
 
 
 def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
-    """The counts are taken between the monitor's calls, so they are those of the steps alone."""
+    """Return the communication of one iteration, as counted between the KSP monitor's calls."""
     PETSc.Log.begin()
     solver, seen = mf.StokesSolver(problem), []
     report = solver.solve().report
@@ -39,7 +39,7 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
             whole.end()
         sums = whole.getPerfInfo()
         rounds = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ROUNDS)
-        # PETSc counts a message at both ends, but not that each step asks all ranks about Ctrl-C.
+        # PETSc counts a message at both ends, but not each iteration's reduction for Ctrl-C.
         sizes = sums["numMessages"] / 2, sums["messageLength"] / 2, sums["numReductions"] + step
         seen.append((time.perf_counter(), rounds, *sizes))
         whole.begin()

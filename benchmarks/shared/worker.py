@@ -20,7 +20,7 @@ Row = dict[str, Any]
 
 
 def make_mesh(level: int, refinements: int = 0, box: int = 0) -> fd.MeshGeometry:
-    """A paper mesh, or a cube of `box`³ boxes. It is refined after it is distributed."""
+    """Return a paper mesh, or a cube of `box`³ boxes, refined after it is distributed."""
     mesh = fd.UnitCubeMesh(box, box, box) if box else mf.paper.mesh(level)
     return fd.MeshHierarchy(mesh, refinements)[-1] if refinements else mesh
 
@@ -35,7 +35,7 @@ def solve(
     folder: str | None = None,
     **mesh_options: int,
 ) -> Row:
-    """The paper's example, timed from the loaded mesh to the solution.
+    """Solve the paper's example, timed from the loaded mesh to the solution.
 
     The method "own" is HDG, given as a user's function. With a `folder`, the flow is also saved,
     written and loaded there.
@@ -64,7 +64,7 @@ def solve(
 
 
 def _files(flow: mf.Flow, folder: Path) -> Row:
-    """For each call, its seconds, and each rank's memory before it and at its own peak."""
+    """Time save, write and load, and record each rank's memory before and at each one's peak."""
     import psutil
 
     def most() -> float:
@@ -93,7 +93,7 @@ def many_ranks(size: int) -> Row:
 
 
 def best_velocity(level: int) -> Row:
-    """The least error that any piecewise quadratic velocity has on the paper's example."""
+    """Return the least error of any piecewise quadratic velocity on the paper's example."""
     mesh = make_mesh(level)
     u = mf.paper.exact(mesh)[0]
     space = fd.VectorFunctionSpace(mesh, "DG", 2)
@@ -120,7 +120,7 @@ def taylor_hood(level: int, viscosity: float) -> Row:
 
 
 def small_job() -> Row:
-    """Level 1 in a new process, and then again for another viscosity and load."""
+    """Time level 1 in a new process, and then a second solve with another viscosity and load."""
     viscosity = fd.Constant(1e-4)
     solver = mf.StokesSolver(mf.paper.problem(mf.paper.mesh(1), viscosity))
     solver.solve()
@@ -131,7 +131,7 @@ def small_job() -> Row:
 
 
 def refill(level: int) -> Row:
-    """The seconds of a first set-up, of one for a new viscosity, and of the error estimate."""
+    """Time a first set-up, a second one for a new viscosity field, and the error estimate."""
     from mcsflow.flows.estimate import error_indicator
     from mcsflow.problems.problem import model_of
 
@@ -156,7 +156,7 @@ def refill(level: int) -> Row:
 
 
 def write_mesh(level: int, path: str) -> Row:
-    """A paper mesh as Gmsh 2.2 text, for the peer."""
+    """Write a paper mesh as Gmsh 2.2 text, for NGSolve."""
     from mcsflow.paper.meshes import mesh_data
 
     data = mesh_data(level)
@@ -171,7 +171,7 @@ def write_mesh(level: int, path: str) -> Row:
 
 
 def cavity(boxes: int, reynolds: float = 1000) -> Row:
-    """The steady cavity from rest, on boxes that are 0.6 times as thick at the walls."""
+    """Solve the steady cavity from rest, on boxes that are 0.6 times as thick at the walls."""
     import fluids
 
     problem = fluids.cavity(boxes, reynolds, grading=0.4)
@@ -182,7 +182,10 @@ def cavity(boxes: int, reynolds: float = 1000) -> Row:
 
 
 def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
-    """Steps at Re 1000 with `cells` across, over whole Stokes solves before and after them."""
+    """Time the time steps of a flow at Re 1000, relative to Stokes solves on the same mesh.
+
+    The mesh has `cells` across. The Stokes solves come both before and after the run.
+    """
     import cases
     import fluids
 
@@ -213,7 +216,7 @@ def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
 
 
 def long_run(steps: int) -> Row:
-    """The resident memory along a pulsing flow through a duct with a Windkessel."""
+    """Record the resident memory while a flow pulses through a duct into a Windkessel."""
     import psutil
 
     t = fd.Constant(0)
@@ -230,7 +233,7 @@ def long_run(steps: int) -> Row:
 
 
 def kernels(level: int) -> Row:
-    """Seconds and bytes, over all ranks, of the kernels that a step spends its time in."""
+    """Return the seconds and the bytes, over all ranks, of a Krylov iteration's main kernels."""
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
     solver.solve()
     system = solver._system
@@ -258,6 +261,7 @@ def kernels(level: int) -> Row:
 
 
 def _best(run: Callable[[], object], repeats: int = 15) -> float:
+    """Return the shortest of `repeats` timings of `run`, each on the slowest rank."""
     times = []
     for _ in range(repeats):
         COMM.barrier()

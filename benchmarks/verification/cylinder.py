@@ -44,9 +44,9 @@ def pulsed(size: float, dt: float) -> Row:
     t = fd.Constant(0)
     start = time.perf_counter()
     problem = fluids.cylinder(fluids.cylinder_mesh(size), 2.25 * fd.sin(np.pi * t / 8))
-    steps = []
+    iterations = []
     for flow in mf.evolve(problem, dt=dt, until=8, time=t):
-        steps.append(flow.report.iterations)
+        iterations.append(flow.report.iterations)
     drag, lift, _ = fluids.coefficients(flow.history.force("cylinder"), 1).T
     return {
         "case": "3D-3Z",
@@ -55,7 +55,7 @@ def pulsed(size: float, dt: float) -> Row:
         "drag": drag.max(),
         "drag_error": drag.max() / fluids.PULSED_CYLINDER["drag"] - 1,
         "lift": lift.min(),
-        "most_steps": max(steps),
+        "most_steps": max(iterations),
         "seconds": time.perf_counter() - start,
         "times": flow.history.times,
         "drags": drag,

@@ -21,6 +21,7 @@ METHODS = ("mcs", "hdg")
 
 
 def beltrami(cells: int, method: str, dt: float, **more: float) -> tuple[mf.Flow, float]:
+    """Return Ethier and Steinman's flow at the time 0.4, and its relative error."""
     t = fd.Constant(0)
     problem, u = fluids.ethier_steinman(cells, 0.5, t)
     *_, flow = mf.evolve(problem, method, dt=dt, until=0.4, time=t, initial=u, **more)
@@ -28,13 +29,13 @@ def beltrami(cells: int, method: str, dt: float, **more: float) -> tuple[mf.Flow
 
 
 def in_space(cells: int, method: str) -> Row:
-    """The step falls with the cells, so an order of two is one of both."""
+    """Return the error with dt ∝ h, so that second order holds only if it does in both."""
     error = beltrami(cells, method, 0.4 / cells)[1]
     return {"case": "space", "method": method, "size": 2 / cells, "error": error}
 
 
 def in_time(cells: int, method: str) -> Iterator[Row]:
-    """Against short steps on the same mesh, since the error in space would hide that in time."""
+    """Yield the errors against a run with short time steps, since the spatial error is larger."""
     t = fd.Constant(0)
     problem, u = fluids.ethier_steinman(cells, 0.5, t)
 
@@ -54,14 +55,14 @@ def in_time(cells: int, method: str) -> Iterator[Row]:
         }
 
 
-def womersley(size: float, method: str, steps: int, alpha: float = 4.0) -> Row:
-    """The greatest errors in the third period from rest, over the amplitudes in a round pipe."""
+def womersley(size: float, method: str, time_steps: int, alpha: float = 4.0) -> Row:
+    """Return the greatest errors in the third period from rest, over the exact amplitudes."""
     t = fd.Constant(0)
     mesh, ends, _ = fluids.pressed_pipe(size, 0.25, fd.cos(t))
     problem = mf.NavierStokesProblem(mesh, (0.5 / alpha) ** 2, None, ends)
     exact = np.array(fluids.womersley(0.5, alpha, 1.0))
     errors = []
-    for flow in mf.evolve(problem, method, dt=2 * np.pi / steps, until=6 * np.pi, time=t):
+    for flow in mf.evolve(problem, method, dt=2 * np.pi / time_steps, until=6 * np.pi, time=t):
         if flow.time > 4 * np.pi:
             shear = fd.assemble(flow.wall_shear[0] * fd.ds) / flow.area("wall")
             found = np.array([flow.flux("outlet"), shear])
@@ -104,7 +105,7 @@ def draw(rows: list[Row]) -> Figure:
             errors = column(line, "error")
             ax.loglog(sizes, errors, "o-", color=COLOURS[method], label=NAMES[method])
         ax.loglog(sizes, errors[0] / 2 * (sizes / sizes[0]) ** 2, "k:", label="second order")
-        ax.set(xlabel="box size" if case == "space" else "step", ylabel="relative error")
+        ax.set(xlabel="box size" if case == "space" else "time step", ylabel="relative error")
         ax.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         ax.set_xticks([], minor=True)
         ax.set_title(f"Ethier-Steinman, in {case}")

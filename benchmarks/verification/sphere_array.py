@@ -26,7 +26,7 @@ DRAG = {0.064: 2.810, 0.125: 4.292, 0.216: 7.442}  # K at each solid fraction
 
 
 def write_cell(path: Path, radius: float, size: float, **options: float) -> None:
-    """The unit cube less a sphere, with cells half as long there. `options` are Gmsh's."""
+    """Mesh the unit cube less a sphere, with cells half as long on it. `options` are Gmsh's."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

@@ -1,4 +1,4 @@
-"""Flux error and steps against the cells' aspect ratio, with and without the penalties."""
+"""Flux error and iterations against the cells' aspect ratio, with and without the penalties."""
 
 import argparse
 from collections.abc import Iterator
@@ -44,8 +44,8 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 def draw(rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(column(rows, "case")))
     figure = new_figure(2.3 * len(names), 5)
-    errors, steps = figure.subplots(2, len(names), sharex=True, sharey="row", squeeze=False)
-    for name, upper, lower in zip(names, errors, steps, strict=True):
+    errors, iterations = figure.subplots(2, len(names), sharex=True, sharey="row", squeeze=False)
+    for name, upper, lower in zip(names, errors, iterations, strict=True):
         for method in ("mcs", "hdg"):
             for stabilise, style, note in [("auto", "o-", ""), (False, "x:", ", no penalties")]:
                 line = select(rows, case=name, method=method, stabilise=stabilise)
@@ -61,7 +61,7 @@ def draw(rows: list[Row]) -> Figure:
         upper.set_title(name)
         lower.set_xlabel("aspect ratio")
     errors[0].set(ylabel="relative error of the flux", ylim=(5e-4, None))
-    steps[0].set(ylabel="steps", ylim=(0, None))
+    iterations[0].set(ylabel="iterations", ylim=(0, None))
     figure.legend(*errors[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 

@@ -1,4 +1,4 @@
-"""C files as Python functions, compiled and cached by PyOP2."""
+"""Calling C files from Python. PyOP2 compiles and caches them."""
 
 import ctypes
 import re
@@ -35,7 +35,7 @@ def key_kernels(comm: MPI.Comm) -> None:
 
 
 class Library:
-    """The files `sources`, one after the other, with `macros` defined. Collective."""
+    """A shared library of the concatenated files `sources`, with `macros` defined. Collective."""
 
     def __init__(self, sources: Sequence[Path], macros: Mapping[str, object], comm: MPI.Comm):
         lines = [f"#define {name} {value}" for name, value in macros.items()]
@@ -83,7 +83,7 @@ def _struct(kinds: tuple[type, ...]) -> type:
 
 @cache
 def _declarations(code: str) -> dict[str, list[str]]:
-    """The base type of each parameter of each public function, and each field of each struct."""
+    """Return the base types of each public function's parameters and each struct's fields."""
     code = re.sub(r"/\*.*?\*/|\bconst\b", "", code, flags=re.DOTALL)
     aliases = dict(re.findall(r"^#define (\w+) (\w+)$", code, re.MULTILINE))
     for kind, name in re.findall(r"^typedef (\w+) (\w+)\[", code, re.MULTILINE):
@@ -98,12 +98,14 @@ def _declarations(code: str) -> dict[str, list[str]]:
 
 
 def _fits(value: Any, element: type) -> bool:
+    """Return whether an array or a number can be passed as the C type `element`."""
     if isinstance(value, np.ndarray):
         return value.dtype == element
     return isinstance(value, float) == (element is np.float64)
 
 
 def _to_c(value: Any) -> Any:
+    """Return the ctypes value of an argument. Integers are passed as int64_t."""
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("C kernels take contiguous arrays only.")

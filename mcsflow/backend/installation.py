@@ -1,4 +1,4 @@
-"""Whether the Firedrake that was found is one that mcsflow can work with."""
+"""Checks that mcsflow can work with the Firedrake and PETSc that are installed."""
 
 import warnings
 from importlib import metadata
@@ -22,6 +22,7 @@ def check_scalars(kind: type) -> None:
 
 
 def warn_if_untested() -> None:
+    """Warn on rank 0 if Firedrake is not the release `TESTED`."""
     try:
         found = metadata.version("firedrake")
     except metadata.PackageNotFoundError:

@@ -13,7 +13,7 @@ _ANCHOR = MPI.Comm.Create_keyval()
 
 
 class Context:
-    """The context of a PETSc object of type python."""
+    """A base for the context of a Python PC or Mat, which keeps it alive during a clean-up."""
 
     def destroy(self, owner: PETSc.Object) -> None:
         if owner.comm.size > 1:
@@ -31,11 +31,11 @@ def collect(comm: MPI.Comm) -> None:
 
 
 def _anchor(comm: MPI.Comm) -> None:
-    """Keep PETSc's copy of the communicator for as long as the communicator lives.
+    """Keep PETSc's duplicate of the communicator for as long as the communicator lives.
 
     PETSc frees it with its last object. When Python's collector runs at other times on each rank,
     one rank can be left with an object that the others have destroyed. That rank alone would keep
-    the copy, and wait on it for ever, in PetscFinalize at the latest.
+    the duplicate, and wait on it for ever, in PetscFinalize at the latest.
     """
     if comm.Get_attr(_ANCHOR) is None:
         comm.Set_attr(_ANCHOR, PETSc.Comm(comm).duplicate())

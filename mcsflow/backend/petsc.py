@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 @contextmanager
 def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Iterator[None]:
-    """Fill in, for a while, those options that the user has not set."""
+    """Set the options that the user has not set, and remove them when the context ends."""
     options = PETSc.Options(prefix)
     added = [name for name in defaults if not options.hasName(name)]
     for name in added:
@@ -21,5 +21,5 @@ def default_options(prefix: str | None, defaults: Mapping[str, object]) -> Itera
 
 
 def event(name: str) -> PETSc.LogEvent:
-    """A context manager that times its body under `name` in -log_view."""
+    """Return a context manager that times its body as `mcsflow:name` in -log_view."""
     return PETSc.Log.Event(f"mcsflow:{name}")

@@ -1,4 +1,4 @@
-"""What a job's processors can do, as flags for the compiler."""
+"""Compiler flags for the instruction sets that all processors of a job have."""
 
 import hashlib
 import platform
@@ -13,7 +13,7 @@ _BASELINES = {"x86_64": "-march=x86-64", "aarch64": "-march=armv8-a"}
 
 @cache
 def features() -> Features:
-    """The architecture of this processor, and then its extensions."""
+    """Return the architecture of this processor, followed by its instruction set extensions."""
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
     line = re.search(r"^(?:flags|Features|cpu|isa)\s*:(.*)$", text, re.MULTILINE)
@@ -21,7 +21,10 @@ def features() -> Features:
 
 
 def flags_for(processors: Sequence[Features]) -> str:
-    """For code that runs on all of them. Where the code would differ, the flags do."""
+    """Return the flags for code that runs on all these processors.
+
+    The flags hold a hash of the features, so that other processors get other cached kernels.
+    """
     kinds = sorted(set(processors))
     name = f"-DPROCESSORS_{hashlib.sha1(repr(kinds).encode()).hexdigest()[:12]}"
     if len(kinds) == 1:

@@ -1,4 +1,4 @@
-"""Telling the user what is going on, and timing it."""
+"""Progress messages, and the timing of a solve's phases."""
 
 import logging
 import sys
@@ -24,7 +24,7 @@ def phase(
 ) -> Iterator[None]:
     """Announce a phase, and add its time on the slowest rank to `seconds[name]`.
 
-    The time of a phase within it counts only there.
+    The time of a nested phase counts for that phase alone.
     """
     if comm.rank == 0:
         log.log(level, "%s", name)

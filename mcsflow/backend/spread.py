@@ -1,6 +1,6 @@
-"""Arrays that are spread over the ranks: rank 0 has the first rows, rank 1 the next, and so on.
+"""Distributed arrays: rank 0 has the first rows, rank 1 the next, and so on.
 
-Every function is collective.
+Every function that takes a communicator is collective.
 """
 
 import math
@@ -17,17 +17,17 @@ PIECE_BYTES = 2**22
 
 
 def bounds(comm: MPI.Comm, count: int) -> np.ndarray:
-    """The first row of each rank, and the count of all, if this one has `count`."""
+    """Return each rank's first row, followed by the total. This rank has `count` rows."""
     return np.cumsum([0, *comm.allgather(count)])
 
 
 def piece_rows(shape: tuple[int, ...]) -> int:
-    """How many rows of 64-bit numbers make a piece."""
+    """Return how many rows of 64-bit numbers fit into `PIECE_BYTES`."""
     return max(PIECE_BYTES // (8 * math.prod(shape[1:])), 1)
 
 
 def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All rows on rank 0, and none on the others. For a surface or a piece, not for a volume."""
+    """Return all rows on rank 0, and none on the others. A whole volume would be too large."""
     counts = np.array(comm.allgather(len(rows)))
     whole = np.empty((counts.sum() if comm.rank == 0 else 0, *rows.shape[1:]), rows.dtype)
     sizes = counts * math.prod(rows.shape[1:])
@@ -36,14 +36,14 @@ def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 
 def pieces(comm: MPI.Comm, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """As `gather`, a piece at a time, each with its place among all rows."""
+    """Gather the rows on rank 0 a piece at a time, and yield each with its slice of all rows."""
     starts = bounds(comm, len(rows))
     for span in spans((starts[-1], *rows.shape[1:])):
         yield span, gather(comm, rows[_within(span, starts[comm.rank])])
 
 
 def spans(shape: tuple[int, ...]) -> list[slice]:
-    """The pieces of an array of this shape."""
+    """Return the slices that cut an array of this shape into pieces."""
     count = int(shape[0])
     step = piece_rows(shape)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
@@ -52,7 +52,10 @@ def spans(shape: tuple[int, ...]) -> list[slice]:
 def dealt(
     comm: MPI.Comm, shape: tuple[int, ...], kind: type, piece: Callable[[slice], np.ndarray]
 ) -> np.ndarray:
-    """An even share of an array, whose rows all ranks ask for with `piece`, and rank 0 gets."""
+    """Scatter an array evenly from rank 0, a piece at a time, and return this rank's rows.
+
+    All ranks call `piece(span)`, which must return those rows on rank 0.
+    """
     starts = np.arange(comm.size + 1) * shape[0] // comm.size
     own: np.ndarray = np.empty((starts[comm.rank + 1] - starts[comm.rank], *shape[1:]), kind)
     for span in spans(shape):
@@ -64,7 +67,7 @@ def dealt(
 
 
 def picked(comm: MPI.Comm, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """The rows with these numbers, on whichever rank they are."""
+    """Return the rows with these global numbers, from whichever ranks own them."""
     origins = owners_of(numbers, bounds(comm, len(rows)))
     exchange = Exchange(comm, len(rows), np.arange(len(numbers)), *origins)
     found = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
@@ -74,9 +77,10 @@ def picked(comm: MPI.Comm, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 
 def sent(comm: MPI.Comm, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """The rows that arrive, by their senders' ranks, if each is sent to its one of `ranks`."""
+    """Send rows[i] to the rank ranks[i], and return the rows that arrive, sorted by sender."""
     return np.concatenate(comm.alltoall([rows[ranks == rank] for rank in range(comm.size)]))
 
 
 def _within(span: slice, first: int) -> slice:
+    """Return the part of a global `span` that this rank has, if its rows begin at `first`."""
     return slice(max(span.start - first, 0), max(span.stop - first, 0))

@@ -1,4 +1,7 @@
-"""A user's data as UFL, checked. Numbers become Constants, so a new value compiles nothing."""
+"""Checking a user's data and converting them to UFL.
+
+Numbers become Constants, so that a new value compiles nothing.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -21,7 +24,10 @@ _SHAPES = {(): "a scalar", (3,): "a vector of 3 components"}
 
 
 def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None) -> Expr:
-    """`value` as UFL of the given shape, on `mesh` if one is given. Messages call it `what`."""
+    """Return `value` as UFL of the given shape, and check that it lives on `mesh`, if given.
+
+    Error messages call the value `what`.
+    """
     result = _as_ufl(value, what)
     if result.ufl_shape != shape or result.ufl_free_indices:
         found = _SHAPES.get(result.ufl_shape, f"of shape {result.ufl_shape}")
@@ -38,7 +44,7 @@ def expression(value: Data, shape: tuple[int, ...], what: str, mesh: Any = None)
 
 
 def number(value: Data, what: str) -> float:
-    """The present value of a number, a Constant or an expression of Constants."""
+    """Return the present value of a number, a Constant or an expression of Constants."""
     scalar = expression(value, (), what)
     try:
         result = _value(scalar) if is_uniform(scalar) else None
@@ -54,7 +60,7 @@ def number(value: Data, what: str) -> float:
 def require_sign(
     record: object, positive: Sequence[str] = (), not_negative: Sequence[str] = ()
 ) -> None:
-    """Check the scalar attributes with these names, as far as they do not vary in space."""
+    """Check the signs of the record's named scalars. Those that vary in space are skipped."""
     for name in (*positive, *not_negative):
         what = f"{type(record).__name__}'s {name}"
         scalar = expression(getattr(record, name), (), what)
@@ -65,7 +71,7 @@ def require_sign(
 
 
 def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:
-    """A point or a direction, as an array."""
+    """Return a point or a direction as an array, or raise an InputError that gives the `cure`."""
     try:
         vector = np.asarray(value, float).reshape(3)
     except (TypeError, ValueError):
@@ -76,7 +82,7 @@ def three_numbers(value: Any, name: str, cure: str) -> np.ndarray:
 
 
 def is_uniform(scalar: Expr) -> bool:
-    """Whether the expression is the same everywhere, by its very form."""
+    """Return whether the expression holds only terminals that are constant in space."""
     return not any(
         extract_domains(terminal) and not _is_real(terminal)
         for terminal in traverse_unique_terminals(scalar)
@@ -88,7 +94,7 @@ def _is_real(terminal: Expr) -> bool:
 
 
 def _value(scalar: Expr) -> float:
-    """Of a uniform expression."""
+    """Return the value of an expression that is constant in space."""
     values = {
         f: ufl.as_tensor(f.dat.data_ro.reshape(f.ufl_shape).tolist()) if f.ufl_shape else float(f)
         for f in extract_coefficients(scalar)
@@ -97,7 +103,10 @@ def _value(scalar: Expr) -> float:
 
 
 def rule_for(data: Expr, degree: int) -> dict[str, Any]:
-    """The arguments of a measure for `data`: `degree`, or the rule at whose points it is stored."""
+    """Return the keyword arguments of a measure that integrates `data`.
+
+    They give the quadrature rule at whose points `data` is stored, if any, and otherwise `degree`.
+    """
     rules = {(e.degree(), e.quadrature_scheme()) for e in _quadrature_elements(data)}
     if len(rules) > 1:
         raise InputError("Data on two different quadrature rules meet: store them on the same one.")
@@ -107,6 +116,7 @@ def rule_for(data: Expr, degree: int) -> dict[str, Any]:
 
 
 def is_on_quadrature_points(data: Expr) -> bool:
+    """Return whether `data` holds a Function in a quadrature space."""
     return bool(_quadrature_elements(data))
 
 
@@ -116,13 +126,13 @@ def _quadrature_elements(data: Expr) -> list[Any]:
 
 
 def gradient(vector: Expr) -> Expr:
-    """∇ of a vector of which some components, or all, are Constants."""
+    """Return ∇v, with (∇v)_ij = ∂v_i/∂x_j. Unlike ufl.grad, it accepts constant components."""
     rows = [ufl.zero(3) if is_uniform(part) else ufl.grad(part) for part in vector]
     return expand_derivatives(ufl.as_tensor(rows))
 
 
 def curl(vector: Expr) -> Expr:
-    """The curl of such a vector."""
+    """Return ∇ × v. Unlike ufl.curl, it accepts constant components."""
     g = gradient(vector)
     return ufl.as_vector([g[2, 1] - g[1, 2], g[0, 2] - g[2, 0], g[1, 0] - g[0, 1]])
 

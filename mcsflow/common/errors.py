@@ -9,9 +9,9 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration stopped short of its tolerance.
+    """An iterative solver stopped short of its tolerance.
 
-    `reason` is PETSc's name for why, and `history` holds the residual norm of each step. If
+    `reason` is PETSc's name for why, and `history` holds each iteration's residual norm. If
     Newton's method has failed, `flow` is its last iterate, marked as unconverged, and else None.
     """
 

@@ -1,4 +1,4 @@
-"""Collective helpers, so that what one rank finds, every rank acts on."""
+"""Collective helpers, with which all ranks act on a result or an error that one rank finds."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -45,7 +45,7 @@ class OnRoot(Generic[T]):
             self._stack.__exit__(GeneratorExit, GeneratorExit(), None)
 
     def do(self, work: Callable[..., Any], *arguments: Any) -> Any:
-        """As `on_root`, for work(the context's value, *arguments). An error leaves the context."""
+        """Run work(the context's value, *arguments) on rank 0. An error closes the context."""
 
         def guarded() -> Any:
             with self._stack.pop_all() as stack:
@@ -57,7 +57,7 @@ class OnRoot(Generic[T]):
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    """`error` if other ranks can unpickle it, otherwise its text."""
+    """Return `error` if other ranks can unpickle it, and otherwise a RuntimeError of its text."""
     try:
         MPI.pickle.loads(MPI.pickle.dumps(error))
     except Exception:
@@ -73,15 +73,15 @@ def refuse(comm: MPI.Comm, message: str | None) -> None:
 
 
 def total(comm: MPI.Comm, value: Any) -> Any:
-    """The sum of a number or an array over the ranks."""
+    """Return the sum of a number or an array over the ranks."""
     return comm.allreduce(value)
 
 
 def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The least entry on any rank. A rank may have none."""
+    """Return the least entry on any rank. A rank may have none."""
     return float(comm.allreduce(np.min(values, initial=np.inf), op=MPI.MIN))
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
-    """The greatest entry on any rank. A rank may have none."""
+    """Return the greatest entry on any rank. A rank may have none."""
     return -smallest(comm, -np.asarray(values, float))

@@ -1,4 +1,4 @@
-"""Firedrake's quadrature rules, for NumPy."""
+"""Firedrake's quadrature rules as NumPy arrays."""
 
 from functools import cache
 
@@ -8,10 +8,10 @@ import numpy as np
 
 @cache
 def rule(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The barycentric points on a triangle or a tetrahedron, and weights whose sum is one.
+    """Return a rule on a triangle or a tetrahedron: barycentric points, and weights of sum 1.
 
-    The degrees that we use are the same for any order of the corners, and so for any number of
-    ranks: up to 7 on a triangle, and 2 and 5 on a tetrahedron.
+    The rules in use are symmetric in the corners, so they give one result on any number of ranks.
+    Their degrees are up to 7 on a triangle, and 2 and 5 on a tetrahedron.
     """
     found = FIAT.create_quadrature(FIAT.ufc_simplex(corners - 1), degree)
     points = np.array(found.get_points())

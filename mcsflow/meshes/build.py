@@ -1,4 +1,4 @@
-"""From arrays, on rank 0 or spread over the ranks, to a distributed Firedrake mesh."""
+"""Building a distributed Firedrake mesh from arrays, on rank 0 or spread over the ranks."""
 
 from pathlib import Path
 from typing import Any, cast
@@ -23,7 +23,7 @@ from mcsflow.meshes.tags import Names
 def build_mesh(
     data: MeshData | None, comm: MPI.Comm = firedrake.COMM_WORLD, **mesh_options: Any
 ) -> firedrake.MeshGeometry:
-    """The Firedrake mesh of `data`, with its tags for `ds`, `dS` and `dx`, and its names.
+    """Return the Firedrake mesh of `data`, with its tags for `ds`, `dS` and `dx`, and its names.
 
     Collective; only rank 0 needs `data`. Nothing is cleaned, so every point must belong to a
     cell. `mesh_options` go to `firedrake.Mesh`.
@@ -45,10 +45,10 @@ def build_mesh(
 
 
 def build_from_shares(share: MeshData, comm: MPI.Comm) -> firedrake.MeshGeometry:
-    """A mesh of which each rank brings some cells, so that none holds it whole. Collective.
+    """Build a mesh of which each rank brings some cells, so that none holds all. Collective.
 
-    A share has a run of the points and a run of the cells. Its `volumes` count its own cells. Its
-    cells and `surfaces`, which are those of its cells, count the points of all ranks.
+    A share has a contiguous range of the points and one of the cells. Its `volumes` hold local cell
+    numbers. Its `cells`, and the `surfaces` of those cells, hold global point numbers.
     """
     plex = PETSc.DMPlex().create(comm)
     plex.setDimension(3)
@@ -67,6 +67,7 @@ def build_from_shares(share: MeshData, comm: MPI.Comm) -> firedrake.MeshGeometry
 def _distributed(
     plex: PETSc.DMPlex, names: Names, comm: MPI.Comm, **mesh_options: Any
 ) -> firedrake.MeshGeometry:
+    """Return the Firedrake mesh of a DMPlex, with the names of its tags."""
     key_kernels(comm)
     plex.setName(f"{mesh_options.get('name', firedrake.DEFAULT_MESH_NAME)}_topology")
     mesh = firedrake.Mesh(plex, comm=comm, **mesh_options)
@@ -77,7 +78,7 @@ def _distributed(
 
 
 def _bent(mesh: firedrake.MeshGeometry, data: MeshData) -> firedrake.MeshGeometry:
-    """The straight mesh of rank 0's `data`, with the nodes of its edges in their places."""
+    """Return the curved mesh: the straight `mesh`, with its edge nodes moved as `data` says."""
     comm = mesh.comm
     x = at_corners(mesh)
     own = x.dat.data_ro_with_halos[x.cell_node_map().values]
@@ -107,7 +108,7 @@ def _place_corners(plex: PETSc.DMPlex, corners: np.ndarray) -> None:
 
 
 def _add_labels(plex: PETSc.DMPlex) -> None:
-    """Every rank needs them, also one that has nothing to put in."""
+    """Create the labels for tags. Every rank needs them, even one without tagged entities."""
     plex.createLabel(FACET_LABEL)
     plex.createLabel(CELL_LABEL)
 
@@ -127,7 +128,7 @@ def _set_stratum(label: PETSc.DMLabel, tag: int, points: np.ndarray) -> None:
 
 
 def _facet_points(plex: PETSc.DMPlex, tag: int, triples: np.ndarray) -> np.ndarray:
-    """The plex's number for each facet: the one that joins two of its edges."""
+    """Return the DMPlex point of each facet, which is the join of two of its edges."""
     first_vertex, _ = plex.getDepthStratum(0)
     facets = np.empty(len(triples), PETSc.IntType)
     for i, (a, b, c) in enumerate((triples + first_vertex).tolist()):

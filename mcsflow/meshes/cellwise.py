@@ -19,18 +19,19 @@ DEGREES = {1: 0, 4: 1, 10: 2}  # by the count of nodes
 
 
 def positions(mesh: fd.MeshGeometry) -> np.ndarray:
-    """Those of the 4 nodes of each owned cell, or of 10 if the mesh is curved. Collective."""
+    """Return the positions of each owned cell's 4 nodes, or 10 if it is curved. Collective."""
     return _at_nodes(at_corners(mesh))
 
 
 def corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Return the positions of each owned cell's 4 corners. Collective."""
     return positions(mesh)[:, :4]
 
 
 def cell_values(function: fd.Function) -> np.ndarray:
-    """The values at each owned cell's nodes. Collective.
+    """Return the function's values at the nodes of each owned cell. Collective.
 
-    Of a function on facets, they are the values on the facets opposite the four corners.
+    For a function in the trace space, they are the values on the facets opposite the four corners.
     """
     if degree := function.ufl_element().embedded_superdegree:
         space = broken_space(function.function_space().mesh(), degree, function.ufl_shape)
@@ -40,14 +41,14 @@ def cell_values(function: fd.Function) -> np.ndarray:
 
 
 def raised(values: np.ndarray, nodes: int) -> np.ndarray:
-    """`cell_values` at 4 or 10 nodes, from those at as many or fewer."""
+    """Interpolate `cell_values` to 4 or 10 nodes a cell, from as many or fewer."""
     if values.shape[1] == 1:
         return np.broadcast_to(values, (len(values), nodes, *values.shape[2:]))
     return values if values.shape[1] == nodes else quadratic.with_midpoints(values)
 
 
 def evaluated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each row of `cell_values`, at a point with these barycentric coordinates."""
+    """Evaluate each row of `cell_values` at the barycentric coordinates in that of `weights`."""
     if values.shape[1] == 1:
         return values[:, 0]
     shapes = weights if values.shape[1] == 4 else quadratic.shapes(weights)
@@ -55,14 +56,17 @@ def evaluated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def from_cell_values(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
-    """The discontinuous Function of which `values` are the `cell_values`. Collective."""
+    """Return the discontinuous Function of which `values` are the `cell_values`. Collective."""
     function = fd.Function(broken_space(mesh, DEGREES[values.shape[1]], values.shape[2:]))
     function.dat.data_wo[function.cell_node_map().values] = values
     return function
 
 
 def piola_mapped(broken: fd.Function) -> Expr:
-    """The velocity that has the same values at the nodes of curved cells."""
+    """Return the Piola-mapped velocity that equals `broken` at the nodes of curved cells.
+
+    It is u = J û / det J, where û interpolates det J · J⁻¹ `broken`.
+    """
     space = broken.function_space()
     mesh = broken.function_space().mesh()
     J = ufl.Jacobian(mesh)
@@ -72,7 +76,7 @@ def piola_mapped(broken: fd.Function) -> Expr:
 
 
 def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Any:
-    """Discontinuous scalars, vectors or tensors. The nodes are at corners and midpoints."""
+    """Return the DG space of scalars, vectors or tensors, with nodes at corners and midpoints."""
     make = (fd.FunctionSpace, fd.VectorFunctionSpace, fd.TensorFunctionSpace)[len(shape)]
     return make(mesh, "DG", degree, variant="equispaced" if degree else None)
 
@@ -82,6 +86,6 @@ def _at_nodes(function: fd.Function) -> np.ndarray:
 
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
-    """The (cells, 4, 3) gradients of the barycentric coordinates."""
+    """Return the (cells, 4, 3) gradients of the barycentric coordinates."""
     last = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     return np.concatenate([-last.sum(axis=1, keepdims=True), last], axis=1)

@@ -5,7 +5,10 @@ import numpy as np
 
 
 def at_corners(mesh: fd.MeshGeometry) -> fd.Function:
-    """The coordinates, with the nodes of `quadratic`, which by default only CG1 has."""
+    """Return the coordinates in a space whose nodes are the cells' corners and edge midpoints.
+
+    Of Firedrake's default variants, only CG1 is sure to have those nodes.
+    """
     element = mesh.coordinates.ufl_element()
     family = element.family()
     degree = element.embedded_superdegree
@@ -18,7 +21,7 @@ def at_corners(mesh: fd.MeshGeometry) -> fd.Function:
 
 
 def placed(mesh: fd.MeshGeometry, nodes: np.ndarray, is_periodic: bool) -> fd.MeshGeometry:
-    """A mesh with the same cells and tags, and these 4 or 10 nodes in each owned cell."""
+    """Return a mesh with the cells and tags of `mesh`, and these 4 or 10 nodes in each cell."""
     degree = 1 if nodes.shape[1] == 4 else 2
     x = fd.Function(
         fd.VectorFunctionSpace(mesh, "DG" if is_periodic else "CG", degree, variant="equispaced")
@@ -30,13 +33,13 @@ def placed(mesh: fd.MeshGeometry, nodes: np.ndarray, is_periodic: bool) -> fd.Me
 
 
 def has_moved(mesh: fd.MeshGeometry, earlier: np.ndarray) -> bool:
-    """Whether the entries of the coordinates differ from an `earlier` copy. Collective."""
+    """Return whether the entries of the coordinates differ from an `earlier` copy. Collective."""
     now = mesh.coordinates.dat.data_ro_with_halos
     return bool(mesh.comm.allreduce(not np.array_equal(now, earlier)))
 
 
 def as_it_was(mesh: fd.MeshGeometry, earlier: np.ndarray) -> fd.MeshGeometry:
-    """`mesh`, or if it has moved, another on its topology with the `earlier` entries."""
+    """Return `mesh`, or if it has moved, a mesh of its cells with the `earlier` coordinates."""
     if not has_moved(mesh, earlier):
         return mesh
     return fd.Mesh(fd.Function(mesh.coordinates.function_space(), val=earlier.copy()))

@@ -36,18 +36,22 @@ def split_at_creases(data: MeshData, angle: float) -> MeshData:
 
 
 def area_vectors(corners: np.ndarray) -> np.ndarray:
+    """Return area times unit normal, (b − a) × (c − a) / 2, for each triangle (a, b, c)."""
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
 def neighbours(triangles: np.ndarray) -> np.ndarray:
-    """For each edge of just two triangles, its two places among the SIDES of all triangles."""
+    """Return the pairs of sides that are an edge of exactly two triangles.
+
+    The side SIDES[k] of the triangle t has the number 3 t + k.
+    """
     keys = row_keys(np.sort(triangles[:, SIDES].reshape(-1, 2), axis=1))
     _, starts, counts = np.unique(np.sort(keys), return_index=True, return_counts=True)
     return np.argsort(keys)[starts[counts == 2, None] + np.arange(2)]
 
 
 def patches(triangles: np.ndarray, corners: np.ndarray, angle: float) -> np.ndarray:
-    """The patch of each triangle. Patches meet where the normal turns by over `angle` degrees.
+    """Return each triangle's patch. Patches meet where the normal turns by over `angle`°.
 
     They count from 0 by rising area, and equal ones by the x, y and z of their centres. So their
     order depends on the surface alone.
@@ -66,12 +70,12 @@ def patches(triangles: np.ndarray, corners: np.ndarray, angle: float) -> np.ndar
 
 
 def turns(vectors: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """The angle between the two vectors of each link."""
+    """Return the angle between vectors[i] and vectors[j] for each link (i, j)."""
     a, b = vectors[links.T]
     return np.arctan2(np.linalg.norm(np.cross(a, b), axis=1), np.einsum("fd,fd->f", a, b))
 
 
 def _levels(values: np.ndarray) -> np.ndarray:
-    """Ranks, which are equal for values that differ only as single precision would make them."""
+    """Return the rank of each value in ascending order. Values within `TIE_TOLERANCE` tie."""
     order = np.argsort(values)
     return np.cumsum(np.diff(values[order], prepend=-np.inf) > TIE_TOLERANCE)[np.argsort(order)]

@@ -17,7 +17,10 @@ NODE_TOLERANCE = 1e-6
 
 
 def bulges_of(raw: RawMesh) -> np.ndarray:
-    """As `MeshData` has them, for each tetrahedron once and in the order of the file."""
+    """Return `MeshData.bulges`: the offset of each edge node from the midpoint of its edge.
+
+    Each tetrahedron occurs once, in the order of the file.
+    """
     blocks = [block for block in raw.blocks if block.shape in FACES]
     # A reader may list a cell again for a tag, by its corners alone.
     first = distinct(np.concatenate([block.nodes[:, :4] for block in blocks]))[0]
@@ -39,7 +42,7 @@ def bulges_of(raw: RawMesh) -> np.ndarray:
     if not np.isfinite(raw.points[nodes]).all():
         raise InputError("Coordinates are NaN or infinite at some of its nodes. Export it again.")
     middles = raw.points[ends].mean(axis=2)
-    # The formats differ. A column belongs to the edge that its nodes are nearest to on the whole.
+    # Formats order the edge nodes differently, so each column goes to the edge nearest on average.
     gaps = [np.linalg.norm(middles - raw.points[n][:, None], axis=2) for n in nodes[:, 4:].T]
     costs = (gaps / np.sum(gaps, axis=(0, 2))[:, None]).sum(axis=1)
     bulges = raw.points[nodes[:, 4 + linear_sum_assignment(costs.T)[1]]] - middles
@@ -48,6 +51,7 @@ def bulges_of(raw: RawMesh) -> np.ndarray:
 
 
 def _check(points: np.ndarray, cells: np.ndarray, ends: np.ndarray, bulges: np.ndarray) -> None:
+    """Refuse cells that disagree on the node of a shared edge, and cells that are inverted."""
     edges = np.sort(ends.reshape(-1, 2), axis=1)
     offsets = bulges.reshape(-1, 3)
     _, first, edge = np.unique(row_keys(edges), return_index=True, return_inverse=True)

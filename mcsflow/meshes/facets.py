@@ -9,7 +9,7 @@ OPPOSITE = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
-    """One integer for each row, equal just where rows are. Far quicker to sort than the rows."""
+    """Return an integer key for each row, equal only for equal rows, and far quicker to sort."""
     keys = np.zeros(len(rows), np.int64)
     for column in rows.T if len(rows) else ():
         span = int(column.max()) - int(column.min()) + 1
@@ -28,36 +28,39 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def distinct(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each simplex first occurs, in any vertex order, and which of those each row is."""
+    """Return the rows where each simplex first occurs, and each row's index among those.
+
+    The order of a simplex's vertices does not matter.
+    """
     keys = row_keys(np.sort(simplices, axis=1))
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     return np.sort(first), _ranks(first)[which]
 
 
 def all_facets(cells: np.ndarray) -> np.ndarray:
-    """Four rows for each cell, each with its vertices in ascending order."""
+    """Return the four facets of each cell as rows, each with its vertices in ascending order."""
     return np.sort(cells, axis=1)[:, OPPOSITE].reshape(-1, 3)
 
 
 def single(simplices: np.ndarray) -> np.ndarray:
-    """Where the simplices are that occur once. Of all cells' facets, these are the boundary."""
+    """Return the rows of the simplices that occur once. Of all facets, these are the boundary."""
     keys = row_keys(np.sort(simplices, axis=1))
     _, first, count = np.unique(keys, return_index=True, return_counts=True)
     return first[count == 1]
 
 
 def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Whether each simplex is one of `others`, in any vertex order."""
+    """Return whether each simplex is one of `others`, in any vertex order."""
     keys = row_keys(np.sort(np.concatenate([simplices, others]), axis=1))
     return np.isin(keys[: len(simplices)], keys[len(simplices) :])
 
 
 def are_facets(triples: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Whether each triple of vertices is a facet of one of `cells`."""
+    """Return whether each triple of vertices is a facet of one of `cells`."""
     return among(triples, all_facets(cells[np.isin(cells, triples).sum(axis=1) >= 3]))
 
 
 def components(links: np.ndarray, size: int) -> np.ndarray:
-    """For each of `size` things, the number of its group, if each row of `links` joins two."""
+    """Return the connected component of each node of a graph, whose edges are `links`."""
     graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
     return connected_components(graph, directed=False)[1]

@@ -17,7 +17,7 @@ Rows = dict[int | str, tuple[str, ...]]
 
 
 def mesh_info(mesh: MeshGeometry) -> str:
-    """A description of a tetrahedral mesh. Collective, and the same on any number of ranks."""
+    """Return a description of a tetrahedral mesh, alike on any number of ranks. Collective."""
     if mesh.ufl_cell().cellname != "tetrahedron":
         raise InputError(f"The mesh has cells of type {mesh.ufl_cell().cellname}, not tetrahedra.")
     comm = mesh.comm
@@ -83,7 +83,7 @@ def _size(surface: Surface) -> tuple[str, ...]:
 
 
 def _shape(surface: Surface) -> tuple[str, ...]:
-    """The centre, to a thousandth of the radius; the mean normal; and the flatness."""
+    """Return as text the centre, to a thousandth of the radius, the mean normal and flatness."""
     centre = surface.centre.round(3 - int(np.floor(np.log10(surface.radius)))) + 0.0
     normal = surface.normal.round(2) + 0.0
     vectors = (f"({', '.join(f'{x:g}' for x in vector)})" for vector in (centre, normal))
@@ -91,7 +91,7 @@ def _shape(surface: Surface) -> tuple[str, ...]:
 
 
 def _table(heading: tuple[str, ...], rows: Rows, names: dict[str, int]) -> str:
-    """Each row after its tag and its names, or no text at all."""
+    """Return a table whose rows begin with a tag and its names, or no text if it has no rows."""
     lines = [heading]
     for tag, row in rows.items():
         lines.append((str(tag), ", ".join(name for name in names if names[name] == tag), *row))

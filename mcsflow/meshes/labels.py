@@ -27,7 +27,7 @@ def attach_names(mesh: Any, names: Names) -> None:
 
 
 def names_of(mesh: Any) -> Names:
-    """The names of a mesh's tags. A plain Firedrake mesh has none."""
+    """Return the names of a mesh's tags. A plain Firedrake mesh has none."""
     plex = plex_of(mesh)
     names = Names()
     for i in range(plex.getNumLabels()):
@@ -38,16 +38,16 @@ def names_of(mesh: Any) -> Names:
 
 
 def all_tags(mesh: Any, label: str) -> list[int]:
-    """The tags that any rank has. Collective."""
+    """Return the tags that any rank has. Collective."""
     plex = plex_of(mesh)
     mine = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return sorted(set(mesh.comm.allreduce(mine)))
 
 
 def by_tag(mesh: Any, label: str, points: np.ndarray) -> dict[int | str, np.ndarray]:
-    """The places in `points` that carry each tag, and then UNTAGGED. Collective.
+    """Return the indices into `points` that carry each tag, and last UNTAGGED. Collective.
 
-    All ranks get the same keys: those for which some rank has a place.
+    All ranks get the same keys: the tags that any rank has among its points.
     """
     plex = plex_of(mesh)
     found: dict[int | str, np.ndarray] = {}

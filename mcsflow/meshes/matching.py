@@ -1,4 +1,4 @@
-"""The same cells in two numberings, each spread over the ranks in its own way."""
+"""Matching the cells of two meshes that differ only in numbering and distribution."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,11 @@ from mcsflow.meshes.facets import row_keys
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Which old cell each of the rank's new ones is, and which of its corners each corner is."""
+    """The map from a rank's new cells to the old ones.
+
+    The new cell i is the old cell with the global number rows[i], and its corner k is that cell's
+    corner corners[i, k].
+    """
 
     comm: MPI.Comm
     rows: np.ndarray
@@ -21,10 +25,11 @@ class Match:
 
     @classmethod
     def of(cls, comm: MPI.Comm, old: np.ndarray, new: np.ndarray) -> "Match | None":
-        """From the positions of the corners, or None if the cells differ. Collective.
+        """Match cells by the positions of their corners, or return None. Collective.
 
         Firedrake renumbers cells, vertices and corners, but keeps the coordinates to the last bit.
-        So a cell's two copies have the same broker rank, which pairs them.
+        So a hash of them sends the old and the new cell to one rank, their broker, which pairs
+        them. This is a rendezvous algorithm.
         """
         old_rows, olds = _at_brokers(comm, old)
         new_rows, news = _at_brokers(comm, new)
@@ -38,7 +43,7 @@ class Match:
         return cls(comm, answers[:, 1].copy(), answers[:, 2:].astype(np.int8))
 
     def moved(self, old: np.ndarray) -> np.ndarray:
-        """Values at 1, 4 or 10 nodes of each old cell, for the new cells. Collective."""
+        """Return values at the 1, 4 or 10 nodes of the old cells in the new order. Collective."""
         values = spread.picked(self.comm, old, self.rows)
         if values.shape[1] == 1:
             return values
@@ -47,7 +52,7 @@ class Match:
 
 
 def _at_brokers(comm: MPI.Comm, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers and the corners of the cells that this rank is the broker of."""
+    """Send each cell to its broker, and return the global numbers and corners that arrive."""
     # A multiplicative hash of the coordinates' bits. Adding 0.0 turns −0.0 into 0.0.
     bits = (corners + 0.0).view(np.uint64)
     mixed = ((bits ^ bits >> 32) * np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint64)) >> 24
@@ -57,6 +62,7 @@ def _at_brokers(comm: MPI.Comm, corners: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _paired(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the old row and the corner permutation of each new cell, or None if any has none."""
     if old.shape != new.shape:
         return None
     both = np.concatenate([old, new]).reshape(-1, 3)

@@ -38,7 +38,7 @@ Faces = tuple[list[list[int]], float]
 
 
 def main(source: str, size: str, split: str, target: str, order: str) -> int:
-    """The status is 0, or 2 with the cause as the last line of stderr."""
+    """Mesh `source` into `target`. Return 0, or 2 with the cause as the last line of stderr."""
     try:
         # OpenCASCADE reads some damaged files for ever, so it first tries with a time limit.
         contained(lambda: _start(Path(source)), 10 * Path(source).stat().st_size)
@@ -107,7 +107,7 @@ def _generate(dimension: int, size: float) -> None:
 
 
 def _from_solids() -> Faces:
-    """Let solids that touch share their interface."""
+    """Return the faces of the solids, after making those that touch share their interface."""
     if len(model.getEntities(3)) > 1:
         model.occ.removeAllDuplicates()
         model.occ.synchronize()
@@ -138,6 +138,7 @@ def _from_loose_faces(source: Path, size: float) -> Faces:
 
 
 def _loose_sides(triangles: np.ndarray) -> int:
+    """Return how many sides of the triangles have no neighbour, or several."""
     return triangles.size - neighbours(triangles).size
 
 
@@ -188,7 +189,11 @@ def _from_triangles(split: float) -> Faces:
 
 
 def _radii(triangles: np.ndarray, corners: np.ndarray, patch: np.ndarray) -> np.ndarray:
-    """Each triangle's least radius of curvature, from the turns to its neighbours in its patch."""
+    """Return each triangle's least radius of curvature, from its neighbours in its patch.
+
+    Across an edge of length l between the areas A and B, where the normal turns by θ, the radius is
+    (A + B) / (l θ).
+    """
     sides = neighbours(triangles)
     sides = sides[np.ptp(patch[sides // 3], axis=1) == 0]
     links = sides // 3
@@ -201,7 +206,7 @@ def _radii(triangles: np.ndarray, corners: np.ndarray, patch: np.ndarray) -> np.
 
 
 def _triangles(surface: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of a surface's triangles, and their positions. The surface -1 is all of them."""
+    """Return the nodes and corners of a surface's triangles. The surface −1 means all."""
     nodes, positions, _ = model.mesh.getNodesByElementType(_TRIANGLE, surface, False)
     return nodes.astype(np.int64).reshape(-1, 3), positions.reshape(-1, 3, 3)
 

@@ -7,13 +7,15 @@ from mcsflow.meshes.nodes import Nodes
 
 
 class Neighbours:
-    """A side is a facet of a cell, and has the number 4 cell + facet. Collective.
+    """The adjacency of facets through cells. Collective.
+
+    A side is a facet as one of its cells sees it, and has the number 4 · cell + local facet.
 
     Attributes:
         sides: for each facet, its first and its second side among the rank's own cells, or -1.
         columns: for each owned facet, the global numbers of the other facets of its first and
             its second cell, or -1.
-        lent: the copied facets that have a side here. That is the second one to their owners.
+        lent: the halo facets that have a side on this rank. To their owners it is the second side.
     """
 
     def __init__(self, facets: Nodes) -> None:
@@ -32,6 +34,6 @@ class Neighbours:
         self.columns[shared, 3:] = columns
 
     def summed(self, of_sides: np.ndarray) -> np.ndarray:
-        """The sum of the rows of each owned facet's sides, on any rank. Collective."""
+        """Return the sum over each owned facet's sides, on any rank, of `of_sides`. Collective."""
         padded = np.vstack([of_sides, np.zeros((1, of_sides.shape[1]))])
         return self.facets.summed(padded[self.sides[0]] + padded[self.sides[1]])

@@ -1,4 +1,4 @@
-"""Values on the facets or vertices of a distributed mesh, and their exchange between ranks."""
+"""Values on the facets or vertices of a distributed mesh, and their halo exchange."""
 
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from mcsflow.backend.internals import numbering
 
 
 class Nodes:
-    """The facets or vertices of a rank: `owned` of its own, then copies of other ranks'."""
+    """The facets or vertices of a rank: first the `owned` ones, then the halo, `total` in all."""
 
     def __init__(self, space: fd.functionspaceimpl.WithGeometry) -> None:
         self.space = space
@@ -29,16 +29,17 @@ class Nodes:
         self.exchange = self._mirror(halo)
 
     def with_halo(self, own: np.ndarray) -> np.ndarray:
-        """The values on all the rank's nodes, from those on its own."""
+        """Return the values on the owned nodes, followed by those on the halo. Collective."""
         values = np.empty((self.total, *own.shape[1:]), own.dtype)
         values[: self.owned] = own
         self.exchange.broadcast(values[: self.owned], values[self.owned :])
         return values
 
     def at_numbers(self, own: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values on any nodes: an array, and the row in it of each of the global `numbers`.
+        """Fetch the values on the nodes with these global `numbers`, from any rank. Collective.
 
-        A negative number stands for no node, and gets any row.
+        The result is an array of values, and the row in it for each number. A negative number
+        stands for no node, and gets an arbitrary row.
         """
         places = np.where(numbers < 0, 0, numbers - self.first)
         away = (places < 0) | (places >= self.owned)
@@ -50,7 +51,7 @@ class Nodes:
         return values, places
 
     def tally(self, numbers: np.ndarray) -> np.ndarray:
-        """How often each of some global `numbers` occurs among those of all ranks."""
+        """Return how often each of the global `numbers` occurs on all ranks. Collective."""
         exchange = self._mirror(numbers)
         counts = np.ones(len(numbers))
         totals = np.zeros(self.owned)
@@ -59,17 +60,18 @@ class Nodes:
         return counts
 
     def _mirror(self, numbers: np.ndarray) -> Exchange:
+        """Return the exchange whose halo has the nodes with these global numbers."""
         origins = owners_of(numbers, self._bounds)
         return Exchange(self.comm, self.owned, np.arange(len(numbers)), *origins)
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """The sums over all ranks on the owned nodes, from each rank's share on all its nodes."""
+        """Add the halo's values to their owners', and return the owned values. Collective."""
         own = values[: self.owned].astype(float)
         self.exchange.reduce(values[self.owned :].astype(float), own)
         return own.astype(values.dtype, copy=False)
 
     def extremes(self, of_cells: np.ndarray, op: MPI.Op) -> np.ndarray:
-        """The MIN or MAX on each owned node, of what the cells on any rank have for their nodes."""
+        """Return the MIN or MAX of `of_cells` over each owned node's cells. Collective."""
         extreme = np.minimum if op == MPI.MIN else np.maximum
         values = np.full(self.total, np.inf if op == MPI.MIN else -np.inf)
         extreme.at(
@@ -79,7 +81,7 @@ class Nodes:
         return values[: self.owned]
 
     def send(self, halo: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-        """Send each array's rows to the owners of some copied nodes.
+        """Send row i of each array to the owner of the halo node halo[i]. Collective.
 
         Returns the owned nodes for which rows arrived, in ascending order, and then those rows.
         """
@@ -89,18 +91,18 @@ class Nodes:
         return [rows[order] for rows in received]
 
     def sums(self, of_cells: np.ndarray) -> np.ndarray:
-        """The sum of a value over the cells, on any rank, that hold each owned node."""
+        """Return the sum of a value for each cell over each owned node's cells. Collective."""
         shares = np.bincount(self.of_cells.ravel(), of_cells.repeat(4), self.total)
         return self.summed(shares.astype(float))
 
     @property
     def holders(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each owned node, an owned cell that holds it, and its number within that cell."""
+        """An owned cell that holds each owned node, and the node's local number in that cell."""
         place = np.empty(self.total, np.int32)
         place[self.of_cells.ravel()] = np.arange(self.of_cells.size)
         return np.divmod(place[: self.owned], 4)
 
     @cached_property
     def cell_counts(self) -> np.ndarray:
-        """How many cells, on any rank, hold each owned node."""
+        """The number of cells, on any rank, that hold each owned node."""
         return self.summed(np.bincount(self.of_cells.ravel(), minlength=self.total))

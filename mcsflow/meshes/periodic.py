@@ -15,7 +15,7 @@ MAX_SHIFTS = 100
 
 
 def check_periodic(data: MeshData) -> None:
-    """Refuse identifications that do not make a sound mesh, with sides that are only shifted."""
+    """Refuse periodic sides that are not translates of each other, or give no valid mesh."""
     if len(data.pairs) == 0:
         raise InputError(
             "It identifies no nodes, so it cannot be periodic. Mesh it with Gmsh's Periodic "
@@ -42,7 +42,7 @@ def check_periodic(data: MeshData) -> None:
 
 
 def _check_edges(data: MeshData, points: np.ndarray) -> None:
-    """All edges that join the same two vertices must be copies of one."""
+    """Check that all edges that join the same two vertices are translates of each other."""
     near = np.isin(data.cells, data.pairs).any(axis=1)
     edges = data.cells[near][:, EDGES].reshape(-1, 2)
     edges = np.take_along_axis(edges, data.vertices[edges].argsort(axis=1), axis=1)

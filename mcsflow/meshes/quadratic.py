@@ -38,38 +38,44 @@ CONVERGED_UPDATE = 1e-7
 
 
 def shapes(weights: np.ndarray) -> np.ndarray:
-    """Each node's function, at points with these barycentric coordinates in the last axis."""
+    """Return the P2 shape functions at the barycentric coordinates λ in the last axis.
+
+    They are λ_i (2 λ_i − 1) for the corner i, and 4 λ_i λ_j for the edge from i to j.
+    """
     first, second = ENDS[weights.shape[-1]].T
     at_edges = 4 * weights[..., first] * weights[..., second]
     return np.concatenate([weights * (2 * weights - 1), at_edges], axis=-1)
 
 
 def slopes(weights: np.ndarray) -> np.ndarray:
-    """Their derivatives along the edges from the first corner, in a new last axis."""
+    """Return the reference gradients of the shape functions, in a new last axis.
+
+    Central differences give them, and are exact for a quadratic.
+    """
     unit = np.eye(weights.shape[-1])
     ahead, behind = (shapes(weights[..., None, :] + s * (unit[1:] - unit[0])) for s in (1, -1))
     return np.swapaxes(ahead - behind, -1, -2) / 2
 
 
 def with_midpoints(corners: np.ndarray) -> np.ndarray:
-    """The nodal values of linear functions, whose values at the corners are in the axis 1."""
+    """Extend the corner values of linear functions, in the axis 1, by those at the midpoints."""
     return np.concatenate([corners, corners[:, ENDS[corners.shape[1]]].mean(axis=2)], axis=1)
 
 
 def lattice(divisions: int) -> np.ndarray:
-    """The barycentric coordinates of a regular grid on a tetrahedron."""
+    """Return the barycentric coordinates of a regular grid on a tetrahedron."""
     points = [p for p in itertools.product(range(divisions + 1), repeat=4) if sum(p) == divisions]
     return np.array(points) / divisions
 
 
 def determinants(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The Jacobian's, for each cell with these nodes, at each of some points."""
+    """Return the Jacobian determinant of each cell at each of the barycentric points."""
     a, b, c = np.einsum("pnk,cnd->kcpd", slopes(weights), nodes - nodes[:, :1], optimize=True)
     return np.einsum("cpd,cpd->cp", np.cross(a, b), c)
 
 
 def inverted(nodes: np.ndarray) -> np.ndarray:
-    """The cells whose Jacobian, on a fine grid, anywhere lacks the sign of their corners'."""
+    """Return the cells where det J, at any point of a grid, lacks the straight cell's sign."""
     grid = lattice(CHECK_DIVISIONS)
     found = [np.empty(0, int)]
     for first in range(0, len(nodes), BATCH_CELLS):
@@ -80,16 +86,16 @@ def inverted(nodes: np.ndarray) -> np.ndarray:
 
 
 def reordering(corners: np.ndarray) -> np.ndarray:
-    """Which old node each node of a cell is, if its corners are the old ones `corners`."""
+    """Return the permutation of a cell's 10 nodes that the permutation `corners` implies."""
     node = np.diag(np.arange(4))
     node[*ENDS[4].T] = node[*ENDS[4].T[::-1]] = np.arange(4, 10)
     return np.hstack([corners, node[corners[:, ENDS[4][:, 0]], corners[:, ENDS[4][:, 1]]]])
 
 
 def preimages(nodes: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of a point in each cell, by Newton's method from `weights`.
+    """Return the barycentric coordinates of points[i] in the curved cell i.
 
-    Where that finds none, they are −1.
+    Newton's method starts from `weights`. Where it does not converge, the coordinates are −1.
     """
     points = points - nodes[:, 0]
     nodes = nodes - nodes[:, :1]

@@ -1,4 +1,4 @@
-"""How stretched a mesh's cells are."""
+"""Measures of how stretched, or anisotropic, a mesh's cells are."""
 
 import numpy as np
 from mpi4py import MPI
@@ -20,7 +20,10 @@ ELONGATION_FACTOR = 0.8
 
 
 def aspects(corners: np.ndarray) -> np.ndarray:
-    """For each facet of each cell, √(Σ|x_i − x_F|²) over the cell's height: 1.22 if regular."""
+    """Return the aspect ratio of each cell T over each of its facets F. It is 1.22 if regular.
+
+    It is √(Σ|x_i − x_F|²) / h, with the facet's corners x_i, its centre x_F, and h = 3|T|/|F|.
+    """
     a, b, c = corners[:, OPPOSITE].transpose(2, 0, 1, 3)
     spread = sum(_squares(edge) for edge in (b - a, c - a, c - b)) / 3
     normals = np.cross(b - a, c - a)
@@ -33,18 +36,22 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
 
 
 def is_stretched(vertices: Nodes, cell_aspects: np.ndarray) -> bool:
-    """Whether the mesh has regions of stretched cells, by `LIMITS`. Collective."""
+    """Return whether the mesh has regions of stretched cells, by `LIMITS`. Collective."""
     least = vertices.extremes(cell_aspects[:, None], MPI.MIN)[vertices.cell_counts >= FEWEST_CELLS]
     count = vertices.comm.allreduce(len(least))
     return any(vertices.comm.allreduce((least > a).sum()) > share * count for a, share in LIMITS)
 
 
 def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
-    """How much of each cell's aspect is a stretch, and not a sliver's mere flatness. Collective.
+    """Return the part of each cell's aspect ratio that is anisotropy. Collective.
 
-    A stretched cell lies like the other cells round its vertices, or has a very short edge. So this
-    is the least ratio of the axes of its vertices' stars, or half the ratio of its edges if that
-    is more. The factor makes it match the aspect on boxes.
+    A sliver is flat on its own. A stretched cell is aligned with the other cells round its
+    vertices, or has a very short edge. So the elongation is
+
+        ELONGATION_FACTOR · max(longest / (2 · shortest edge), min over vertices √(λ_max / λ_min))
+
+    where λ are the eigenvalues of the sum, over the vertex's star, of the cells' covariance
+    matrices, each scaled to the trace 1.
     """
     edges = np.stack([_squares(corners[:, i] - corners[:, j]) for i, j in EDGES])
     arms = corners - corners.mean(axis=1, keepdims=True)

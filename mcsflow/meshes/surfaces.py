@@ -35,12 +35,12 @@ class Surface:
 
     @property
     def radius(self) -> float:
-        """That of a disc with the same area."""
+        """The radius √(area / π) of a disc with the surface's area."""
         return float(np.sqrt(self.areas.sum() / np.pi))
 
     @cached_property
     def in_plane(self) -> np.ndarray:
-        """The corners in radii: their height over the best plane, and their place in it."""
+        """The corners, in radii, as a height over the best-fit plane and two coordinates in it."""
         offsets = (self.corners - self.centre) / self.radius
         points = np.concatenate([offsets, offsets.sum(axis=1, keepdims=True)], axis=1)
         moments = np.einsum("f,fad,fae->de", self.areas / self.areas.sum(), points, points)
@@ -53,13 +53,13 @@ class Surface:
 
 
 def cell_corners(mesh: MeshGeometry) -> np.ndarray:
-    """The corners of the rank's own cells, and then of its copies of others."""
+    """Return the corners of the rank's owned cells, followed by those of its halo cells."""
     coordinates = at_corners(mesh)
     return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo[:, :4]]
 
 
 def surfaces_of(mesh: MeshGeometry, interior: bool = False) -> dict[int | str, Surface]:
-    """The boundaries or the tagged interior surfaces, on rank 0. Collective.
+    """Return the boundaries or the tagged interior surfaces, on rank 0. Collective.
 
     The triangles and their corners are sorted, so that any number of ranks gives the same.
     """

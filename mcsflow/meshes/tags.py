@@ -16,14 +16,14 @@ HOW_TO_TAG = "To tag its smooth patches, load it with split=40, or --split 40."
 
 @dataclass(frozen=True)
 class Names:
-    """The tag of each name. `boundaries` also holds the names of interior surfaces."""
+    """The tags of a mesh's names. `boundaries` also holds the names of interior surfaces."""
 
     boundaries: dict[str, int] = field(default_factory=dict)
     volumes: dict[str, int] = field(default_factory=dict)
 
 
 def describe(tag: int | str, names: dict[str, int]) -> str:
-    """A tag as messages show it: `1 ('inlet')`, `7` or `'untagged'`."""
+    """Return a tag as messages show it: `1 ('inlet')`, `7` or `'untagged'`."""
     if isinstance(tag, str):
         return repr(tag)
     known_as = ", ".join(repr(name) for name, number in names.items() if number == tag)
@@ -37,7 +37,7 @@ def resolve(
     kind: str = "boundary",
     interior: Collection[int] = (),
 ) -> tuple[int | str, ...]:
-    """The tags that `key` stands for, each once, in the order given. Not collective.
+    """Return the tags that `key` stands for, each once, in the order given. Not collective.
 
     Args:
         key: a tag, a name, UNTAGGED, or a tuple of those. Digits that are no name are a tag.
@@ -68,7 +68,7 @@ def _flatten(key: object) -> list[object]:
 def _look_up(
     key: object, present: Collection[int | str], names: dict[str, int]
 ) -> int | str | None:
-    """The tag meant by one key. An unknown name comes back as it is, and a non-key as None."""
+    """Return the tag that a key means. An unknown name comes back as it is, a non-key as None."""
     if isinstance(key, Integral) and not isinstance(key, bool):
         return int(key)
     if not isinstance(key, str):

@@ -14,10 +14,10 @@ THIN = 0.5
 
 
 def vertex_order(points: np.ndarray, cells: dict[str, np.ndarray], pairs: np.ndarray) -> np.ndarray:
-    """A rank for each point, with which the cuts suit thin layers and periodic `pairs`.
+    """Return each point's place in an order whose cuts suit thin layers and periodic `pairs`.
 
     Vertices that short edges join come one after another. So the top and the bottom of a thin cell
-    are cut alike, and its tetrahedra stay the right way out even where the wall is warped.
+    are cut alike, and its tetrahedra are not inverted even where the wall is warped.
     """
     links = [pairs]
     for shape, nodes in cells.items():
@@ -30,7 +30,7 @@ def vertex_order(points: np.ndarray, cells: dict[str, np.ndarray], pairs: np.nda
 
 
 def split(shape: str, nodes: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triangles or tetrahedra of some elements, and the element that each comes from."""
+    """Return the triangles or tetrahedra of some elements, and the element that each is from."""
     if shape in FACES:
         triangles = np.concatenate([_fan(nodes[:, face], rank) for face in FACES[shape]], axis=1)
         apex = np.take_along_axis(nodes, rank[nodes].argmin(axis=1)[:, None], axis=1)
@@ -43,7 +43,7 @@ def split(shape: str, nodes: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _fan(faces: np.ndarray, rank: np.ndarray) -> np.ndarray:
-    """For each face, its one or two triangles."""
+    """Return the one or two triangles of each face, cut from its first vertex by `rank`."""
     if faces.shape[1] == 3:
         return faces[:, None]
     corners = (rank[faces].argmin(axis=1)[:, None, None] + [[0, 1, 2], [0, 2, 3]]) % 4

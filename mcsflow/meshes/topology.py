@@ -56,6 +56,7 @@ class Topology:
         self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
 
     def has_moved(self) -> bool:
+        """Return whether the mesh's coordinates have changed since construction. Collective."""
         return coordinates.has_moved(self.mesh, self.entries)
 
     @cached_property
@@ -66,19 +67,19 @@ class Topology:
         return not self.comm.allreduce(bool((counts < self.facets.cell_counts).any()))
 
     def cell_points(self) -> np.ndarray:
-        """The positions of each owned cell's 10 nodes, as in `quadratic`."""
+        """Return the positions of each owned cell's 10 nodes, as in `quadratic`."""
         x = self.points[self._nodes]
         return x if self.is_curved else quadratic.with_midpoints(x)
 
     def facet_points(self, facets: np.ndarray) -> np.ndarray:
-        """The positions of the 6 nodes of some owned facets."""
+        """Return the positions of the 6 nodes of some owned facets."""
         if not self.is_curved:
             return quadratic.with_midpoints(self.points[self.facet_corners[facets]])
         nodes = quadratic.FACET_NODES[self._facet_side[facets]]
         return self.points[self._nodes[self.facet_cell[facets, None], nodes]]
 
     def facet_edges(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The derivatives of position along two edges, at barycentric points of some facets."""
+        """Return the tangents ∂x/∂ξ₁ and ∂x/∂ξ₂ of some owned facets, at barycentric `points`."""
         x = self.facet_points(facets)
         return np.einsum("pnk,fnd->kfpd", quadratic.slopes(points), x - x[:, :1], optimize=True)
 
@@ -91,23 +92,24 @@ class Topology:
 
     @property
     def aspects(self) -> np.ndarray:
-        """The aspect of each owned cell over each of its facets."""
+        """The aspect ratio of each owned cell over each of its facets: `stretching.aspects`."""
         batches = np.array_split(self.corners, len(self.corners) // BATCH_CELLS + 1)
         return np.concatenate([stretching.aspects(self.points[batch]) for batch in batches])
 
     @cached_property
     def worst_aspects(self) -> np.ndarray:
-        """The greatest of each cell."""
+        """The greatest of each owned cell's four aspect ratios."""
         return self.aspects.max(axis=1)
 
     @cached_property
     def stretches(self) -> np.ndarray:
-        """As much of the `aspects` as is a stretch, and not a sliver's flatness. Collective."""
+        """The aspect ratios, capped by the cell's elongation to leave out slivers. Collective."""
         elongations = stretching.elongations(self.vertices, self.points[self.corners])
         return np.minimum(self.aspects, elongations[:, None])
 
     @cached_property
     def is_stretched(self) -> bool:
+        """Whether the mesh has regions of stretched cells. Collective."""
         return stretching.is_stretched(self.vertices, self.worst_aspects)
 
     @property
@@ -125,27 +127,28 @@ class Topology:
 
     @cached_property
     def star_volumes(self) -> np.ndarray:
-        """That of the cells round each owned vertex. Collective."""
+        """The volume of each owned vertex's star: the cells round it. Collective."""
         return self.vertices.sums(self.volumes)
 
     def where(self, cell: int) -> str:
-        """A cell's position, for a message."""
+        """Return a cell's position, for a message."""
         x, y, z = self.points[self.corners[cell]].mean(axis=0)
         return f"near ({x:.4g}, {y:.4g}, {z:.4g})"
 
     @cached_property
     def outward(self) -> np.ndarray:
-        """For each cell's facets, 1 if the cross product of their edges points out, else -1."""
+        """The sign of each cell's facets (a, b, c): 1 if (b − a) × (c − a) points out, else −1."""
         return np.sign(self.determinants).astype(np.int8)[:, None] * np.array(
             [1, -1, 1, -1], np.int8
         )
 
     def area_vectors(self, facets: np.ndarray) -> np.ndarray:
-        """Area times normal, out of `facet_cell`."""
+        """Return area times unit normal for some owned facets, pointing out of `facet_cell`."""
         a, b, c = self.points.take(self.facet_corners.take(facets, axis=0).T, axis=0)
         return np.cross(b - a, c - a) * (self.sense(facets) / 2)[:, None]
 
     def areas(self, facets: np.ndarray) -> np.ndarray:
+        """Return the areas of some owned facets, by quadrature if they are curved."""
         if not self.is_curved:
             return np.linalg.norm(self.area_vectors(facets), axis=1)
         points, weights = rule(3, 6)
@@ -153,11 +156,11 @@ class Topology:
 
     @cached_property
     def all_areas(self) -> np.ndarray:
-        """Those of all owned facets."""
+        """The areas of all owned facets."""
         return self.areas(np.arange(self.facets.owned))
 
     def sense(self, facets: np.ndarray) -> np.ndarray:
-        """`outward` for owned facets, as `facet_cell` sees them."""
+        """Return the sign `outward` of some owned facets, as their `facet_cell` sees them."""
         sign = np.sign(self.determinants[self.facet_cell[facets]])
         return sign * (1 - 2 * (self._facet_side[facets] % 2))
 
@@ -174,11 +177,15 @@ class Topology:
 
     @property
     def diameter(self) -> float:
+        """The length of the bounding box's diagonal."""
         return float(np.linalg.norm(self.box[1] - self.box[0]))
 
     @cached_property
     def width(self) -> float:
-        """Six times the volume over the surface: a cube's side. Collective."""
+        """The domain's width 6|Ω| / |∂Ω|, at most the `diameter`. Collective.
+
+        It is the side of a cube. A periodic domain without a boundary has |Ω|^(1/3).
+        """
         volume, surface = self.comm.allreduce(
             np.array([self.volumes.sum(), self.areas(self.exterior).sum()])
         )

@@ -37,13 +37,14 @@ _LABEL_SIZE = (0.3, 0.1)  # the width and height that a label keeps free of othe
 
 
 def draw_boundaries(mesh: MeshGeometry, path: Path) -> None:
-    """Save the picture. Collective."""
+    """Save the picture of the mesh's boundaries. Collective."""
     surfaces = surfaces_of(mesh)
     names = names_of(mesh).boundaries
     on_root(mesh.comm, lambda: save_figure(boundary_figure(surfaces, names), path))
 
 
 def boundary_figure(surfaces: dict[int | str, Surface], names: dict[str, int]) -> Figure:
+    """Return a figure with six views of the surfaces, and a legend of their tags and names."""
     figure = new_figure(12, 8)
     if not surfaces:
         figure.text(0.5, 0.5, "The mesh has no boundary.", ha="center")
@@ -72,7 +73,7 @@ def boundary_figure(surfaces: dict[int | str, Surface], names: dict[str, int]) -
 
 
 def _joined(surfaces: list[Surface]) -> tuple[Surface, np.ndarray]:
-    """Each triangle once, and which surface it is in: the smallest, if there are several."""
+    """Return all triangles, each once, and the index of the smallest surface that holds each."""
     order = np.argsort([surface.areas.sum() for surface in surfaces], kind="stable")
     corners = np.concatenate([surfaces[i].corners for i in order])
     vectors = np.concatenate([surfaces[i].vectors for i in order])
@@ -82,7 +83,7 @@ def _joined(surfaces: list[Surface]) -> tuple[Surface, np.ndarray]:
 
 
 def _frame(eye: np.ndarray) -> np.ndarray:
-    """As columns: to the right, upwards, and towards the viewer."""
+    """Return a view's unit vectors as columns: to the right, upwards, and towards the viewer."""
     right = np.cross([0, 0, 1], eye)
     axes = np.column_stack([right, np.cross(eye, right), eye])
     return axes / np.linalg.norm(axes, axis=0)
@@ -128,7 +129,7 @@ def _draw(
 
 
 def _visible_spot(corners: np.ndarray, own: np.ndarray) -> np.ndarray | None:
-    """A point near the middle of some triangles, with no other triangle in front of it."""
+    """Return a point near the middle of the triangles `own` that no other triangle hides."""
     centres = corners[own].mean(axis=1)
     by_distance = np.argsort(np.linalg.norm(centres - centres.mean(axis=0), axis=1))
     for centre in centres[by_distance[:: 1 + len(own) // 20]]:
@@ -141,7 +142,7 @@ def _visible_spot(corners: np.ndarray, own: np.ndarray) -> np.ndarray | None:
 
 
 def _free_place(spot: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Where a label goes: beside its spot, outwards if other labels leave room there."""
+    """Return a place for a label beside its spot, outwards if other labels leave room there."""
     angles = np.arctan2(spot[1], spot[0]) + np.radians([0, 45, -45, 90, -90, 135, -135, 180])
     places = spot + _LABEL_DISTANCE * np.column_stack([np.cos(angles), np.sin(angles)])
     room = (abs(places[:, None] - taken) / _LABEL_SIZE).max(axis=2).min(axis=1)

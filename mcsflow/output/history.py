@@ -21,12 +21,15 @@ _QUANTITIES = ("flux", "mean pressure", "force x", "force y", "force z")
 
 
 def row_of(time: float, pieces: Sequence[BoundaryIntegrals]) -> np.ndarray:
-    """The time, and then each piece's flux, integral of the pressure, and force."""
+    """Return the time, followed by each piece's flux, integral of the pressure, and force."""
     return np.array([time, *(x for p in pieces for x in (p.flux, p.pressure, *p.force))])
 
 
 class History:
-    """The totals of a run, after each of its steps. A boundary is given as for `Flow.flux`."""
+    """The boundary integrals of a run after each time step.
+
+    A boundary is given as for `Flow.flux`.
+    """
 
     def __init__(
         self,
@@ -50,12 +53,15 @@ class History:
         return totals
 
     def flux(self, boundary: Any) -> np.ndarray:
+        """Return the outward flux ∫ u·n through the boundary at each of the `times`."""
         return self._totals(boundary)[:, 0]
 
     def mean_pressure(self, boundary: Any) -> np.ndarray:
+        """Return the mean pressure on the boundary at each of the `times`."""
         return self._totals(boundary)[:, 1]
 
     def force(self, boundary: Any) -> np.ndarray:
+        """Return the force of the fluid on the boundary, with a row for each of the `times`."""
         return self._totals(boundary)[:, 2:]
 
     def write(self, path: FilePath) -> None:
@@ -63,7 +69,10 @@ class History:
         on_root(self._comm, lambda: self._write(writable(path, ENDINGS)))
 
     def _write(self, path: Path) -> None:
-        """A name follows its quantity, so no spreadsheet takes it for a number or a formula."""
+        """Write the table, with headings such as "flux of inlet".
+
+        The name comes last, so that no spreadsheet takes a heading for a number or a formula.
+        """
         text = io.StringIO()
         table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         table.writerow(

@@ -37,7 +37,7 @@ def plot(
     path: FilePath | None,
     ax: Axes | None,
 ) -> Figure:
-    """`function`, which is called `field`, with the streamlines of `motion`.
+    """Draw `function`, which is called `field`, with the streamlines of the velocity `motion`.
 
     Every rank draws the whole picture, and rank 0 saves it.
     """
@@ -86,7 +86,7 @@ def _draw_colours(ax: Axes, cut: Slice, values: np.ndarray, label: str, colours:
 def _draw_streamlines(
     ax: Axes, cut: Slice, velocity: np.ndarray, inside: np.ndarray, colour: str
 ) -> None:
-    """The lines along the part of the velocity that lies in the plane."""
+    """Draw the streamlines of the velocity's projection on the plane."""
     size = np.linalg.norm(velocity)
     if np.linalg.norm(velocity[..., :2]) <= _FAINT * size:
         return
@@ -108,7 +108,7 @@ def _label(ax: Axes, cut: Slice, plane: Plane) -> None:
 
 
 def coordinate(direction: np.ndarray) -> str:
-    """The coordinate along a unit vector, as in "x" or "0.6 x − 0.8 y"."""
+    """Return the coordinate along a unit vector, as in "x" or "0.6 x − 0.8 y"."""
     terms = [
         {1: axis, -1: f"-{axis}"}.get(weight, f"{weight:.3g} {axis}")
         for weight, axis in zip(direction.round(3), AXES, strict=True)

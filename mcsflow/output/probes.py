@@ -23,7 +23,7 @@ _CURVED_REACH = 1.2
 
 
 def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
-    """The values at points of shape (..., 3), on all ranks. Collective."""
+    """Return the values at points of shape (..., 3), on all ranks. Collective."""
     mesh = function.function_space().mesh()
     given = _checked(mesh.comm, points)
     flat = given.reshape(-1, 3)
@@ -44,7 +44,10 @@ def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
 def means(
     comm: MPI.Comm, which: np.ndarray, values: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `count` points, the mean of all ranks' values for it, and whether it has any."""
+    """Return the mean of all ranks' values for each of `count` points, and whether it has any.
+
+    values[i] belongs to the point which[i]. Collective.
+    """
     sums = np.zeros((count, *values.shape[1:]))
     np.add.at(sums, which, values)
     sums = comm.allreduce(sums)
@@ -53,6 +56,7 @@ def means(
 
 
 def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
+    """Return the points as an array, if they are finite and the same on all ranks."""
     try:
         array = np.asarray(points, float)
     except (TypeError, ValueError):
@@ -72,7 +76,11 @@ def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
 
 
 def _locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """All pairs of a cell and a point in it: the cell, the point, and its barycentric weights."""
+    """Find every cell that holds each point.
+
+    The result has a row for each such pair in three arrays: the cell, the point, and the point's
+    barycentric coordinates.
+    """
     corners = nodes[:, :4]
     is_curved = nodes.shape[1] > 4
     centres = corners.mean(axis=1)

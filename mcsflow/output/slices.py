@@ -28,7 +28,7 @@ _EDGES = np.triu_indices(4, 1)
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The points whose coordinates in the orthonormal rows of `frame` are (s, t, height)."""
+    """A plane through a point. The orthonormal rows of `frame` are its axes s, t and normal."""
 
     frame: np.ndarray
     through: np.ndarray
@@ -39,7 +39,7 @@ class Plane:
 
 
 def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
-    """The plane that the user asks for; by default one through the middle, along the flow."""
+    """Return the plane asked for. By default it cuts the mesh's middle, along the flow."""
     mesh = velocity.function_space().mesh()
     corners = cellwise.corners(mesh)
     if through is None:
@@ -67,12 +67,12 @@ def _span(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
 
 
 def _middle(low: float, high: float) -> float:
-    """A round number near the middle, so that a faceted pipe is cut at 0 and not at 8e-6."""
+    """Return a round number near the middle, so that a faceted pipe is cut at 0, not at 8e-6."""
     return round((low + high) / 2, 2 - math.floor(math.log10(high - low)))
 
 
 def _quietest_axis(velocity: fd.Function, corners: np.ndarray) -> int:
-    """The axis with the least motion along it, and among equals that with the least change."""
+    """Return the axis i with the least ∫ u_i². The least ∫ |∂u/∂x_i|² breaks a tie."""
     u = cellwise.cell_values(velocity)[:, :4]
     volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     gradient = np.einsum("cki,ckd->cid", u, cellwise.barycentric_gradients(corners))
@@ -116,16 +116,16 @@ class Slice:
         self._weights = np.einsum("pk,pkj->pj", weights, in_cell[piece])
 
     def sample(self, function: fd.Function) -> tuple[np.ndarray, np.ndarray]:
-        """The (t, s, ...) values of a field, and which pixels are in the mesh. Collective."""
+        """Return a field's values, of shape (t, s, ...), and a mask of the mesh. Collective."""
         found = cellwise.evaluated(cellwise.cell_values(function)[self._cells], self._weights)
         shape = (len(self.t), len(self.s))
         values, inside = means(self._comm, self._pixels, found, shape[0] * shape[1])
         return values.reshape(shape + function.ufl_shape), inside.reshape(shape)
 
     def _scan(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All pairs of a cell and a pixel in it: the cell, the pixel, its barycentric weights.
+        """Return the cell, the pixel and its barycentric coordinates for each pixel in a cell.
 
-        Along a row of pixels the weights are `start + slope * s`, so they are all positive
+        Along a row of pixels the coordinates are `start + slope * s`, so they are all positive
         between two bounds on s.
         """
         gradients = cellwise.barycentric_gradients(corners)
@@ -144,7 +144,7 @@ class Slice:
 
 
 def _crossings(corners: np.ndarray) -> np.ndarray:
-    """The points at which the cells' edges reach the height zero."""
+    """Return the points at which the cells' edges reach the height zero."""
     a, b = (corners[:, ends].reshape(-1, 3) for ends in _EDGES)
     meets = np.sign(a[:, 2]) != np.sign(b[:, 2])
     a = a[meets]
@@ -157,7 +157,7 @@ def _centres(low: float, high: float, count: int) -> np.ndarray:
 
 
 def _between(grid: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (i, j) with low[i] ≤ grid[j] ≤ high[i]."""
+    """Return all pairs (i, j) with low[i] ≤ grid[j] ≤ high[i]."""
     first = np.searchsorted(grid, low)
     counts = np.maximum(np.searchsorted(grid, high, side="right") - first, 0)
     i = np.repeat(np.arange(len(low)), counts)

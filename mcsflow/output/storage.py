@@ -1,4 +1,7 @@
-"""A distributed mesh and its fields as the arrays of a flow file, and back. All is collective."""
+"""Converting a distributed mesh and its fields to the arrays of a flow file, and back.
+
+All public functions are collective.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -26,6 +29,7 @@ NODE_TOLERANCE = 1e-12
 
 
 def arrays_of(topology: Topology, functions: Mapping[str, fd.Function]) -> flowfile.Arrays:
+    """Return, for each array of a flow file, a function that computes this rank's rows."""
     vertices = topology.vertices
     arrays: dict[str, Callable[[], np.ndarray]] = {
         "mesh/points": lambda: topology.vertex_points[: vertices.owned],
@@ -52,7 +56,7 @@ def _volumes(topology: Topology) -> np.ndarray:
 
 
 def _tag_rows(groups: dict[int | str, np.ndarray], members: np.ndarray) -> np.ndarray:
-    """A row for each member of each group: its tag, then its indices."""
+    """Return a row for each member of each group: its tag, followed by its indices."""
     rows = [
         np.column_stack([np.full(len(places), tag), members[places]])
         for tag, places in groups.items()
@@ -62,7 +66,7 @@ def _tag_rows(groups: dict[int | str, np.ndarray], members: np.ndarray) -> np.nd
 
 
 def new_mesh(file: flowfile.Reader) -> tuple[fd.MeshGeometry, flowfile.Arrays]:
-    """The mesh of a file, and its fields in the order of that mesh's cells."""
+    """Return the mesh of a file, and its fields in the order of that mesh's cells."""
     comm = file.comm
     points = file.share("mesh/points")
     cells = file.share("mesh/cells")
@@ -101,7 +105,7 @@ def _by_tag(
 def fields_on(
     mesh: fd.MeshGeometry, old: fd.MeshGeometry, arrays: flowfile.Arrays
 ) -> flowfile.Arrays | None:
-    """The fields of an `old` mesh on another, or None if that has other cells."""
+    """Return the fields of an `old` mesh in the cell order of `mesh`, or None if cells differ."""
     comm = mesh.comm
     # If each rank has an old mesh of its own, rank 0's counts.
     counted = slice(0 if old.comm.size == 1 and comm.rank else None)

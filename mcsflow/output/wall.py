@@ -13,16 +13,17 @@ from mcsflow.meshes.topology import Topology
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """The triangles' corners, anticlockwise from outside the fluid, and a row of each field."""
+    """The wall's triangles, with corners anticlockwise from outside, and each field's values."""
 
     corners: np.ndarray
     fields: dict[str, np.ndarray]
 
 
 def gather_wall(marker: fd.Function, functions: Mapping[str, fd.Function]) -> Wall:
-    """The marked facets on rank 0, with their least tag, or 0. Collective.
+    """Return the marked facets on rank 0, each with its least tag, or 0. Collective.
 
-    A function has a value on each facet, or in the cells, and is then taken at the facet's centre.
+    A function in the trace space gives its value on the facet. Any other is evaluated at the
+    facet's centre.
     """
     topology = Topology(marker.function_space().mesh())
     facets = np.flatnonzero(marker.dat.data_ro)

@@ -37,7 +37,10 @@ def plot(
     path: FilePath | None,
     ax: Axes | None,
 ) -> Figure:
-    """`function`, which is called `field`, on the marked facets. Given axes get one side only."""
+    """Draw `function`, which is called `field`, on the marked facets, from two opposite sides.
+
+    With a given `ax`, only the first side is drawn.
+    """
     comm = marker.function_space().mesh().comm
     refuse(comm, None if isinstance(ax, Axes | None) else "ax must be one matplotlib Axes.")
     wall = comm.bcast(gather_wall(marker, {field: function}))
@@ -69,7 +72,10 @@ def plot(
 
 
 def _frame(points: np.ndarray, normal: Any) -> np.ndarray:
-    """As rows: to the right, upwards, and to the viewer, by default along the thinnest side."""
+    """Return the view's unit vectors as rows: to the right, upwards, and towards the viewer.
+
+    By default the view is along the shortest side of the bounding box.
+    """
     by_extent = np.eye(3)[np.argsort(-np.ptp(points, axis=0), kind="stable")]
     if isinstance(normal, str) and normal in tuple(AXES):
         normal = np.eye(3)[AXES.index(normal)]

@@ -22,7 +22,7 @@ _STYLES = {"hdg": ("#0072b2", "s", "-"), "mcs": ("#d55e00", "o", "--")}  # colou
 
 
 def convergence_plot(rows: Iterable[Row]) -> Figure:
-    """A panel for each error, against the number of cells."""
+    """Return a figure with a panel for each error norm, against the number of cells."""
     groups = by_method(rows)
     norms = [norm for norm in NORMS if any(norm in g[0]["errors"] for g in groups.values())]
     figure = new_figure(9, 5.6)
@@ -63,7 +63,7 @@ def _draw(ax: Axes, norm: str, groups: dict[str, list[Row]]) -> None:
 
 
 def _draw_slope(ax: Axes, points: np.ndarray, order: int) -> None:
-    """The line error ∝ h^order, with h ∝ cells^(−1/3), just below the finest levels."""
+    """Draw the line error ∝ h^order, with h ∝ cells^(−1/3), just below the finest levels."""
     cells, errors = points[points[:, 0] >= np.unique(points[:, 0])[-3:][0]].T
     ends = cells[[0, -1]]
     line = 0.75 * min(errors * cells ** (order / 3)) * ends ** (-order / 3)

@@ -20,13 +20,17 @@ VISCOSITY = 1e-4
 
 
 def exact(mesh: fd.MeshGeometry) -> tuple[Expr, Expr]:
-    """u = curl(ψ, ψ, ψ) with ψ = x²(x−1)² y²(y−1)² z²(z−1)², and p = x⁵ + y⁵ + z⁵ − 1/2."""
+    """Return the exact velocity and pressure.
+
+    u = curl(ψ, ψ, ψ) with ψ = x²(x−1)² y²(y−1)² z²(z−1)²
+    p = x⁵ + y⁵ + z⁵ − 1/2
+    """
     x, y, z = fd.SpatialCoordinate(mesh)
     return _velocity(mesh), x**5 + y**5 + z**5 - 0.5
 
 
 def _velocity(mesh: fd.MeshGeometry, *axes: int) -> Expr:
-    """The derivative of u along `axes`. Written out, it spares UFL seconds of differentiation."""
+    """Return the derivative of u along `axes`, written out: UFL would take seconds for it."""
     factors = [
         (t * t * (t - 1) * (t - 1), t * (2 + t * (4 * t - 6)), 2 + 12 * t * (t - 1), 24 * t - 12)
         for t in fd.SpatialCoordinate(mesh)
@@ -40,7 +44,11 @@ def _velocity(mesh: fd.MeshGeometry, *axes: int) -> Expr:
 
 
 def problem(mesh: fd.MeshGeometry, viscosity: Data = VISCOSITY) -> StokesProblem:
-    """The example on a unit cube tagged as by `mesh` or UnitCubeMesh: walls, and x = 0 open."""
+    """Return the example on a unit cube that is tagged like `mesh(level)` or a UnitCubeMesh.
+
+    The force is f = ∇p − μ Δu. The side x = 0 carries the traction (2μ ε(u) − p I) n, and the
+    others are no-slip walls.
+    """
     check_mesh_kind(mesh)
     mu = expression(viscosity, (), "The viscosity")
     _, p = exact(mesh)
@@ -52,12 +60,12 @@ def problem(mesh: fd.MeshGeometry, viscosity: Data = VISCOSITY) -> StokesProblem
 
 
 def errors(flow: Flow) -> dict[str, float]:
-    """The norms of the paper's tables, and of the divergence, for a flow of `problem`."""
+    """Return the L² errors of the paper's tables, and ‖div u‖, for a flow of `problem`."""
     return error_norms(flow, *exact(flow.mesh))
 
 
 def published(method: str, level: int) -> dict[str, float]:
-    """The errors in the paper's tables 1 (HDG) and 2 (MCS): its figures, to compare ours with."""
+    """Return the errors that the paper prints in its tables 1 (HDG) and 2 (MCS)."""
     with Path(__file__).with_name("tables.csv").open() as file:
         for row in csv.DictReader(file):
             if (row.pop("method"), row.pop("level")) == (method, str(level)):

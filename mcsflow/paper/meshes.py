@@ -28,7 +28,7 @@ _CHILDREN = [[int(v) for v in c] for c in "0456 4178 5729 6893 4568 4578 5689 57
 
 
 def mesh(level: int, comm: MPI.Comm = fd.COMM_WORLD, **mesh_options: Any) -> fd.MeshGeometry:
-    """The mesh of 63 · 8^level cells, for a level from 0 to 5. Collective.
+    """Return the mesh of 63 · 8^level cells, for a level from 0 to 5. Collective.
 
     The sides x = 0, x = 1, ..., z = 1 have the tags 1 to 6 and the names x0, x1, ..., z1.
     """
@@ -38,6 +38,7 @@ def mesh(level: int, comm: MPI.Comm = fd.COMM_WORLD, **mesh_options: Any) -> fd.
 
 
 def mesh_data(level: int) -> MeshData:
+    """Return the arrays of a level's mesh, on the calling rank alone."""
     coarsest, _ = read_mesh(Path(__file__).with_name("cube63.msh"), 1.0)
     points = coarsest.points
     cells = coarsest.cells.astype(np.int64)
@@ -55,6 +56,7 @@ def mesh_data(level: int) -> MeshData:
 
 
 def _refine(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split each tetrahedron into eight by Bey's rule, and return the new points and cells."""
     ends = np.sort(cells[:, EDGES], axis=2)
     edges, which = np.unique(ends[..., 0] * len(points) + ends[..., 1], return_inverse=True)
     first, second = np.divmod(edges, len(points))

@@ -21,7 +21,9 @@ NORMS = ("strain", "velocity", "vorticity", "pressure", "stress")
 
 
 class Row(TypedDict):
-    """`seconds` runs from the mesh to the solution. `peak_mb` is the peak resident memory of the
+    """The cost and the errors of one solve.
+
+    `seconds` runs from the mesh to the solution. `peak_mb` is the peak resident memory of the
     processes up to that moment, summed over the ranks, in units of 2²⁰ bytes.
     """
 
@@ -49,7 +51,7 @@ def compute_row(
 
 
 def by_method(rows: Iterable[Row]) -> dict[str, list[Row]]:
-    """The rows of each method, by ascending level."""
+    """Return the rows of each method, by ascending level."""
     groups: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: (row["method"], row["level"])):
         groups.setdefault(row["method"], []).append(row)
@@ -78,7 +80,7 @@ def _measure(
 
 
 def peak_bytes() -> int:
-    """This process's peak resident memory. On Linux, getrusage would count its parent's too."""
+    """Return this process's peak resident memory. On Linux, getrusage counts its parent's too."""
     if sys.platform == "linux":
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

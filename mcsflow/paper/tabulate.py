@@ -14,7 +14,7 @@ _LEGEND = (
 
 
 def error_tables(rows: Iterable[Row]) -> str:
-    """For each method, a table of the errors and one of the cost."""
+    """Return the text of two tables for each method: its errors and its cost."""
     sections = []
     for method, group in by_method(rows).items():
         sections += [_TITLES[method], _errors(group), _costs(group)]
@@ -22,7 +22,7 @@ def error_tables(rows: Iterable[Row]) -> str:
 
 
 def orders(levels: Sequence[int], errors: Sequence[float]) -> list[float]:
-    """The order of convergence from each level to the next. A level halves the mesh size."""
+    """Return the orders of convergence, log₂(e_k / e_l) / (l − k), of successive levels k, l."""
     return [
         math.log2(errors[i] / errors[i + 1]) / (levels[i + 1] - levels[i])
         for i in range(len(levels) - 1)
@@ -46,7 +46,7 @@ def _errors(rows: list[Row]) -> str:
 
 
 def _costs(rows: list[Row]) -> str:
-    lines = [["level", "unknowns", "steps", "seconds", "peak MB", "|div u|"]]
+    lines = [["level", "unknowns", "iterations", "seconds", "peak MB", "|div u|"]]
     for row in rows:
         size = [str(row["level"]), f"{row['unknowns']:,}", str(row["iterations"])]
         cost = [f"{row['seconds']:.2f}", f"{row['peak_mb']:,.0f}"]
