@@ -15,6 +15,7 @@ from mcsflow.meshes.formats.source import damaged
 
 ENDINGS = {
     "gmsh.read_gmsh": (".msh", ".msh2", ".msh22", ".msh4", ".msh40", ".msh41", ".gmsh"),
+    "fluent.read_case": (".cas",),
     "netgen.read_netgen": (".vol",),
     "xdmf.read_xdmf": (".xdmf", ".xmf"),
     "vtk.read_vtk": (".vtu", ".vtk", ".vtp"),

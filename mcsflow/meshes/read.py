@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,12 @@ import numpy as np
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path
 from mcsflow.meshes import companions
+from mcsflow.meshes.baffles import baffles_among, count_pieces, cut_open
 from mcsflow.meshes.clean import check_shapes, clean
 from mcsflow.meshes.creases import split_at_creases
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.files import explaining, leading, read_file
-from mcsflow.meshes.formats.raw import RawMesh
+from mcsflow.meshes.formats.raw import SURFACE, VOLUME, RawMesh
 from mcsflow.meshes.periodic import check_periodic
 from mcsflow.meshes.tags import UNTAGGED, resolve
 
@@ -56,6 +57,13 @@ def read_mesh(
             raw.warnings.append(advice)
         if volume is not None:
             data = _only(data, volume)
+        elif raw.solids:
+            raw.warnings.append(
+                f"The solid zones {_listed(raw, VOLUME, raw.solids)} count as fluid. To leave them "
+                "out, name the fluid with volume=, or --volume."
+            )
+        if baffles := baffles_among(data, raw.walls):
+            data = _cut(data, baffles, raw)
         if periodic:
             check_periodic(data)
         data = _scaled(data, float(scale))
@@ -90,6 +98,31 @@ def _gather(path: Path, others: list[Path]) -> tuple[Path, RawMesh]:
         with leading(f"Cannot take tags from {other}."), explaining(other):
             companions.take_tags(raw, read_file(other, raw))
     return path, raw
+
+
+def _cut(data: MeshData, baffles: list[int], raw: RawMesh) -> MeshData:
+    """Cut the mesh open along its thin walls, and tell the user what follows from that."""
+    cut = cut_open(data, baffles)
+    walls = f"The walls {_listed(raw, SURFACE, baffles)} have cells on both sides"
+    cure = "If the fluid should pass, make them interior zones."
+    pieces = count_pieces(cut)
+    if pieces == count_pieces(data):
+        raw.warnings.append(f"{walls}. Both sides become a boundary, with one condition. {cure}")
+    elif len(data.volumes) > 1:
+        raw.warnings.append(
+            f"{walls}, and cut the mesh into {pieces} parts. To solve on one, name its volumes "
+            f"with volume=, or --volume. {cure}"
+        )
+    else:
+        raise InputError(
+            f"{walls}, and cut the fluid into {pieces} parts that no flow connects. Give each part "
+            f"a zone of its own, and choose one with volume=, or --volume. {cure}"
+        )
+    return cut
+
+
+def _listed(raw: RawMesh, dimension: int, tags: Collection[int]) -> str:
+    return ", ".join(repr(raw.names[dimension, tag]) for tag in sorted(tags))
 
 
 def _only(data: MeshData, volume: object) -> MeshData:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.facets import all_facets, row_keys
+from mcsflow.meshes.formats.fluent_hdf5 import is_fluent_hdf5, read_fluent_hdf5
 from mcsflow.meshes.formats.hdf5 import array, from_hdf5
 from mcsflow.meshes.formats.markers import best_marker, marker_tags
 from mcsflow.meshes.formats.raw import NO_TAG, RawMesh, tags_alone
@@ -22,13 +23,15 @@ def read_dolfin_h5(path: Path) -> RawMesh:
 
 def _read_h5(file: h5py.File) -> RawMesh:
     """A group with a topology is a mesh, or a mesh function if it also has values."""
+    if is_fluent_hdf5(file):  # Fluent uses the same ending.
+        return read_fluent_hdf5(file)
     names: list[str] = []
     file.visit(names.append)
     groups = [file[name].parent for name in names if name.endswith("/topology")]
     if not any("coordinates" in group for group in groups):
         raise InputError(
-            "It holds no DOLFIN mesh. If an .xdmf file comes with it, load that. A saved flow is "
-            "read by load_flow."
+            "It holds no DOLFIN or Fluent mesh. If an .xdmf file comes with it, load that. A saved "
+            "flow is read by load_flow."
         )
     meshes = [group for group in groups if "values" not in group]
     if len(meshes) > 1:

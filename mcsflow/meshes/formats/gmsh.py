@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes.formats.fluent import read_fluent
+from mcsflow.meshes.formats.fluent import is_fluent, read_fluent
 from mcsflow.meshes.formats.raw import NO_TAG, RawMesh, zero_as_none
 from mcsflow.meshes.formats.source import Numbers, damaged, decode, plain_text, read_bytes
 
@@ -33,7 +33,7 @@ Groups = dict[tuple[int, int], set[int]]
 
 def read_gmsh(path: Path) -> RawMesh:
     content = read_bytes(path)
-    if re.match(rb"\s*\(\d", content):  # Fluent uses the same ending.
+    if is_fluent(content):  # Fluent uses the same ending.
         return read_fluent(content)
     header = _FORMAT.search(content)
     if header is None and b"$MeshFormat" in content:

@@ -96,6 +96,8 @@ class RawMesh:
         names: the name of each (SURFACE or VOLUME, tag) that has one.
         warnings: what the user should know about how the file was read.
         periodic: reads the pairs of node numbers that the file identifies.
+        walls: the tags of the surfaces that no fluid may pass, even with cells on both sides.
+        solids: the tags of the volumes that the file declares to be solid.
     """
 
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
@@ -104,6 +106,8 @@ class RawMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     periodic: Callable[[], np.ndarray] | None = None
+    walls: set[int] = field(default_factory=set)
+    solids: set[int] = field(default_factory=set)
     _numbered: dict[int, dict[str, int]] = field(default_factory=dict)
 
     def set_points(self, points: np.ndarray, first: int) -> None:
