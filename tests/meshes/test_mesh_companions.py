@@ -39,7 +39,7 @@ def write_facets(path, rows=slice(None), points=POINTS):
     return path
 
 
-def write_vtp(path, triangles, **markers):
+def write_vtp(path, triangles, points=POINTS, **markers):
     def array(kind, attributes, values):
         return f'<DataArray type="{kind}" {attributes} format="ascii">{lines(values)}</DataArray>'
 
@@ -47,9 +47,9 @@ def write_vtp(path, triangles, **markers):
     ones = np.ones(len(triangles), int)
     parts = {
         "CellData": "".join(array("Int32", f'Name="{k}"', v * ones) for k, v in markers.items()),
-        "Points": array("Float32", 'NumberOfComponents="3"', POINTS[used]),
+        "Points": array("Float32", 'NumberOfComponents="3"', points[used]),
         "Polys": array("Int32", 'Name="connectivity"', nodes.ravel())
-        + array("Int32", 'Name="offsets"', 3 * ones.cumsum()),
+        + array("Int32", 'Name="offsets"', triangles.shape[1] * ones.cumsum()),
     }
     path.parent.mkdir(exist_ok=True)
     path.write_text(
@@ -121,6 +121,19 @@ def test_a_simvascular_folder_names_its_boundaries_after_their_files(tmp_path):
     assert_is_the_box(data)
     assert data.names.boundaries == {"in": 1, "wall": 7}
     assert_refused(inlet, "tags but no cells")
+
+
+def test_simvasculars_quadratic_faces_are_polygons_with_their_corners_first(tmp_path):
+    corners = np.eye(4)[:, 1:]
+    edges = [[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]]
+    points = np.vstack([corners, corners[edges].mean(axis=1)])
+    meshio.Mesh(points, [("tetra10", [range(10)])]).write(tmp_path / "mesh-complete.mesh.vtu")
+    face = write_vtp(tmp_path / "mesh-surfaces/in.vtp", np.array([[0, 1, 2, 4, 5, 6]]), points)
+    data = read_quietly(tmp_path, curved=True)
+    assert (data.names.boundaries, samples.areas(data)) == ({"in": 1}, {1: 0.5})
+    hexagon = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [-2, 2, 0], [-3, 2, 0], [-2, 1, 0]])
+    write_vtp(face, np.array([range(6)]), hexagon)
+    assert_refused(tmp_path, "marks no facets")
 
 
 def test_surfaces_without_markers_stay_apart(tmp_path):

@@ -59,10 +59,17 @@ class Card:
 
 def read_cards(path: Path) -> list[Card]:
     files: dict[Path, _File] = {}
-    top = _load(path, files, ())
+    top = _load(path, path.parent, files, ())
     check_expansion(top.size, sum(file.stored for file in files.values()))
     parts = _CARD.split(b"".join(top.text()))
     return [_card(heading, body) for heading, body in zip(parts[1::2], parts[2::2], strict=True)]
+
+
+def included_files(path: Path) -> list[Path]:
+    """List an input file and all the files that it includes."""
+    files: dict[Path, _File] = {}
+    _load(path, path.parent, files, ())
+    return list(files)
 
 
 @dataclass(frozen=True)
@@ -78,8 +85,12 @@ class _File:
             yield from [piece] if isinstance(piece, bytes) else piece.text()
 
 
-def _load(path: Path, files: dict[Path, _File], including: tuple[Path, ...]) -> _File:
-    """Each file is read once, however often it is included."""
+def _load(path: Path, job: Path, files: dict[Path, _File], including: tuple[Path, ...]) -> _File:
+    """Read a file with all that it includes, each file once however often it is included.
+
+    Abaqus starts a relative path at the folder of the `job`, also inside an included file. A file
+    that is not there is looked for beside the one that includes it.
+    """
     real = path.resolve()
     if real in including:
         raise InputError(f"{path.name} includes itself. Remove that *INCLUDE.")
@@ -95,7 +106,9 @@ def _load(path: Path, files: dict[Path, _File], including: tuple[Path, ...]) -> 
         card = _card(heading[1], b"")
         if card.keyword in _READS_INPUT and "input" in card.options:
             name = card.options["input"].replace("\\", "/")
-            other = _load(path.parent / name, files, (*including, real))
+            places = [folder / name for folder in (job, path.parent)]
+            found = next((place for place in places if place.is_file()), places[0])
+            other = _load(found, job, files, (*including, real))
             end = heading.start() if card.keyword == "include" else heading.end()
             pieces += [text[position:end], other]
             position = heading.end()

@@ -32,6 +32,9 @@ _TYPES = {
     "polyhedron": (15, 16, 41, 42),
 }
 _SHAPES = {code: shape for shape, codes in _TYPES.items() for code in codes}
+_POLYGON = 7
+_POLYGON_SHAPES = dict.fromkeys((3, 6), "triangle") | dict.fromkeys((4, 8, 9), "quadrilateral")
+_MAX_OFFSET = 0.4  # It is 0 on a flat quadratic face, and over 0.55 on a regular polygon.
 _LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # of pixels and voxels
 _READERS = {b"UnstructuredGrid": vtkXMLUnstructuredGridReader, b"PolyData": vtkXMLPolyDataReader}
 
@@ -84,12 +87,29 @@ def _elements(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         if code not in _SHAPES:
             raise InputError(f"It has elements of VTK type {code}. Mesh it with tetrahedra.")
         shape = _SHAPES[code]
-        if shape == "polygon" and width in (3, 4) and code == 7:
-            shape = "triangle" if width == 3 else "quadrilateral"
         if not CORNERS.get(shape, 0) <= width <= len(nodes):
             raise damaged(f"A {shape} has {width} nodes")
         rows = np.flatnonzero((codes == code) & (widths == width))
-        yield shape, nodes[offsets[rows, None] + _LATTICE_ORDER.get(code, np.arange(width))], rows
+        own = nodes[offsets[rows, None] + _LATTICE_ORDER.get(code, np.arange(width))]
+        if code == _POLYGON and width in _POLYGON_SHAPES:
+            shape = _polygon_shape(vtk_to_numpy(grid.GetPoints().GetData())[own])
+        yield shape, own, rows
+
+
+def _polygon_shape(positions: np.ndarray) -> str:
+    """Tell which shape polygons stand for, given the positions of each one's nodes.
+
+    SimVascular stores a quadratic face as a polygon, with its corners first. The other nodes then
+    have nearly the centre of the corners, whereas in a true polygon they lie to one side.
+    """
+    shape = _POLYGON_SHAPES[positions.shape[1]]
+    corners = positions[:, : CORNERS[shape]]
+    others = positions[:, CORNERS[shape] :]
+    if others.size == 0:
+        return shape
+    offset = np.linalg.norm(others.mean(axis=1) - corners.mean(axis=1), axis=1)
+    size = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    return shape if (offset < _MAX_OFFSET * size).all() else "polygon"
 
 
 def _legacy_reader(content: bytes) -> tuple[Any, bytes]:

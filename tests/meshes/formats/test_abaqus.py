@@ -38,6 +38,15 @@ def test_an_included_instance_is_shifted_and_then_turned(tmp_path):
     assert data.points == approx(np.column_stack([-y, x + 1, z]))
 
 
+@pytest.mark.parametrize("name", ["mesh/nodes.inp", "nodes.inp"])
+def test_a_nested_include_starts_at_the_jobs_folder_or_else_at_its_own(tmp_path, name):
+    (tmp_path / "mesh").mkdir()
+    (tmp_path / "mesh/nodes.inp").write_text(f"*Node\n{NODES}")
+    (tmp_path / "mesh/part.inp").write_text(flat(f"*Include, input={name}\n"))
+    data = read_quietly(tmp_path / "job.inp", "*Include, input=mesh/part.inp\n")
+    assert np.array_equal(data.points, POINTS)
+
+
 def test_gmshs_export_keeps_the_physical_names(tmp_path):
     data = read_quietly(samples.write_with_gmsh(tmp_path / "box.inp", SaveGroupsOfNodes=1))
     assert named_areas(data)["ends"] == approx(6)
