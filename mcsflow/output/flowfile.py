@@ -21,6 +21,7 @@ from mcsflow.backend import spread
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.common.parallel import OnRoot
+from mcsflow.meshes.formats.hdf5 import open_hdf5
 from mcsflow.meshes.tags import Names
 from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
 
@@ -157,7 +158,7 @@ def _opened(path: FilePath) -> Iterator[h5py.File]:
     if not _SIGNATURE.startswith(start):
         raise _foreign(source)
     try:
-        with h5py.File(source, "r", locking=False) as file:
+        with open_hdf5(source) as file:
             _check_version(source, file)
             yield file
     except InputError:
