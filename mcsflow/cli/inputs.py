@@ -1,7 +1,9 @@
 """The mesh that a command's arguments ask for, and the files that it is read from."""
 
+import itertools
 import os
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 from firedrake import MeshGeometry
@@ -9,6 +11,7 @@ from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import as_path
+from mcsflow.meshes.files import files_behind
 from mcsflow.meshes.load import load_mesh
 
 
@@ -26,22 +29,15 @@ def chosen_mesh(arguments: Namespace, comm: MPI.Comm) -> MeshGeometry:
     )
 
 
-def check_not_input(target: Path, arguments: Namespace) -> None:
-    """Refuse to write over the mesh, its tags, or a table."""
-    for _, rate in getattr(arguments, "inflow", []):
-        if isinstance(rate, Path) and as_path(rate).resolve() == target.resolve():
-            raise InputError(f"{target} is the table of an inflow: choose another name.")
+def check_not_input(targets: Iterable[Path], arguments: Namespace) -> None:
+    """Refuse to write over the mesh, its tags, a file that they refer to, or a table."""
+    existing = [target for target in targets if os.path.exists(target)]
+    if not existing:
+        return
+    tables = [as_path(rate) for _, rate in arguments.inflow if isinstance(rate, Path)]
+    inputs = dict.fromkeys(tables, "is the table of an inflow")
     for source in map(as_path, (arguments.mesh, *arguments.boundaries)):
-        if source.resolve() == target.resolve() or _holds_data_of(target, source):
-            raise InputError(f"{target} holds the data of the mesh {source}: choose another name.")
-
-
-def _holds_data_of(target: Path, mesh: Path) -> bool:
-    """Whether `mesh` is an XDMF file whose arrays are in `target`, as pipe.xdmf's in pipe.h5."""
-    return (
-        mesh.suffix.lower() in (".xdmf", ".xmf")
-        and os.path.isfile(mesh)
-        and os.access(mesh, os.R_OK)
-        and mesh.with_name(target.name).resolve() == target.resolve()
-        and os.fsencode(f"{target.name}:") in mesh.read_bytes()
-    )
+        inputs |= dict.fromkeys(files_behind(source), f"holds the data of the mesh {source}")
+    for target, (path, role) in itertools.product(existing, inputs.items()):
+        if os.path.exists(path) and target.samefile(path):
+            raise InputError(f"{target} {role}: choose another name.")

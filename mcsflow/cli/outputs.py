@@ -59,8 +59,8 @@ class Outputs:
         def check(path: str) -> Path:
             target = writable(path, endings)
             is_pvd = target.suffix.lower() in paraview.ENDINGS
-            for file in paraview.first_files(target, self.has_wall) if is_pvd else [target]:
-                check_not_input(writable(file), self.arguments)
+            files = paraview.first_files(target, self.has_wall) if is_pvd else [target]
+            check_not_input([writable(file) for file in files], self.arguments)
             return target
 
         return self.comm.bcast(

@@ -3,13 +3,14 @@
 import os
 import shlex
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from mcsflow.common.errors import InputError
+from mcsflow.meshes.formats.abaqus_cards import included_files
 from mcsflow.meshes.formats.raw import RawMesh
 from mcsflow.meshes.formats.source import damaged
 
@@ -56,6 +57,17 @@ def read_file(path: Path, mesh: RawMesh | None = None) -> RawMesh:
         if mesh and ending(path) == ".xml":
             return readers.read_dolfin_markers(path, mesh)
         return getattr(readers, function)(path)
+
+
+def files_behind(path: Path) -> list[Path]:
+    """List a mesh file and the files that it refers to. A fault in it is left to `read_file`."""
+    with suppress(InputError), explaining(path):
+        check_file(path)
+        if ending(path) in ENDINGS["xdmf.read_xdmf"]:
+            return [path, *import_module("mcsflow.meshes.formats.xdmf").data_files(path)]
+        if ending(path) in ENDINGS["abaqus.read_abaqus"]:
+            return included_files(path)
+    return [path]
 
 
 def _no_mesh(path: Path) -> str:

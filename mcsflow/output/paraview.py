@@ -1,7 +1,9 @@
 """Files for ParaView. Each cell has its own points, so the fields keep their jumps."""
 
 import base64
+import itertools
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -32,6 +34,9 @@ _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
     '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 )
+_GRID_HEAD = f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n"
+_ENTRY = re.compile(rb'^<DataSet timestep="([-+.e\d]+)".*_(\d+)\.vtu', re.MULTILINE)
+_SAME_TIME = 1e-12  # Two times with a smaller relative difference differ only by rounding.
 
 
 def write(
@@ -107,30 +112,46 @@ def _surface(wall: Wall, numbers: Mapping[str, float]) -> _Grid:
 
 
 def _collect(comm: MPI.Comm, target: Path, moment: tuple[str, float] | None, grid: _Grid) -> None:
-    """The .pvd file never names data that are not whole, or are of another time."""
+    """Add a grid to a .pvd file, which never names data that are not whole or of another time."""
     run, time = moment or ("", 0)
-    listed = comm.bcast(on_root(comm, lambda: _times(target, run)))
-    times = [earlier for earlier in listed if earlier < time - 1e-12 * abs(time)]
-    if times != listed:
-        on_root(comm, lambda: _write_collection(target, run, times))
-    with OnRoot(comm, lambda: replacing(data_file(target, len(times)))) as file:
+    listed = comm.bcast(on_root(comm, lambda: _entries(target, run)))
+    kept = {index: t for index, t in listed.items() if t < time - _SAME_TIME * abs(time)}
+    if kept != listed:
+        on_root(comm, lambda: _write_collection(target, run, kept))
+    index = comm.bcast(on_root(comm, lambda: _free_index(target, max(kept, default=-1) + 1)))
+    with OnRoot(comm, lambda: replacing(data_file(target, index))) as file:
         for text in _grid_text(comm, grid):
             file.do(lambda draft, text: draft.write(text), text)
-    on_root(comm, lambda: _write_collection(target, run, [*times, time]))
+    on_root(comm, lambda: _write_collection(target, run, kept | {index: time}))
 
 
-def _times(path: Path, run: str) -> list[float]:
-    """Those in a .pvd file, if it is the series of this run."""
+def _free_index(path: Path, first: int) -> int:
+    """Find the first index from `first` whose data file would replace nothing but a result."""
+    return next(i for i in itertools.count(first) if not _is_foreign(data_file(path, i)))
+
+
+def _is_foreign(path: Path) -> bool:
+    """Tell whether a file exists that `write` did not make, such as the user's mesh."""
+    signature = f"{_GRID_HEAD}<DataArray Name=".encode()  # VTK and meshio put the type first.
+    try:
+        with path.open("rb") as file:
+            return file.read(len(signature)) != signature
+    except OSError:
+        return os.path.exists(path)
+
+
+def _entries(path: Path, run: str) -> dict[int, float]:
+    """Read the time of each data file, by its index, if a .pvd file is the series of this run."""
     text = path.read_bytes() if run and path.exists() else b""
     if f'<Collection run="{run}">'.encode() not in text:
-        return []
-    return [float(time) for time in re.findall(rb'^<DataSet timestep="([-+.e\d]+)"', text, re.M)]
+        return {}
+    return {int(index): float(time) for time, index in _ENTRY.findall(text)}
 
 
-def _write_collection(path: Path, run: str, times: list[float]) -> None:
+def _write_collection(path: Path, run: str, times: Mapping[int, float]) -> None:
     entries = "".join(
         f'<DataSet timestep="{time!r}" part="0" file={quoteattr(data_file(path, i).name)}/>\n'
-        for i, time in enumerate(times)
+        for i, time in times.items()
     )
     start = f'<Collection run="{run}">' if run else "<Collection>"
     text = f"{_HEAD.format('Collection')}{start}\n{entries}</Collection>\n</VTKFile>\n"
@@ -144,7 +165,7 @@ def _grid_text(comm: MPI.Comm, grid: _Grid) -> Iterator[bytes]:
     array = partial(_array_text, comm)
     points, cells = (spread.bounds(comm, len(rows)) for rows in (grid.points, grid.cells))
     own = np.arange(*cells[comm.rank : comm.rank + 2], dtype=np.int64)
-    yield f"{_HEAD.format('UnstructuredGrid')}<UnstructuredGrid>\n<FieldData>\n".encode()
+    yield _GRID_HEAD.encode()
     for name, number in grid.numbers.items():
         yield from array(name, np.full(int(comm.rank == 0), number, float), ' NumberOfTuples="1"')
     sizes = f'NumberOfPoints="{points[-1]}" NumberOfCells="{cells[-1]}"'

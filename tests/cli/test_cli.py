@@ -180,6 +180,18 @@ def test_the_data_of_an_xdmf_mesh_is_not_overwritten(run):
     assert run("info pipe.xdmf")[0] == 0
 
 
+def test_a_file_that_the_mesh_refers_to_is_not_overwritten(run, tmp_path):
+    (tmp_path / "data").mkdir()
+    meshio.write_points_cells("data/a.xdmf", mesh_samples.POINTS, [("tetra", mesh_samples.CELLS)])
+    text = (tmp_path / "data/a.xdmf").read_text()
+    (tmp_path / "a.xdmf").write_text(text.replace("a.h5:", "data/a.h5:"))
+    (tmp_path / "part.csv").write_text(mesh_samples.abaqus())
+    (tmp_path / "job.inp").write_text("*INCLUDE, INPUT=part.csv\n")
+    for words in ("a.xdmf -o data/a.h5", "job.inp -o part.csv"):
+        status, _, err = run(f"solve {words} --no-slip untagged --density 1 --dt 1 --until 1")
+        assert status == 2 and "holds the data of the mesh" in err
+
+
 def test_a_solve_that_does_not_converge_says_why(run):
     status, out, err = run(f"{DUCT} -ksp_max_it 1")
     assert (status, out) == (1, "") and "DIVERGED" in err

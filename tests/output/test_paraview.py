@@ -2,10 +2,13 @@
 
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import output_samples as samples
 import pytest
+from cases import cavity
 from pytest import approx
+from samples import distorted_cube
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -52,6 +55,24 @@ def test_a_mesh_file_of_the_same_name_is_left_alone(tmp_path):
     (tmp_path / "pipe.vtu").write_text("the mesh")
     samples.linear().write(tmp_path / "pipe.pvd")
     assert (tmp_path / "pipe.vtu").read_text() == "the mesh"
+
+
+def test_a_series_passes_over_files_that_are_not_results(tmp_path):
+    others = [tmp_path / name for name in ("pipe_1.vtu", "pipe_wall_0.vtu")]
+    for path in others:
+        path.write_text("a mesh")
+    problem = cavity(distorted_cube(2))
+    for _ in range(2):  # The second run replaces the first.
+        flows = list(mf.evolve(problem, dt=1, until=3))
+        for flow in (*flows, *flows[1:]):  # as a resumed run writes some again
+            flow.write(tmp_path / "pipe.pvd")
+    assert [path.read_text() for path in others] == ["a mesh", "a mesh"]
+    for name, indices in (("pipe", (0, 2, 3)), ("pipe_wall", (1, 2, 3))):
+        entries = ElementTree.parse(tmp_path / f"{name}.pvd").iter("DataSet")
+        files = {float(entry.get("timestep")): entry.get("file") for entry in entries}
+        assert files == {time: f"{name}_{i}.vtu" for time, i in enumerate(indices, 1)}
+        for time, file in files.items():
+            assert meshio.read(tmp_path / file).field_data["TimeValue"] == time
 
 
 @pytest.mark.parametrize(

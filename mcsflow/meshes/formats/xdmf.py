@@ -69,6 +69,12 @@ def read_xdmf(path: Path) -> RawMesh:
     return raw
 
 
+def data_files(path: Path) -> list[Path]:
+    """List the HDF5 files in which an XDMF file has its arrays."""
+    items = (item for item in parse_xml(path).iter("DataItem") if item.get("Format") == "HDF")
+    return [path.parent / (item.text or "").strip().rsplit(":", 1)[0] for item in items]
+
+
 class _Document:
     """The XML tree, and the arrays that it holds or points to."""
 
