@@ -1,6 +1,7 @@
 """The memory that is free. The file readers ask too, so this needs no PETSc."""
 
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,11 +16,17 @@ ADVICE = f"If it does fit, set {OVERRIDE} to the GiB that are free, or to inf."
 _NAMES = {1: ("memory.limit_in_bytes", "total_rss"), 2: ("memory.max", "anon")}
 
 
-def available_memory(root: Path = Path("/")) -> int:
-    """The bytes that are free on this machine, within the limits of a batch job or container."""
+def available_memory(root: Path = Path("/"), *, ranks: int = 1) -> int:
+    """Return the bytes that are free on this machine, within the limits of a job or container.
+
+    Args:
+        root: the folder that holds /proc and /sys.
+        ranks: the processes that will share the bytes equally. `ulimit` limits each on its own.
+    """
     if given := os.environ.get(OVERRIDE):
         return _as_bytes(given)
-    return min([psutil.virtual_memory().available, *_free_in_groups(root)])
+    per_process = (ranks * free for free in _free_in_process())
+    return min([psutil.virtual_memory().available, *_free_in_groups(root), *per_process])
 
 
 def _as_bytes(given: str) -> int:
@@ -29,6 +36,14 @@ def _as_bytes(given: str) -> int:
     except ValueError:
         pass
     raise InputError(f"{OVERRIDE} is {given!r}: give the GiB that are free, such as 64, or inf.")
+
+
+def _free_in_process() -> Iterator[int]:
+    """Yield the bytes that `ulimit -v` and `ulimit -d` leave to this process, if they are set."""
+    for kind, use in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            yield max(limit - getattr(psutil.Process().memory_info(), use, 0), 0)
 
 
 def _free_in_groups(root: Path) -> Iterator[int]:

@@ -1,11 +1,15 @@
 """The memory that is free within a batch job, and the user's word on it."""
 
+import resource
+
+import psutil
 import pytest
 from cases import cavity
 from samples import distorted_cube
 
 import mcsflow as mf
 from mcsflow.common.memory import available_memory
+from mcsflow.meshes.contained import contained
 
 SLURM = "slurm/uid_7/job_9"
 LAYOUTS = {
@@ -37,6 +41,16 @@ def test_the_tightest_control_group_counts(layout, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert available_memory(tmp_path) == 7000
+
+
+@pytest.mark.parametrize(("kind", "use"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_ulimit_counts_for_each_rank(kind, use):
+    def free_under_a_limit():
+        limit = getattr(psutil.Process().memory_info(), use) + 50 * 2**20
+        resource.setrlimit(getattr(resource, kind), (limit, limit))
+        return available_memory() / 2**20, available_memory(ranks=3) / 2**20
+
+    assert contained(free_under_a_limit) == pytest.approx((50, 150), rel=0.1)
 
 
 @pytest.mark.parallel([1, 2])
