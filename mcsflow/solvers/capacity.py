@@ -56,10 +56,11 @@ def _need_and_free(comm: MPI.Comm, mine: float, order: int) -> tuple[float, int]
     """The bytes that all ranks on this machine need, and those that it has."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     need = machine.allreduce(mine) * SECOND_ORDER ** (order - 1)
+    ranks = machine.size
     machine.Free()
     release_memory(comm)
     try:
-        free = available_memory()
+        free = available_memory(ranks=ranks)
         fault = None
     except InputError as error:
         free = 0
