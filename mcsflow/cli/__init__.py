@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import signal
 import sys
 import warnings
 from argparse import Namespace
@@ -30,10 +31,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(arguments)
     except KeyboardInterrupt:
-        return 130
+        return _status_after(signal.SIGINT)
     except BrokenPipeError:  # as under `| head`; Python would report it again on leaving
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _status_after(signal.SIGPIPE)
+
+
+def _status_after(number: signal.Signals) -> int:
+    """Return the status that a shell reports for a process that this signal has ended."""
+    return 128 + number
 
 
 def _run(arguments: Namespace) -> int:
@@ -45,9 +51,12 @@ def _run(arguments: Namespace) -> int:
     finally:
         sys.argv = ours
     command = import_module(f"{__name__}.{arguments.command}")
+    interrupts = import_module("mcsflow.common.interrupts")
     try:
         with _reporting(comm.rank == 0):
             command.run(arguments, comm)
+    except interrupts.Terminated:
+        return _status_after(signal.SIGTERM)
     except (InputError, ConvergenceError) as error:
         if comm.rank == 0:
             print(f"mcsflow: error: {error}", file=sys.stderr, flush=True)

@@ -143,6 +143,7 @@ def _add_solve(parser: ArgumentParser) -> None:
     solve_arguments.add_fluid(parser)
     solve_arguments.add_conditions(parser)
     solve_arguments.add_time(parser)
+    solve_arguments.add_tables(parser)
     solve_arguments.add_solver(parser)
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from mcsflow.backend.progress import log
 from mcsflow.cli.inputs import check_not_input
+from mcsflow.cli.solve_arguments import CHECKPOINT_EVERY
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import writable
 from mcsflow.common.interrupts import Interrupts
@@ -27,8 +28,12 @@ class Outputs:
     """They are checked at once: each can be written, and holds no part of the input. Collective.
 
     Attributes:
-        series, records, last: pairs of a writer and its path. In time, the first are written
-            as the run goes on, the second at each checkpoint, and all at the end.
+        series: the ParaView files, which are also written as a run goes on.
+        records: the checkpoint and the tables of totals, which are also written when a run stops.
+        saved: the files for `load_flow`.
+        pictures: the plots.
+
+    Each is a list of pairs of a writer and its path, and all are written at the end.
     """
 
     def __init__(self, arguments: Namespace, comm: MPI.Comm) -> None:
@@ -46,11 +51,12 @@ class Outputs:
         self.records += [
             (Flow.save, p) for p in self._checked(flowfile.ENDINGS, arguments.checkpoint)
         ]
-        self.last = of(flowfile.ENDINGS, Flow.save)
-        self.last += of(figures.ENDINGS, lambda flow, path: flow.plot(path=path))
+        self.saved = of(flowfile.ENDINGS, Flow.save)
+        self.pictures = of(figures.ENDINGS, lambda flow, path: flow.plot(path=path))
         for path in self._checked(figures.ENDINGS, arguments.plot_history):
-            self.last.append((lambda flow, path: flow.history.plot(path), path))
-        self.last += [(_plot_wall, p) for p in self._checked(figures.ENDINGS, arguments.plot_wall)]
+            self.pictures.append((lambda flow, path: flow.history.plot(path), path))
+        for path in self._checked(figures.ENDINGS, arguments.plot_wall):
+            self.pictures.append((_plot_wall, path))
         if arguments.wall and not self.series:
             raise InputError("--wall adds to a ParaView file: give one with -o NAME.pvd.")
         on_root(comm, self._keep_checkpoint)
@@ -76,6 +82,15 @@ class Outputs:
                 f"The checkpoint {checkpoint} exists: go on with --resume {checkpoint}, or remove "
                 "it to start afresh."
             )
+
+    def due_after(self, step: int) -> list[tuple[Writer, Path]]:
+        """List the outputs that are to be written after the time step with this number."""
+        due = []
+        if step % (self.arguments.write_every or 1) == 0:
+            due += self.series
+        if step % (self.arguments.checkpoint_every or CHECKPOINT_EVERY) == 0:
+            due += self.records
+        return due
 
     def write(self, flow: Flow, outputs: list[tuple[Writer, Path]], quietly: bool = False) -> None:
         """Write every one that can be written, before reporting those that cannot."""

@@ -2,7 +2,6 @@
 
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,14 @@ from mpi4py import MPI
 from mcsflow.backend.progress import log
 from mcsflow.cli import values
 from mcsflow.cli.inputs import chosen_mesh
+from mcsflow.cli.solve_arguments import table_options
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.labels import names_of
 from mcsflow.problems import conditions
 from mcsflow.problems.problem import NavierStokesProblem, StokesProblem
 from mcsflow.problems.rheology import CarreauYasuda, PowerLaw
-from mcsflow.problems.tables import load_table
+from mcsflow.problems.tables import Table, load_table
 
 _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
     "no_slip": conditions.NoSlip,
@@ -32,15 +32,7 @@ _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
 
 
 def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
-    inflow = [
-        (
-            text,
-            comm.bcast(on_root(comm, partial(load_table, rate)))
-            if isinstance(rate, Path)
-            else rate,
-        )
-        for text, rate in arguments.inflow
-    ]
+    inflow = [(text, _rate(text, rate, arguments, comm)) for text, rate in arguments.inflow]
     viscosity = [
         *(arguments.viscosity or []),
         *((volume, PowerLaw(*numbers)) for volume, numbers in arguments.power_law),
@@ -65,6 +57,14 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
         drag=arguments.drag and _by_volume(arguments.drag, names.volumes, "drag"),
         density=arguments.density or 1.0,
     )
+
+
+def _rate(boundary: str, rate: float | Path, arguments: Namespace, comm: MPI.Comm) -> float | Table:
+    """Return the rate of an inflow: its number, or the table that rank 0 reads."""
+    if not isinstance(rate, Path):
+        return rate
+    options = table_options(arguments, boundary)
+    return comm.bcast(on_root(comm, lambda: load_table(rate, **options)))
 
 
 def _slip(text: str, names: dict[str, int]) -> tuple[str, float | None]:

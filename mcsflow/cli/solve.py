@@ -8,16 +8,21 @@ from typing import Any
 from mpi4py import MPI
 from tqdm import tqdm
 
+from mcsflow.backend.progress import log
 from mcsflow.cli.outputs import Outputs
 from mcsflow.cli.problem import stated_problem
 from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.interrupts import stopping_in_order
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.saved import load_flow
 from mcsflow.problems.problem import StokesProblem
 from mcsflow.simulation.evolve import evolve
 from mcsflow.simulation.solver import solve
 
-_BAR = "{percentage:3.0f}%|{bar}| {n}/{total} steps, {elapsed} gone, {remaining} left{postfix}"
+_BAR = "{percentage:3.0f}%|{bar}| {n}/{total} time steps, {elapsed} gone, {remaining} left{postfix}"
+_TERMINAL_REFRESH = 0.2  # seconds between two updates of the progress bar
+_LOG_REFRESH = 5.0  # longer, since in a log file each update takes a line
+_STEP_ROUNDING = 1e-6  # `evolve` takes no last time step that is shorter than this share of dt.
 
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
@@ -30,40 +35,66 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     given["stabilise"] = {"auto": "auto", "on": True, "off": False}[arguments.stabilise]
     given["solver_parameters"] = arguments.solver_parameters
     if arguments.dt is None:
-        flow = solve(problem, **given)
+        _finish(_steady(problem, given, outputs), outputs)
     else:
-        flow = _follow(problem, arguments, given, outputs)
+        with stopping_in_order(comm):
+            _finish(_follow(problem, arguments, given, outputs), outputs)
+
+
+def _finish(flow: Flow, outputs: Outputs) -> None:
     try:
-        outputs.write(flow, outputs.series + outputs.records + outputs.last)
+        outputs.write(flow, outputs.series + outputs.records + outputs.saved + outputs.pictures)
     finally:
-        if comm.rank == 0:
+        if outputs.comm.rank == 0:
             print(flow, flush=True)
+
+
+def _steady(problem: StokesProblem, given: dict[str, Any], outputs: Outputs) -> Flow:
+    """Solve for the steady flow. If that fails, write the last iterate to the files that mark it.
+
+    A picture would carry no such mark, so none is drawn.
+    """
+    try:
+        return solve(problem, **given)
+    except ConvergenceError as error:
+        if error.flow is None:
+            raise
+        files = outputs.series + outputs.saved
+        names = " and ".join(str(path) for _, path in files)
+        try:
+            outputs.write(error.flow, files)
+            note = f"The last iterate is in {names}, marked as unconverged."
+        except InputError as failure:
+            note = str(failure)
+        if not files:
+            note = "To keep the last iterate, give -o NAME.h5 or -o NAME.pvd."
+        raise ConvergenceError(f"{error} {note}", error.reason, error.history) from error
 
 
 def _follow(
     problem: StokesProblem, arguments: Namespace, given: dict[str, Any], outputs: Outputs
 ) -> Flow:
-    """The last flow of the run. If that stops early, the records are of its last good step."""
+    """Run in time, and return the last flow. A run that stops early writes its last good one."""
     comm = problem.mesh.comm
     dt = arguments.dt
     until = arguments.until
-    flow = initial = arguments.resume and load_flow(arguments.resume, comm=comm)
-    steps = evolve(
+    initial = load_flow(arguments.resume, comm=comm) if arguments.resume else None
+    flows = evolve(
         problem, dt=dt, until=until, initial=initial, average_from=arguments.average_from, **given
     )
     done = len(initial.history.times) if initial and initial.time else 0
-    left = math.ceil((until - (initial.time if initial else 0)) / dt - 1e-6)
-    pause = 0.2 if sys.stderr.isatty() else 5  # A log file gets fewer lines.
+    total = done + math.ceil((until - (initial.time if initial else 0)) / dt - _STEP_ROUNDING)
+    pause = _TERMINAL_REFRESH if sys.stderr.isatty() else _LOG_REFRESH
     shown = {"bar_format": _BAR, "mininterval": pause, "miniters": 1, "disable": comm.rank > 0}
+    flow: Any = initial
     try:
-        with tqdm(steps, total=done + left, initial=done, **shown) as bar:
+        with tqdm(flows, total=total, initial=done, **shown) as bar:
             for step, flow in enumerate(bar, done + 1):
                 bar.set_postfix_str(f"t = {flow.time:.6g}", refresh=False)
-                due = outputs.series * (step % (arguments.write_every or 1) == 0)
-                due += outputs.records * (step % (arguments.checkpoint_every or 20) == 0)
-                outputs.write(flow, due if step < done + left else [], quietly=True)
+                outputs.write(flow, outputs.due_after(step) if step < total else [], quietly=True)
     except (ConvergenceError, InputError, KeyboardInterrupt):
         if flow is not initial:
+            log.info("stopping at the time %g", flow.time)
             outputs.write(flow, outputs.records)
         raise
     return flow

@@ -1,8 +1,12 @@
 """The arguments of `mcsflow solve`, group by group. Only the standard library is needed here."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
 
 from mcsflow.cli import values
+
+CHECKPOINT_EVERY = 20  # time steps; it bounds what a killed run loses, and costs it little
 
 _CONDITIONS = (
     ("--no-slip", "B", values.bare, "a wall at rest"),
@@ -55,9 +59,25 @@ _TIME = (
     ("--write-every", "N", values.count, "steps between the entries of a .pvd series (default: 1)"),
     ("--average-from", "T", values.number, "when the wall shear's averages begin (default: 0)"),
     ("--checkpoint", "FILE", str, "an .h5 file from which the run can be resumed"),
-    ("--checkpoint-every", "N", values.count, "steps between checkpoints (default: 20)"),
+    (
+        "--checkpoint-every",
+        "N",
+        values.count,
+        f"time steps between checkpoints (default: {CHECKPOINT_EVERY})",
+    ),
     ("--resume", "FILE", str, "go on from this checkpoint, or from a saved steady flow"),
     ("--plot-history", "FILE", str, "a picture of each boundary's totals against time"),
+)
+_TABLES = (
+    ("scale", "S", values.number, "inlet=-1", "factor on the rates; -1 for a SimVascular file"),
+    ("period", "T", values.positive, "inlet=0.8", "the time after which the rates repeat"),
+    (
+        "columns",
+        "TIME,RATE",
+        values.columns,
+        "inlet=0,2",
+        "the two columns, by their headings or their positions from 0",
+    ),
 )
 
 
@@ -145,8 +165,48 @@ def add_time(parser: ArgumentParser) -> None:
         group.add_argument(flag, type=read, metavar=metavar, help=meaning)
 
 
+def add_tables(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "tables of --inflow", "Each option is for all tables, or with B= for that of --inflow B."
+    )
+    for name, metavar, read, example, meaning in _TABLES:
+        group.add_argument(
+            f"--table-{name}",
+            type=values.keyed(read, example),
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar=f"[B=]{metavar}",
+            help=meaning,
+        )
+
+
+def table_options(arguments: Namespace, boundary: str) -> dict[str, Any]:
+    """Collect the arguments of `load_table` for a boundary. Its own overrule those for all."""
+    options = {}
+    for name, *_ in _TABLES:
+        given = dict(getattr(arguments, f"table_{name}"))
+        if boundary in given or None in given:
+            options[name] = given.get(boundary, given.get(None))
+    return options
+
+
+def _table_fault(arguments: Namespace) -> str | None:
+    tables = [boundary for boundary, rate in arguments.inflow if isinstance(rate, Path)]
+    for name, *_ in _TABLES:
+        keys = [key for key, _ in getattr(arguments, f"table_{name}")]
+        for key in keys:
+            if not tables or key not in (None, *tables):
+                return f"--table-{name} needs a table: give --inflow {key or 'B'}=FILE"
+            if keys.count(key) > 1:
+                return f"--table-{name} has two values for {key or 'all tables'}: give one"
+    return None
+
+
 def fault(arguments: Namespace) -> str | None:
     """What is wrong with the way in which the arguments are combined."""
+    if found := _table_fault(arguments):
+        return found
     if arguments.dt is not None:
         if arguments.until is None or arguments.density is None:
             return "--dt needs --until and --density"

@@ -64,6 +64,14 @@ def rate(text: str) -> float | Path:
     return Path(text)
 
 
+def columns(text: str) -> tuple[int | str, ...]:
+    """Read the two columns of a table, each a heading or a position."""
+    parts = [part.strip() for part in text.split(",")]
+    if len(parts) != 2 or not all(parts):
+        raise ArgumentTypeError(f"{text.strip()!r} needs two columns, as in time,flow or 0,2")
+    return tuple(int(part) if part.isdecimal() else part for part in parts)
+
+
 def assignment(read: Callable[[str], Any], example: str) -> Callable[[str], tuple[str, Any]]:
     """A reader of KEY=VALUE. The key may hold equals signs of its own."""
 
@@ -85,9 +93,14 @@ def traction(text: str) -> tuple[str, Any]:
     return assignment(vector, "outlet=0,0,1")(text) if "=" in text else bare(text)
 
 
+def keyed(read: Callable[[str], Any], example: str) -> Callable[[str], tuple[str | None, Any]]:
+    """Make a reader of VALUE or KEY=VALUE."""
+    return lambda text: assignment(read, example)(text) if "=" in text else (None, read(text))
+
+
 def by_volume(read: Callable[[str], Any] = number) -> Callable[[str], tuple[str | None, Any]]:
-    """A reader of VALUE or VOLUME=VALUE."""
-    return lambda text: assignment(read, "oil=0.1")(text) if "=" in text else (None, read(text))
+    """Make a reader of VALUE or VOLUME=VALUE."""
+    return keyed(read, "oil=0.1")
 
 
 def levels(text: str) -> list[int]:

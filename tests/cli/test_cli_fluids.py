@@ -2,12 +2,14 @@
 
 import csv
 import shlex
+import signal
 import subprocess
 import sys
 import time
 from xml.etree import ElementTree
 
 import meshio
+import psutil
 import pytest
 from cli_samples import numbers
 from pytest import approx
@@ -50,7 +52,7 @@ def test_a_steady_flow_with_a_law_and_an_outlet_is_that_of_python(run, tmp_path)
 
 def test_a_heartbeat_is_written_and_resumed_as_if_it_had_not_stopped(run, tmp_path):
     status, out, err = run(f"{BEAT} --until 1.5 --plot-history run.png")
-    assert status == 0 and "Navier-Stokes flow at the time 1.5" in out and "6/6 steps" in err
+    assert status == 0 and "Navier-Stokes flow at the time 1.5" in out and "6/6 time steps" in err
     assert column("flux of 2") == approx([0.75, 1.5, 0.75, 0, 0.75, 1.5])
     whole = column("force x of 2")
     status, _, err = run(f"{BEAT} --until 0.75")
@@ -78,6 +80,45 @@ def test_a_run_that_is_killed_leaves_its_checkpoint_and_its_series_readable(tmp_
             assert meshio.read(f"{name}_{index}.vtu").field_data["TimeValue"] == moment
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_sigterm_to_one_rank_makes_all_write_the_checkpoint(tmp_path, ranks):
+    line = shlex.split(f"{BEAT} --until 1e4 --checkpoint-every 100000")
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    job = subprocess.Popen([*launcher, sys.executable, "-m", "mcsflow", *line])
+    try:
+        while job.poll() is None and not (tmp_path / "run_2.vtu").exists():
+            time.sleep(0.01)
+        target = psutil.Process(job.pid).children()[-1] if launcher else job
+        target.send_signal(signal.SIGTERM)
+        assert job.wait(300) == 143
+    finally:
+        job.terminate()
+    saved = mf.load_flow("run.h5")
+    assert saved.time == times("run.pvd")[-1] == column("time")[-1] >= 0.75
+    assert saved.flux(2) == approx(mf.load_table("beat.csv")(saved.time), abs=1e-8)
+
+
+def test_each_inflow_takes_its_own_column_scale_and_period(run, tmp_path):
+    (tmp_path / "two.csv").write_text("t,left,below\n0,0,0\n0.5,-2,30\n")
+    status, _, err = run(
+        "solve box.msh --density 1 --no-convection --inflow 1=two.csv 7=two.csv --pressure 2=0 "
+        "--no-slip untagged --dt 0.25 --until 1 -o run.csv --rtol 1e-10 --table-scale -1 7=0.1 "
+        "--table-columns 1=t,left 7=0,2 --table-period 0.75"
+    )
+    assert status == 0, err
+    assert column("flux of 2") == approx([2.5, 5, 0, 2.5], abs=1e-7)
+
+
+def test_a_failed_steady_solve_leaves_its_last_iterate_marked_as_unconverged(run, tmp_path):
+    line = "solve box.msh --density 30 --inflow 1=1 --pressure 2=0 --no-slip 7,untagged"
+    status, out, err = run(f"{line} -o flow.h5 -o flow.pvd -o flow.png -snes_max_it 1")
+    assert (status, out) == (1, "") and "flow.pvd and flow.h5, marked as unconverged" in err
+    assert not mf.load_flow("flow.h5").report.converged
+    assert meshio.read("flow_0.vtu").field_data["unconverged"] == 1
+    assert not (tmp_path / "flow.png").exists()
+    assert "To keep the last iterate" in run(f"{line} -snes_max_it 1")[2]
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [
@@ -91,6 +132,10 @@ def test_a_run_that_is_killed_leaves_its_checkpoint_and_its_series_readable(tmp_
         ("--power-law 1,1 --viscosity 2", "A law takes the place"),
         ("--inflow 7=beat.csv --dt 1 --until 1 --density 1 -o beat.csv", "table of an inflow"),
         ("--inflow 7=lost.csv --dt 1 --until 1 --density 1", "Cannot read lost.csv"),
+        ("--table-scale 2", "needs a table"),
+        ("--inflow 7=beat.csv --table-period 1=2", "give --inflow 1=FILE"),
+        ("--inflow 7=beat.csv --table-scale 2 3", "two values"),
+        ("--inflow 7=beat.csv --table-columns 2", "needs two columns"),
         ("--wall", "-o NAME.pvd"),
     ],
 )
