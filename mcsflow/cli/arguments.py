@@ -30,7 +30,7 @@ class _Parser(ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> Namespace:
-    """The arguments, with `petsc_argv` for PETSc's start and `solver_parameters` for the solver."""
+    """Parse a command line, and add `petsc_argv` and `solver_parameters` for PETSc's options."""
     parser = _Parser(prog="mcsflow", description="Exactly divergence-free flow in 3D.")
     parser.add_argument("--version", action="version", version=f"mcsflow {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")

@@ -1,4 +1,4 @@
-"""`mcsflow info`."""
+"""`mcsflow info` lists a mesh, and draws its boundaries."""
 
 from argparse import Namespace
 

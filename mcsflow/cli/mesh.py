@@ -1,4 +1,4 @@
-"""`mcsflow mesh`."""
+"""`mcsflow mesh` fills a geometry with tetrahedra."""
 
 from argparse import Namespace
 

@@ -25,7 +25,7 @@ def _plot_wall(flow: Flow, path: Path) -> None:
 
 
 class Outputs:
-    """They are checked at once: each can be written, and holds no part of the input. Collective.
+    """The output files, all checked at once to be writable and no part of the input. Collective.
 
     Attributes:
         series: the ParaView files, which are also written as a run goes on.
@@ -74,7 +74,7 @@ class Outputs:
         )
 
     def _keep_checkpoint(self) -> None:
-        """A command that is given again without --resume must not wipe out what it has computed."""
+        """Refuse to replace the checkpoint of an earlier run unless --resume is given."""
         checkpoint = self.arguments.checkpoint
         resume = self.arguments.resume
         if checkpoint and not resume and os.path.exists(os.path.expanduser(checkpoint)):
@@ -93,7 +93,7 @@ class Outputs:
         return due
 
     def write(self, flow: Flow, outputs: list[tuple[Writer, Path]], quietly: bool = False) -> None:
-        """Write every one that can be written, before reporting those that cannot."""
+        """Write every output that can be written, and then report those that cannot."""
         failures = []
         with Interrupts(self.comm) as interrupts:
             for writer, path in outputs:

@@ -1,4 +1,4 @@
-"""`mcsflow paper`."""
+"""`mcsflow paper` computes the paper's error tables and convergence plot."""
 
 import json
 from argparse import Namespace

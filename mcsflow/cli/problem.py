@@ -54,7 +54,7 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
         _by_volume(viscosity or [(None, 1.0)], names.volumes, "viscosity"),
         arguments.force,
         _keyed(boundaries, names.boundaries, "Boundary", "condition"),
-        drag=arguments.drag and _by_volume(arguments.drag, names.volumes, "drag"),
+        drag=_by_volume(arguments.drag, names.volumes, "drag") if arguments.drag else None,
         density=arguments.density or 1.0,
     )
 
@@ -68,7 +68,7 @@ def _rate(boundary: str, rate: float | Path, arguments: Namespace, comm: MPI.Com
 
 
 def _slip(text: str, names: dict[str, int]) -> tuple[str, float | None]:
-    """B or B=LENGTH. Only the mesh can tell whether an equals sign is part of a name."""
+    """Read B or B=LENGTH. Only the mesh can tell whether an equals sign is part of a name."""
     if "=" not in text or text in names or text.split(",")[-1].strip() in names:
         return text, None
     try:
@@ -81,7 +81,7 @@ def _by_volume(given: list[tuple[Any, Any]], names: dict[str, int], what: str) -
     if all(key is not None for key, _ in given):
         return _keyed(given, names, "Volume", what)
     if len(given) > 1:
-        laws = " A law takes the place of that number." * (what == "viscosity")
+        laws = " A law takes the place of that number." if what == "viscosity" else ""
         raise InputError(f"--{what} takes one number, or VOLUME=NUMBER for each volume.{laws}")
     return given[0][1]
 
@@ -89,7 +89,7 @@ def _by_volume(given: list[tuple[Any, Any]], names: dict[str, int], what: str) -
 def _keyed(
     pairs: Iterable[tuple[str, Any]], names: dict[str, int], kind: str, need: str
 ) -> dict[tuple[str, ...], Any]:
-    """The dict that StokesProblem takes. Commas join keys, unless they are part of a name."""
+    """Make the dict that StokesProblem takes. Commas join keys, unless they are part of a name."""
     found = {}
     for text, value in pairs:
         key = (text,) if text in names else tuple(part.strip() for part in text.split(","))

@@ -1,4 +1,4 @@
-"""`mcsflow solve`."""
+"""`mcsflow solve` computes a flow, steady or in time, and writes its outputs."""
 
 import math
 import sys

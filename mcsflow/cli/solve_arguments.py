@@ -45,18 +45,29 @@ _CONDITIONS = (
     ),
 )
 _LAWS = (
-    ("--power-law", "K,N", values.numbers(2, 2, "0.02,0.7"), "the viscosity K * rate^(N - 1)"),
+    (
+        "--power-law",
+        "K,N",
+        values.numbers(2, 2, "0.02,0.7"),
+        "the viscosity K * shear_rate^(N - 1)",
+    ),
     (
         "--carreau-yasuda",
         "REST,INF,TIME,N[,A]",
         values.numbers(4, 5, "0.056,0.00345,3.313,0.3568"),
-        "the viscosity INF + (REST - INF) * (1 + (TIME * rate)^A)^((N - 1) / A); A is 2 by default",
+        "the viscosity INF + (REST - INF) * (1 + (TIME * shear_rate)^A)^((N - 1) / A); A is 2 by "
+        "default",
     ),
 )
 _TIME = (
-    ("--dt", "DT", values.positive, "the step; it needs --until and --density"),
+    ("--dt", "DT", values.positive, "the time step; it needs --until and --density"),
     ("--until", "T", values.positive, "the last time"),
-    ("--write-every", "N", values.count, "steps between the entries of a .pvd series (default: 1)"),
+    (
+        "--write-every",
+        "N",
+        values.count,
+        "time steps between the entries of a .pvd series (default: 1)",
+    ),
     ("--average-from", "T", values.number, "when the wall shear's averages begin (default: 0)"),
     ("--checkpoint", "FILE", str, "an .h5 file from which the run can be resumed"),
     (
@@ -146,7 +157,7 @@ def add_solver(parser: ArgumentParser) -> None:
     solver.add_argument(
         "--rtol",
         type=values.number,
-        help="the residual's fall (default: 1e-8; in time, to suit DT)",
+        help="the relative tolerance on the residual (default: 1e-8; in time, to suit DT)",
     )
     solver.add_argument(
         "--alpha", type=values.number, help="HDG's penalty (default: 6; 15 at order 2)"
@@ -204,7 +215,7 @@ def _table_fault(arguments: Namespace) -> str | None:
 
 
 def fault(arguments: Namespace) -> str | None:
-    """What is wrong with the way in which the arguments are combined."""
+    """Describe what is wrong with the combination of the arguments, or return None."""
     if found := _table_fault(arguments):
         return found
     if arguments.dt is not None:
@@ -216,7 +227,8 @@ def fault(arguments: Namespace) -> str | None:
     given = [
         flag for flag, *_ in _TIME if getattr(arguments, flag[2:].replace("-", "_")) is not None
     ]
-    given += ["--no-convection"] * arguments.no_convection
+    if arguments.no_convection:
+        given.append("--no-convection")
     given += [f"the table {rate}" for _, rate in arguments.inflow if not isinstance(rate, float)]
     given += [f"-o {path}" for path in arguments.output if path.lower().endswith(".csv")]
     return f"{given[0]} is for flow in time, and needs --dt" if given else None

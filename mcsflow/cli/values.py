@@ -1,4 +1,4 @@
-"""From the words of a command line to numbers, vectors, levels and PETSc options."""
+"""Reading numbers, vectors, levels and PETSc options from the words of a command line."""
 
 import math
 import re
@@ -45,7 +45,7 @@ def count(text: str) -> int:
 
 
 def numbers(least: int, most: int, example: str) -> Callable[[str], tuple[float, ...]]:
-    """A reader of so many numbers, joined by commas."""
+    """Make a reader of `least` to `most` numbers that are joined by commas."""
 
     def read(text: str) -> tuple[float, ...]:
         parts = text.split(",")
@@ -58,7 +58,7 @@ def numbers(least: int, most: int, example: str) -> Callable[[str], tuple[float,
 
 
 def rate(text: str) -> float | Path:
-    """A number, or the name of a table."""
+    """Read a flow rate, which is a number or the path of a table."""
     if re.fullmatch(r"[-+\d.,eE\s]*|\W*(nan|inf|infinity)", text, re.IGNORECASE):
         return number(text)
     return Path(text)
@@ -73,7 +73,7 @@ def columns(text: str) -> tuple[int | str, ...]:
 
 
 def assignment(read: Callable[[str], Any], example: str) -> Callable[[str], tuple[str, Any]]:
-    """A reader of KEY=VALUE. The key may hold equals signs of its own."""
+    """Make a reader of KEY=VALUE. The key may hold equals signs of its own."""
 
     def split(text: str) -> tuple[str, Any]:
         key, _, value = text.rpartition("=")
@@ -85,7 +85,7 @@ def assignment(read: Callable[[str], Any], example: str) -> Callable[[str], tupl
 
 
 def bare(text: str) -> tuple[str, None]:
-    """A boundary whose condition has no value."""
+    """Read a boundary whose condition has no value."""
     return text, None
 
 
@@ -104,7 +104,7 @@ def by_volume(read: Callable[[str], Any] = number) -> Callable[[str], tuple[str 
 
 
 def levels(text: str) -> list[int]:
-    """The levels in "2", "0-3" or "0,2-3", in ascending order."""
+    """Read mesh levels such as "2", "0-3" or "0,2-3", and list them in ascending order."""
     found: set[int] = set()
     for part in text.split(","):
         match = re.fullmatch(r"([0-5])(?:-([0-5]))?", part.strip())
@@ -117,7 +117,7 @@ def levels(text: str) -> list[int]:
 
 
 def split_petsc(argv: Sequence[str]) -> tuple[list[str], list[str], dict[str, str | None]]:
-    """The words for argparse, those for PETSc's start, and the solver's options.
+    """Split a command line into words for argparse, words for PETSc's start, and solver options.
 
     A PETSc option is one dash and a word. The next word is its value, unless it is an option.
     """

@@ -21,7 +21,7 @@ def as_path(path: FilePath) -> Path:
 
 
 def writable(path: FilePath, endings: Collection[str] = ()) -> Path:
-    """`path`, after checking its ending and that it can be written. Leaves nothing behind."""
+    """Return `path` after checking its ending and that it can be written. Nothing is created."""
     target = as_path(path)
     if endings and target.suffix.lower() not in endings:
         raise InputError(f"Cannot write {target}: the name must end in {' or '.join(endings)}.")
@@ -37,7 +37,7 @@ def writable(path: FilePath, endings: Collection[str] = ()) -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """An open file that takes the place of `path` if the block succeeds. Makes missing folders."""
+    """Open a draft that replaces `path` if the block succeeds. Missing folders are made."""
     real = Path(os.path.realpath(path))
     draft = real.with_name(f".mcsflow-{uuid.uuid4().hex}")
     with _blaming(path):

@@ -11,6 +11,7 @@ from mcsflow.common.errors import InputError
 
 OVERRIDE = "MCSFLOW_MEMORY"
 ADVICE = f"If it does fit, set {OVERRIDE} to the GiB that are free, or to inf."
+_UNLIMITED = 2**60  # bytes; it stands for inf, and a resource limit can still hold it
 
 # By a control group's version: the file with its limit, and the entry of memory.stat for its use.
 _NAMES = {1: ("memory.limit_in_bytes", "total_rss"), 2: ("memory.max", "anon")}
@@ -32,7 +33,7 @@ def available_memory(root: Path = Path("/"), *, ranks: int = 1) -> int:
 def _as_bytes(given: str) -> int:
     try:
         if float(given) > 0:
-            return int(min(float(given) * 2**30, 2**60))
+            return int(min(float(given) * 2**30, _UNLIMITED))
     except ValueError:
         pass
     raise InputError(f"{OVERRIDE} is {given!r}: give the GiB that are free, such as 64, or inf.")
@@ -47,7 +48,7 @@ def _free_in_process() -> Iterator[int]:
 
 
 def _free_in_groups(root: Path) -> Iterator[int]:
-    """What each control group leaves that holds this process, from its own up to the topmost."""
+    """Yield the bytes that are free in this process's control group, and in each one above it."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

@@ -10,10 +10,13 @@ MAX_CELLS = 100_000_000
 """Firedrake keeps 15 entities for each cell, and 32-bit indices must reach them all."""
 
 BYTES_PER_CELL = 1000
-"""What rank 0 needs to build and distribute a mesh."""
+"""Rank 0 needs this much memory to build and distribute a mesh."""
 
 FLATNESS = 1e-12
 """A cell is flat if six times its volume is less than this times its longest edge cubed."""
+
+_ROUNDING = 8 * np.finfo(float).eps
+"""The coordinates' relative error, with a margin for the sums and products of a determinant."""
 
 EDGES = ((0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3))
 
@@ -69,18 +72,18 @@ def check_cells(points: np.ndarray, cells: np.ndarray) -> None:
 
 
 def locate(points: np.ndarray, simplices: np.ndarray) -> str:
-    """How many `simplices` there are and where to look, for a message."""
+    """Say how many `simplices` there are and where the first one is, for a message."""
     centre = ", ".join(f"{x:.6g}" for x in points[simplices[0]].mean(axis=0))
     return f"{len(simplices):,} in all, the first at ({centre})"
 
 
 def _orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """1 or -1 for each cell, or 0 where its volume is negligible or lost in rounding."""
+    """Compute sign det(x₁ − x₀, x₂ − x₀, x₃ − x₀) for each cell, or 0 if the cell is flat."""
     points = np.ldexp(points, -np.frexp(np.abs(points).max())[1])  # Exact, and cannot overflow.
     corners = [points[column] for column in cells.T]
     a, b, c = (corner - corners[0] for corner in corners[1:])
     determinant = np.einsum("ij,ij->i", a, np.cross(b, c))
     longest = np.max([np.linalg.norm(corners[i] - corners[j], axis=1) for i, j in EDGES], axis=0)
-    rounding = 8 * np.finfo(float).eps * np.abs(corners[0]).max(axis=1)
+    rounding = _ROUNDING * np.abs(corners[0]).max(axis=1)
     flat = np.abs(determinant) <= (FLATNESS * longest + rounding) * longest**2
     return np.where(flat, 0, np.sign(determinant)).astype(np.int8)

@@ -1,4 +1,4 @@
-"""From what a file holds to the tetrahedra, facets and names that matter."""
+"""Reducing the contents of a file to its tetrahedra, tagged facets and names."""
 
 import unicodedata
 from dataclasses import replace
@@ -27,6 +27,10 @@ from mcsflow.meshes.tags import Names
 from mcsflow.meshes.tetrahedra import split, vertex_order
 
 MAX_TAG = 2**31 - 1
+
+# A file lists a cell once for each of its tags, and lists faces too. The first check of the size
+# allows for so many entries a cell, and the exact check follows once the cells are distinct.
+_LISTINGS_PER_CELL = 8
 
 _PLURALS = {"pyramid": "pyramids", "wedge": "prisms", "hexahedron": "hexahedra"}
 
@@ -66,8 +70,7 @@ def clean(raw: RawMesh, periodic: bool = False, curved: bool = False) -> MeshDat
             "Cells of second or higher order are straightened: only their corners are kept. "
             "For order 2, load it with curved=True, or --curved."
         )
-    # An element counts once for each of its tags, but a mesh may well have several on each.
-    check_size(sum(len(block.nodes) for block in raw.blocks) // 8)
+    check_size(sum(len(block.nodes) for block in raw.blocks) // _LISTINGS_PER_CELL)
     pairs = raw.rows(raw.periodic()) if periodic and raw.periodic else np.empty((0, 2), np.int64)
     pairs = pairs[(pairs >= 0).all(axis=1)]
     elements = {shape: _elements(raw, shape) for shape in CORNERS if raw.of_shape(shape)}
@@ -82,7 +85,7 @@ def clean(raw: RawMesh, periodic: bool = False, curved: bool = False) -> MeshDat
 
 
 def _elements(raw: RawMesh, shape: str) -> Tagged:
-    """All cells of a shape, or its tagged faces."""
+    """Collect all cells of a shape, or all tagged faces of a shape, with their tags."""
     numbers = raw.corners(shape)
     tags = raw.tags(shape)
     if shape not in FACES:
@@ -114,7 +117,7 @@ def _split(raw: RawMesh, elements: dict[str, Tagged], pairs: np.ndarray) -> None
 def _cells(
     raw: RawMesh, listed: np.ndarray, tags: np.ndarray
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """Each tetrahedron once, in the order of the file, and the cells of each tag."""
+    """Return each tetrahedron once, in the order of the file, and the cells of each tag."""
     first, cell = distinct(listed)
     check_size(len(first))
     if len(first) < len(listed):
@@ -130,7 +133,7 @@ def _cells(
 def _surfaces(
     raw: RawMesh, elements: dict[str, Tagged], cells: np.ndarray
 ) -> dict[int, np.ndarray]:
-    """The triangles of each tag that are facets of `cells`."""
+    """Group the triangles that are facets of `cells` by tag, and warn of all other faces."""
     none = np.empty((0, 3), np.int64), np.empty(0, np.int64)
     triples, tags = elements.get("triangle", none)
     fits = are_facets(triples, cells)
@@ -156,7 +159,7 @@ def _by_tag(items: np.ndarray, tags: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def _names(raw: RawMesh, dimension: int, groups: dict[int, np.ndarray]) -> dict[str, int]:
-    """The tag of each name. Tags that share a name get one more tag, which `groups` gains."""
+    """Map each name to its tag. Tags that share a name get one more tag, which `groups` gains."""
     sharing: dict[str, list[int]] = {}
     for (own_dimension, tag), name in sorted(raw.names.items()):
         if own_dimension == dimension and name:

@@ -14,11 +14,13 @@ from mcsflow.meshes.formats.raw import CORNERS, DIMENSION, SURFACE, VOLUME, RawM
 FACES_FOLDER = "mesh-surfaces"
 
 TOLERANCE = 1e-5
-"""How far a node may be from the mesh's, over the largest coordinate: six digits of text."""
+"""A node matches within this share of the largest coordinate, since text may keep six digits."""
+
+_SEARCHED_BYTES = 2**26  # of each neighbouring file, so that mere advice takes little time
 
 
 def in_folder(folder: Path) -> tuple[Path, list[Path]]:
-    """The mesh and the faces in a SimVascular folder."""
+    """Find the file of the mesh and the files of its faces in a SimVascular folder."""
     meshes = sorted(folder.glob("*.mesh.vtu")) or sorted(folder.glob("*.vtu"))
     faces = sorted((folder / FACES_FOLDER).glob("*.vtp"))
     if len(meshes) != 1 or not faces:
@@ -30,7 +32,7 @@ def in_folder(folder: Path) -> tuple[Path, list[Path]]:
 
 
 def advice(path: Path) -> str | None:
-    """How to use the tags that seem to lie beside an untagged mesh, if any do."""
+    """Tell the user how to load the tags that seem to lie beside an untagged mesh, if any do."""
     name = path.name.lower().removesuffix(".gz")
     folder = path.parent
     if name.endswith(".vtu") and any((folder / FACES_FOLDER).glob("*.vtp")):
@@ -54,7 +56,7 @@ def _has_facets_alone(path: Path) -> bool:
         return False
     try:
         with path.open("rb") as file:
-            start = file.read(2**26)
+            start = file.read(_SEARCHED_BYTES)
     except OSError:
         return False
     kinds = re.findall(rb"<Topology[^>]{0,200}Type\s*=\s*[\"'](\w{3})", start)
@@ -83,11 +85,9 @@ def take_tags(raw: RawMesh, other: RawMesh) -> None:
 
 
 def _free_tags(raw: RawMesh, other: RawMesh) -> dict[tuple[int, int], int]:
-    """A new number for each named surface of `other` whose own stands for another in `raw`."""
-    taken, own = (
-        set(np.unique(np.concatenate([m.tags("triangle"), m.tags("quadrilateral")])).tolist())
-        for m in (raw, other)
-    )
+    """Choose a new tag for each named surface of `other` whose tag means another in `raw`."""
+    taken = _surface_tags(raw)
+    own = _surface_tags(other)
     clashing = [
         key
         for key, name in other.names.items()
@@ -96,8 +96,12 @@ def _free_tags(raw: RawMesh, other: RawMesh) -> dict[tuple[int, int], int]:
     return {key: tag for tag, key in enumerate(clashing, start=max(taken | own, default=0) + 1)}
 
 
+def _surface_tags(raw: RawMesh) -> set[int]:
+    return set(np.union1d(raw.tags("triangle"), raw.tags("quadrilateral")).tolist())
+
+
 def _numbers_in(raw: RawMesh, other: RawMesh, nodes: np.ndarray) -> np.ndarray:
-    """The mesh's numbers for nodes of `other`: by position, or as they are if it has no points."""
+    """Translate nodes of `other` to the mesh's numbers: by position or, without points, by row."""
     if len(other.points) == 0:
         return raw.numbers[_existing(np.where(nodes < len(raw.numbers), nodes, -1))]
     rows = _existing(other.rows(nodes))

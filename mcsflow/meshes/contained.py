@@ -17,12 +17,19 @@ T = TypeVar("T")
 
 _FATAL = ("SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGINT", "SIGSEGV", "SIGXCPU")
 
+# The limits are to stop a library that a damaged file has sent astray, and never a sound read. So
+# they allow a slow reader, and a file that is compressed far more than a mesh can be.
+_BASE_SECONDS = 5
+_BYTES_PER_SECOND = 500_000
+_BASE_MEMORY = 2**28
+_MEMORY_PER_BYTE = 200
+
 
 def contained(work: Callable[[], T], size: int | None = None) -> T:
-    """The result of `work`, or its exception. What it prints is discarded.
+    """Run `work` in a child process, and return its result or raise its exception.
 
     Args:
-        work: runs in a fork, so it must not use MPI, and what it changes is lost.
+        work: runs in a fork, so it must not use MPI. What it changes or prints is lost.
         size: the bytes that it has to read, which limit its time and its memory.
 
     Raises:
@@ -59,8 +66,8 @@ def _serve(work: Callable[[], object], size: int | None, reply: IO[bytes]) -> No
         _limit(resource.RLIMIT_CORE, 0)
         memory = available_memory()
         if size is not None:
-            _limit(resource.RLIMIT_CPU, 5 + size // 500_000)
-            memory = min(memory, 2**28 + 200 * size)
+            _limit(resource.RLIMIT_CPU, _BASE_SECONDS + size // _BYTES_PER_SECOND)
+            memory = min(memory, _BASE_MEMORY + _MEMORY_PER_BYTE * size)
         used = psutil.Process().memory_info()
         _limit(resource.RLIMIT_DATA, getattr(used, "data", used.vms) + memory)
         try:

@@ -33,11 +33,11 @@ class MeshData:
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """The vertex of each point. Only on a periodic mesh do points share one."""
+        """Map each point to its vertex. Only on a periodic mesh do points share one."""
         return components(self.pairs, len(self.points))
 
     def restricted(self, chosen: np.ndarray) -> "MeshData":
-        """Some of the cells, with only the points, tags and names that concern them."""
+        """Make the submesh of the `chosen` cells, with only their points, tags and names."""
         cells = self.cells[chosen]
         point = _renumbering(cells, len(self.points))
         cell = _renumbering(chosen, len(self.cells))
@@ -60,7 +60,7 @@ class MeshData:
 
 
 def surfaces_on(cells: np.ndarray, surfaces: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """The parts of the surfaces that are facets of `cells`."""
+    """Restrict the surfaces to the triangles that are facets of `cells`."""
     every = np.concatenate([np.empty((0, 3), np.int64), *surfaces.values()])
     ends = np.cumsum([len(group) for group in surfaces.values()], dtype=int)
     kept = zip(surfaces.items(), np.split(are_facets(every, cells), ends), strict=False)
@@ -68,7 +68,7 @@ def surfaces_on(cells: np.ndarray, surfaces: dict[int, np.ndarray]) -> dict[int,
 
 
 def _renumbering(kept: np.ndarray, size: int) -> np.ndarray:
-    """The new number of each of `size` things, or -1 for those that are not kept."""
+    """Number the `kept` ones among `size` indices from 0, and give the others -1."""
     used = np.zeros(size, bool)
     used[kept] = True
     return np.where(used, np.cumsum(used) - 1, -1)

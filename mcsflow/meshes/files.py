@@ -1,4 +1,4 @@
-"""From a path to what the file holds: choosing its reader, and explaining its failures."""
+"""Choosing the reader for a mesh file, and explaining its failures."""
 
 import os
 import shlex
@@ -46,7 +46,7 @@ def check_file(path: Path) -> None:
 
 
 def read_file(path: Path, mesh: RawMesh | None = None) -> RawMesh:
-    """The contents of a mesh file, or of a file of tags for `mesh`."""
+    """Read a mesh file, or a file of tags for `mesh`, with the reader for its ending."""
     check_file(path)
     name = next((name for name in ENDINGS if ending(path) in ENDINGS[name]), None)
     if name is None:
@@ -71,7 +71,8 @@ def files_behind(path: Path) -> list[Path]:
 
 
 def _no_mesh(path: Path) -> str:
-    source, target = (shlex.quote(str(name)) for name in (path, f"{path.stem}.msh"))
+    source = shlex.quote(str(path))
+    target = shlex.quote(f"{path.stem}.msh")
     if ending(path) in GEOMETRIES:
         return (
             "It is a geometry, not a volume mesh. Mesh it with cells of some size S: "

@@ -1,4 +1,4 @@
-"""From files of any supported format to clean arrays, on one rank and without Firedrake."""
+"""Reading a mesh of any supported format into clean arrays, on one rank and without Firedrake."""
 
 import dataclasses
 import math
@@ -26,6 +26,7 @@ EXTENTS = (1e-30, 1e30)
 """The sizes of domain for which powers of the cell size stay well inside floating point."""
 
 MANY_PATCHES = 100
+"""More patches than this suggest that `split` has cut a smooth wall along its facets."""
 
 
 def read_mesh(
@@ -38,7 +39,7 @@ def read_mesh(
     periodic: bool = False,
     curved: bool = False,
 ) -> tuple[MeshData, list[str]]:
-    """The mesh that `load_mesh` describes, and the warnings that the user should see."""
+    """Read the mesh that `load_mesh` describes, and return it with the warnings for the user."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_mesh needs the path of a file, not a {type(path).__name__}.")
     check_positive("scale", scale, "For a mesh in millimetres and a flow in metres, use 1e-3.")
@@ -88,7 +89,7 @@ def check_angle(split: object) -> None:
 
 
 def _gather(path: Path, others: list[Path]) -> tuple[Path, RawMesh]:
-    """The file with the cells, and its contents with the tags of all the other files."""
+    """Return the file with the cells, and its contents with the tags of all the other files."""
     if os.path.isdir(path):
         path, faces = companions.in_folder(path)
         others = faces + others

@@ -60,13 +60,13 @@ def write(
 
 
 def first_files(path: Path, wall: bool) -> list[Path]:
-    """The files that a first `write` makes."""
+    """List the files that a first `write` makes."""
     collections = [path, wall_file(path)] if wall else [path]
     return [*collections, *(data_file(file, 0) for file in collections)]
 
 
 def data_file(path: Path, index: int) -> Path:
-    """A file that a .pvd file points to. NAME.vtu could well be the user's mesh."""
+    """Name a data file of a .pvd file. It has a number, since NAME.vtu may be the user's mesh."""
     return path.with_name(f"{path.stem}_{index}.vtu")
 
 
@@ -95,7 +95,7 @@ def _volume(functions: Mapping[str, fd.Function], numbers: Mapping[str, float]) 
     x = cellwise.raised(cellwise.positions(velocity.function_space().mesh()), nodes)
     orders = quadratic.reordering(np.array([[0, 1, 2, 3], [0, 1, 3, 2]]))[:, _VTK_NODES[:nodes]]
     inverted = np.linalg.det(x[:, 1:4] - x[:, :1]) < 0
-    cells = nodes * np.arange(len(x), dtype=np.int64)[:, None] + orders[1 * inverted]
+    cells = nodes * np.arange(len(x), dtype=np.int64)[:, None] + orders[np.where(inverted, 1, 0)]
 
     def at_points(function: fd.Function) -> np.ndarray:
         values = cellwise.raised(cellwise.cell_values(function), nodes)
@@ -160,14 +160,17 @@ def _write_collection(path: Path, run: str, times: Mapping[int, float]) -> None:
 
 
 def _grid_text(comm: MPI.Comm, grid: _Grid) -> Iterator[bytes]:
-    """A .vtu file for rank 0, piece by piece. The other ranks get as many pieces."""
+    """Yield a .vtu file on rank 0, piece by piece. The other ranks get as many pieces."""
     corners = grid.cells.shape[1]
     array = partial(_array_text, comm)
-    points, cells = (spread.bounds(comm, len(rows)) for rows in (grid.points, grid.cells))
+    points = spread.bounds(comm, len(grid.points))
+    cells = spread.bounds(comm, len(grid.cells))
     own = np.arange(*cells[comm.rank : comm.rank + 2], dtype=np.int64)
     yield _GRID_HEAD.encode()
     for name, number in grid.numbers.items():
-        yield from array(name, np.full(int(comm.rank == 0), number, float), ' NumberOfTuples="1"')
+        yield from array(
+            name, np.full(1 if comm.rank == 0 else 0, number, float), ' NumberOfTuples="1"'
+        )
     sizes = f'NumberOfPoints="{points[-1]}" NumberOfCells="{cells[-1]}"'
     yield f"</FieldData>\n<Piece {sizes}>\n<Points>\n".encode()
     yield from array("points", grid.points)
@@ -182,7 +185,7 @@ def _grid_text(comm: MPI.Comm, grid: _Grid) -> Iterator[bytes]:
 
 
 def _array_text(comm: MPI.Comm, name: str, values: np.ndarray, more: str = "") -> Iterator[bytes]:
-    """One DataArray. The axes after the first are its components."""
+    """Yield one DataArray in pieces. The axes of `values` after the first are its components."""
     components = f' NumberOfComponents="{math.prod(values.shape[1:])}"' if values.ndim > 1 else ""
     kind = _TYPES[values.dtype.name]
     yield f'<DataArray Name="{name}" type="{kind}"{components}{more} format="binary">'.encode()

@@ -23,12 +23,12 @@ _SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import")
 
 Surface = dict[str, np.ndarray]
-"""The nodes of its triangles and of its quadrilaterals."""
+"""A surface maps "triangle" and "quadrilateral" to the nodes of its faces of that shape."""
 
 
 @dataclass(eq=False)
 class _Scope:
-    """The part or the assembly. Each has its own names, in which case does not matter.
+    """The cards and names of the part or of the assembly. Case does not matter in a name.
 
     `named` has the pieces of each "nset", "elset" and "surface", by that keyword and the name.
     """
@@ -48,7 +48,7 @@ def read_abaqus(path: Path) -> RawMesh:
 
 
 class _Model:
-    """One part, and the assembly round it. A file without these is all part."""
+    """A model of one part within an assembly. A file that declares neither is one part."""
 
     def __init__(self, cards: list[Card]) -> None:
         self.raw = RawMesh()
@@ -105,12 +105,13 @@ class _Model:
         return self.raw.tag_called(dimension, spelling)
 
     def _all(self, kind: str) -> Iterator[tuple[str, list]]:
-        """The sets or surfaces. If the assembly has a part's name too, the instance's leads it."""
+        """Yield the sets or surfaces. A part's name that the assembly reuses is Instance.Name."""
         for scope in (self.part, self.assembly):
             for key, pieces in scope.named.items():
                 if key[0] == kind and key not in scope.helpers:
-                    hidden = scope is self.part and key in self.assembly.named
-                    yield f"{self.instance}." * hidden + scope.spelling[key], pieces
+                    is_hidden = scope is self.part and key in self.assembly.named
+                    prefix = f"{self.instance}." if is_hidden else ""
+                    yield prefix + scope.spelling[key], pieces
 
     def _nodes(self) -> None:
         numbers = [self.raw.numbers]
@@ -146,7 +147,7 @@ class _Model:
         self.labels = {shape: table[:, 0].copy() for shape, table in self.tables.items()}
 
     def _look_up(self, members: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        """The corners of the elements with these numbers, shape by shape."""
+        """Yield the corners of the elements with these numbers, shape by shape."""
         members = np.unique(members)
         for shape, labels in self.labels.items():
             rows = np.searchsorted(labels, members).clip(max=len(labels) - 1)
@@ -154,7 +155,7 @@ class _Model:
                 yield shape, self.tables[shape][rows, 1:]
 
     def _find(self, scope: _Scope, kind: str, word: str) -> tuple[_Scope, str]:
-        """The scope and the key of the set or surface that `word` means in `scope`."""
+        """Find the scope and the key of the set or surface that `word` means in `scope`."""
         word = word.lower()
         places = [(scope, word), (self.part, word.split(".", 1)[-1]), (self.assembly, word)]
         for place, key in places:
@@ -163,7 +164,7 @@ class _Model:
         raise damaged(f"The {'surface' if kind == 'surface' else 'set'} {word!r} is not defined")
 
     def _members(self, scope: _Scope, kind: str, words: list[str]) -> np.ndarray:
-        """The part's numbers that a list of numbers and names of sets stands for."""
+        """Expand a list of numbers and names of sets into the part's node or element numbers."""
         numbers = []
         sets = []
         for word in dict.fromkeys(words):
@@ -176,7 +177,7 @@ class _Model:
         return np.unique(np.concatenate([np.array(numbers, np.int64), *sets]))
 
     def _means_part(self, scope: _Scope, kind: str) -> bool:
-        """Whether bare numbers are those of the part."""
+        """Tell whether a number without an instance's name refers to the part."""
         return scope is self.part or {"nset": "node", "elset": "element"}[kind] not in self.has_own
 
     def _set(self, scope: _Scope, card: Card) -> None:
@@ -251,7 +252,7 @@ def _type(card: Card) -> str:
 
 
 def _element_table(card: Card) -> tuple[str, np.ndarray]:
-    """The shape of a card's elements, and rows of their number and their nodes."""
+    """Return the shape of a card's elements, and a row with each one's number and nodes."""
     if (solid := _SOLID.match(_type(card))) and int(solid[1]) in _SOLIDS:
         shape = _SOLIDS[int(solid[1])]
         table = card.table(1 + int(solid[1]))
@@ -268,7 +269,7 @@ def _element_table(card: Card) -> tuple[str, np.ndarray]:
 
 
 def _generated(card: Card, ascending: list[np.ndarray]) -> np.ndarray:
-    """Those numbers that exist in the ranges `first, last, step`."""
+    """Select the existing numbers that lie in a card's ranges `first, last, step`."""
     pieces = [np.empty(0, np.int64)]
     for first, last, step in set(map(tuple, whole(card.lines(3), "GENERATE").tolist())):
         for labels in ascending:
@@ -298,7 +299,7 @@ def _combined(how: str, surfaces: list[Surface]) -> Surface:
 
 
 def _system(card: Card) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and the axes, from a point, one on the x axis, and one in the xy plane."""
+    """Compute the origin and axes of a *SYSTEM from its points: origin, x axis and xy plane."""
     rows = card.rows()
     table = card.lines(6)
     origin = table[0, :3] if rows else np.zeros(3)

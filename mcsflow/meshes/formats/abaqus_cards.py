@@ -37,14 +37,14 @@ class Card:
         return [word for row in self.rows() for word in row if word]
 
     def table(self, width: int) -> np.ndarray:
-        """Records of `width` numbers, each of which may run over several lines."""
+        """Read records of `width` numbers, each of which may run over several lines."""
         values = self._numbers(self.body)
         if len(values) % width:
             raise damaged(f"*{self.keyword.upper()} has an incomplete line")
         return values.reshape(-1, width)
 
     def lines(self, width: int) -> np.ndarray:
-        """The first `width` numbers of each line. Those that are left out are zero."""
+        """Read the first `width` numbers of each line. A number that is left out is zero."""
         lines = list(filter(bytes.strip, self.body.splitlines()))
         values = self._numbers(self.body)
         if len(values) == width * len(lines) and {x.count(b",") for x in lines} == {width - 1}:
@@ -74,7 +74,7 @@ def included_files(path: Path) -> list[Path]:
 
 @dataclass(frozen=True)
 class _File:
-    """A file's text in pieces, with other files between them, and its size with and without."""
+    """A file's text, cut at its includes. `size` counts those too, and `stored` does not."""
 
     pieces: list["bytes | _File"]
     size: int
@@ -112,7 +112,7 @@ def _load(path: Path, job: Path, files: dict[Path, _File], including: tuple[Path
             end = heading.start() if card.keyword == "include" else heading.end()
             pieces += [text[position:end], other]
             position = heading.end()
-            size = size + other.size
+            size += other.size
             check_expansion(size)
     files[real] = _File([*pieces, text[position:]], size + len(text), path.stat().st_size)
     return files[real]

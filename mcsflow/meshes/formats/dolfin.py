@@ -22,7 +22,7 @@ def read_dolfin_h5(path: Path) -> RawMesh:
 
 
 def _read_h5(file: h5py.File) -> RawMesh:
-    """A group with a topology is a mesh, or a mesh function if it also has values."""
+    """Read each group with a topology as a mesh, or as a mesh function if it also has values."""
     if is_fluent_hdf5(file):  # Fluent uses the same ending.
         return read_fluent_hdf5(file)
     names: list[str] = []
@@ -71,7 +71,7 @@ def read_dolfin_xml(path: Path) -> RawMesh:
 
 
 def read_dolfin_markers(path: Path, mesh: RawMesh) -> RawMesh:
-    """The marked elements of a mesh function, which knows them only by their places in `mesh`."""
+    """Read a mesh function, which refers to elements only by their indices in `mesh`."""
     raw = RawMesh(mesh.points, mesh.numbers)
     _add_markers(raw, mesh.blocks[0].nodes, _root(path))
     return raw
@@ -85,7 +85,7 @@ def _root(path: Path) -> Element:
 
 
 def _entries(parent: Element | None, *names: str) -> np.ndarray:
-    """A row for each child, of the attributes called `names`."""
+    """Read the attributes called `names` into an array, with a row for each child."""
     if parent is None:
         raise damaged("It lacks its vertices or its cells")
     if len(parent) != int(parent.attrib["size"]):
@@ -95,7 +95,7 @@ def _entries(parent: Element | None, *names: str) -> np.ndarray:
 
 
 def _in_order(entries: np.ndarray) -> np.ndarray:
-    """The rows by their first column, which must count from 0, and without it."""
+    """Sort the rows by their first column, which must count from 0, and drop that column."""
     entries = entries[np.argsort(entries[:, 0])]
     if not np.array_equal(entries[:, 0], np.arange(len(entries))):
         raise damaged("Its indices have gaps or repeat")
@@ -109,7 +109,7 @@ def _add_markers(raw: RawMesh, cells: np.ndarray, parent: Element) -> None:
             continue
         if element.tag == "mesh_value_collection":
             table = _entries(element, "cell_index", "local_entity", "value")
-            (cell, side) = whole(table[:, :2], "A marker").T
+            cell, side = whole(table[:, :2], "A marker").T
             values = table[:, 2]
             if ((cell < 0) | (cell >= len(cells)) | (side < 0) | (side > 3)).any():
                 raise InputError("It marks cells that the mesh lacks. Give the mesh's own markers.")
@@ -131,7 +131,7 @@ def _add_markers(raw: RawMesh, cells: np.ndarray, parent: Element) -> None:
 
 
 def _facets(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The facets as DOLFIN numbers them: by their vertices or, in old releases, by their cells.
+    """List the facets in DOLFIN's order: by their vertices or, in old releases, by their cells.
 
     The file does not tell which. The wrong order scatters the boundary's marks over the interior.
     """

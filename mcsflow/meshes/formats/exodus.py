@@ -14,7 +14,7 @@ from mcsflow.meshes.formats.source import check_stored, damaged, decode, read_by
 # Exodus counts the sides of a cell before its bottom and its top.
 _SIDES = {shape: faces[2:] + faces[:2] for shape, faces in FACES.items()}
 _SIDES |= {shape: FACES[shape][1:] + FACES[shape][:1] for shape in ("tetrahedron", "pyramid")}
-_PADDING = 2**20
+_PADDING = 2**20  # bytes after a classic file, because netCDF reads ahead in blocks
 
 
 def read_exodus(path: Path) -> RawMesh:
@@ -44,7 +44,7 @@ def _open(content: bytes) -> netCDF4.Dataset:
 
 
 def _last_entries(content: bytes, filler: bytes) -> list[bytes] | bytes:
-    """The last entry of each array when `filler` follows the file, or `filler` if that fails."""
+    """Read each array's last entry with `filler` after the file. Return `filler` if that fails."""
     try:
         with _open(content + filler * _PADDING) as file:
             return [v[(-1,) * v.ndim].tobytes() for v in file.variables.values() if v.size]
@@ -83,7 +83,7 @@ def _read(file: netCDF4.Dataset) -> RawMesh:
 
 
 def _groups(file: netCDF4.Dataset, kind: str, array: str) -> Iterator[tuple[int, int, str]]:
-    """The position in the file, the id and the name of each block or set that is not empty."""
+    """Yield the position in the file, the id and the name of each block or set with members."""
     ids = file[f"{kind}_prop1"][:].tolist() if f"{kind}_prop1" in file.variables else []
     names = file[f"{kind}_names"][:] if f"{kind}_names" in file.variables else []
     for index, tag in enumerate(ids, start=1):

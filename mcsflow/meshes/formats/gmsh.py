@@ -87,7 +87,7 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
 
 
 def _periodic(body: bytes, version: float, byte_order: str | None, size: str) -> np.ndarray:
-    """The pairs of nodes, from a list of entities with their masters and the maps between them."""
+    """Read the pairs of periodic nodes from a list of entities, their masters and their maps."""
     if version < 4.1:  # These give a map as an optional line of text.
         body = re.sub(rb"Affine[^\n]*", b"", body)
     numbers = Numbers(body, "$Periodic", byte_order if version >= 4.1 else None)
@@ -102,7 +102,7 @@ def _periodic(body: bytes, version: float, byte_order: str | None, size: str) ->
 
 
 def _element(code: int) -> tuple[str, int]:
-    """The shape and the number of nodes of an element type."""
+    """Look up the shape and the number of nodes of an element type."""
     for shape, types in _TYPES.items():
         if code in types:
             return shape, types[code]
@@ -127,7 +127,7 @@ def _read_version2(raw: RawMesh, name: str, body: bytes, byte_order: str | None)
 
 
 def _text_run(numbers: Numbers, limit: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """The next lines `number type n_tags tags... nodes...` that have one layout."""
+    """Read the next lines `number type n_tags tags... nodes...` that have one layout."""
     _, code, n_tags = numbers.peek(3)
     shape, n_nodes = _element(code)
     rows = numbers.run_length(3 + abs(n_tags) + n_nodes, slice(1, 3), limit)
@@ -136,7 +136,7 @@ def _text_run(numbers: Numbers, limit: int) -> tuple[str, np.ndarray, np.ndarray
 
 
 def _binary_run(numbers: Numbers, limit: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """The next elements that have one layout. Gmsh repeats `type 1 n_tags` before each."""
+    """Read the next elements that have one layout. Gmsh repeats `type 1 n_tags` before each."""
     code, rows, n_tags = numbers.peek(3)
     shape, n_nodes = _element(code)
     if rows == 1:
@@ -183,7 +183,7 @@ def _entities(numbers: Numbers, size: str, old: bool) -> Groups:
 
 
 def _blocks(numbers: Numbers, size: str, old: bool) -> Iterator[tuple[int, int, int, int]]:
-    """The heading of each block of nodes or elements: dimension, entity, type and count."""
+    """Yield the heading of each block of nodes or elements: dimension, entity, type and count."""
     n_blocks, claimed, *_ = numbers.take(2 if old else 4, size)
     found = 0
     for _ in range(n_blocks):
@@ -199,7 +199,7 @@ def _nodes(raw: RawMesh, numbers: Numbers, size: str, old: bool) -> None:
     all_labels = [raw.numbers]
     all_points = [raw.points]
     for dimension, _, parametric, count in _blocks(numbers, size, old):
-        position = ("f8", 3 + dimension * bool(parametric))
+        position = ("f8", 3 + dimension if parametric else 3)
         if old:
             labels, points = numbers.table(count, ("i4", 1), position)
         else:

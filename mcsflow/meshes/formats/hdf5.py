@@ -31,7 +31,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def from_hdf5(path: Path, read: Callable[[h5py.File], T]) -> T:
-    """What `read` makes of the file. HDF5 can crash or hang on a damaged one."""
+    """Call `read` on the file in a process of its own: HDF5 can crash or hang on a damaged one."""
 
     def work() -> T:
         with open_hdf5(path) as file:

@@ -22,7 +22,7 @@ _NEVER = re.compile("geometrical|dim_tags|ghost|original|global|partition|proces
 
 
 def marker_tags(raw: RawMesh, shape: str, values: np.ndarray) -> np.ndarray:
-    """The tags from markers, with a warning if some groups get none."""
+    """Convert markers to tags, and warn of negative markers, which give none."""
     lost = np.unique(values[values < 0]).astype(int)
     if lost.min(initial=0) < NO_TAG and shape in CORNERS:
         raw.warnings.append(
@@ -33,7 +33,7 @@ def marker_tags(raw: RawMesh, shape: str, values: np.ndarray) -> np.ndarray:
 
 
 def _tags(shape: str, values: np.ndarray) -> np.ndarray:
-    """0 is no tag, except on cells where other cells have other values."""
+    """Convert markers to tags. The marker 0 gives a tag only on cells among positive markers."""
     if values.dtype.kind == "u":  # FEniCS marks "no value" with the largest unsigned integer.
         values = np.where(values == np.iinfo(values.dtype).max, NO_TAG, values.astype(np.int64))
     tags = values.astype(np.int64)
@@ -43,7 +43,7 @@ def _tags(shape: str, values: np.ndarray) -> np.ndarray:
 def best_marker(
     raw: RawMesh, shape: str, arrays: dict[str, np.ndarray]
 ) -> tuple[str, np.ndarray] | None:
-    """The name and the tags of the array that looks most like a marker, if any does."""
+    """Return the name and the tags of the array that looks most like a marker, if any does."""
     markers = {
         name: _tags(shape, values)
         for name, values in arrays.items()
@@ -80,7 +80,7 @@ def _is_integral(values: np.ndarray) -> bool:
 
 
 def outer_faces(raw: RawMesh) -> dict[str, np.ndarray]:
-    """The triangles and the quadrilaterals on the boundary of the cells read so far."""
+    """Find the triangles and the quadrilaterals on the boundary of the cells read so far."""
     faces = {width: [np.empty((0, width), np.int64)] for width in FACE_SHAPES}
     for shape in FACES:
         cells = raw.corners(shape)

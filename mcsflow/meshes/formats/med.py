@@ -55,7 +55,7 @@ def _read(file: h5py.File) -> RawMesh:
 
 
 def _table(dataset: h5py.Dataset) -> np.ndarray:
-    """MED stores a table column by column."""
+    """Read a table, which MED stores column by column."""
     return array(dataset).reshape(-1, int(dataset.attrs["NBR"])).T
 
 
@@ -64,7 +64,7 @@ def _family(entities: h5py.Group, count: int) -> np.ndarray:
 
 
 def _groups(families: h5py.Group) -> dict[str, list[int]]:
-    """The families of each group, in the order in which Salome made them."""
+    """List the families of each group, in the order in which Salome made them."""
     groups: dict[str, list[int]] = {}
     for family in sorted(families.values(), key=lambda family: abs(family.attrs["NUM"])):
         for name in array(family["GRO/NOM"]) if "GRO" in family else ():

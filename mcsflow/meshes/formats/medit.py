@@ -90,7 +90,7 @@ def _text_sections(content: bytes) -> Iterator[tuple[str, bytes]]:
 
 
 def _binary_sections(content: bytes, byte_order: str, version: int) -> Iterator[tuple[str, bytes]]:
-    """Each section starts with its keyword and the position of the next."""
+    """Yield each section's keyword and data. Its heading gives the position of the next."""
     pointer = 8 if version >= 3 else 4
     position = 8
     while position < len(content):

@@ -59,7 +59,7 @@ def read_netgen(path: Path) -> RawMesh:
 
 
 def _periodic(sections: dict[str, bytes]) -> np.ndarray:
-    """The identified pairs of nodes, without those that only span a layer of prisms."""
+    """Read the identified pairs of nodes, without those that only span a layer of prisms."""
     numbers = Numbers(sections.get("identifications", b"0"), "The section 'identifications'")
     pairs, number = numbers.table(numbers.integer(), ("i4", 2), ("i4", 1))
     types = Numbers(sections.get("identificationtypes", b"0"), "The section 'identificationtypes'")

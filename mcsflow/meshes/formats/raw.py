@@ -1,4 +1,4 @@
-"""What a reader finds in a file, before any cleaning. All formats meet here."""
+"""The contents of a mesh file before any cleaning, in the one form that all readers return."""
 
 import shlex
 from collections.abc import Callable
@@ -71,7 +71,7 @@ _PREFIXES = {
 
 
 def shape_called(name: str) -> str:
-    """The shape that a format calls "TETRA10", say. Points and all else count as lines."""
+    """Translate an element type such as "TETRA10" to a shape. An unknown one counts as a line."""
     name = name.strip().lower()
     return next((shape for start, shape in _PREFIXES.items() if name.startswith(start)), "line")
 
@@ -122,14 +122,14 @@ class RawMesh:
             self.blocks.append(Block(shape, np.asarray(nodes, np.int64), each))
 
     def tag_called(self, dimension: int, name: str) -> int:
-        """For formats with names but no numbers: a new name gets the next tag."""
+        """Return a name's tag, for formats that have no numbers. A new name gets the next tag."""
         tags = self._numbered.setdefault(dimension, {})
         tag = tags.setdefault(name, len(tags) + 1)
         self.names[dimension, tag] = name
         return tag
 
     def rows(self, numbers: np.ndarray) -> np.ndarray:
-        """The row of `points` for each node number, or -1 if there is no such node."""
+        """Find the row of `points` for each node number, or -1 if there is no such node."""
         if len(self.numbers) == 0:
             raise damaged("It has no nodes")
         order = np.argsort(self.numbers, kind="stable")
@@ -146,18 +146,18 @@ class RawMesh:
         return [block for block in self.blocks if block.shape == shape]
 
     def corners(self, shape: str) -> np.ndarray:
-        """The corner nodes of all elements of one shape."""
+        """Collect the corner nodes of all elements of one shape."""
         count = CORNERS[shape]
         parts = [block.nodes[:, :count] for block in self.of_shape(shape)]
         return np.concatenate([np.empty((0, count), np.int64), *parts])
 
     def tags(self, shape: str) -> np.ndarray:
-        """The tag that goes with each row of `corners`."""
+        """Collect the tag that goes with each row of `corners`."""
         return np.concatenate([np.empty(0, np.int64), *(b.tags for b in self.of_shape(shape))])
 
 
 def tags_alone(name: str) -> InputError:
-    """The error for a file that tags the facets of a mesh, and has no cells."""
+    """Make the error for a file that tags the facets of a mesh, and has no cells."""
     return InputError(
         "It has tags but no cells. Load the mesh that they belong to, and give "
         f"boundaries={name!r}, or --boundaries {shlex.quote(name)}"
@@ -165,5 +165,5 @@ def tags_alone(name: str) -> InputError:
 
 
 def zero_as_none(tags: np.ndarray) -> np.ndarray:
-    """For the formats in which 0 means "not marked"."""
+    """Replace the tag 0 by NO_TAG, for the formats in which 0 means "not marked"."""
     return np.where(tags == 0, NO_TAG, tags)

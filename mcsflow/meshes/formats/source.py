@@ -1,4 +1,4 @@
-"""A file's bytes as text and as numbers, never taking more than the file holds."""
+"""Reading a file's bytes as text and as numbers, without trusting the sizes that it claims."""
 
 import codecs
 import gzip
@@ -21,19 +21,20 @@ _WIDE_ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
-_DEFLATE_LIMIT = 1032
-_MEMORY_PER_BYTE = 8  # what parsing needs, at the least
-_EXPANSION = 200
-_SMALL = 2**24  # Zipping shrinks a mesh 20 times at most.
+_DEFLATE_LIMIT = 1032  # the greatest ratio of compression that zlib's format allows
+_MEMORY_PER_BYTE = 8  # Parsing needs at least so many bytes for each one of the file.
+_EXPANSION = 200  # Zipping shrinks a mesh 20 times at most, and this leaves a wide margin.
+_SMALL = 2**24  # Contents up to this size are harmless, however small their file is.
+_SEARCH_GROWTH = 16  # A run is searched in windows that grow so, to keep many short runs cheap.
 
 
 def damaged(cause: str) -> InputError:
-    """The error for a file that breaks the rules of its format."""
+    """Make the error for a file that breaks the rules of its format."""
     return InputError(f"{cause}. The file is cut off or damaged: copy or export it again.")
 
 
 def read_bytes(path: Path) -> bytes:
-    """The contents of a file: unzipped, and in UTF-8 if it starts with a byte-order mark."""
+    """Read a file, unzip it, and convert it to UTF-8 if it starts with a byte-order mark."""
     stored = path.stat().st_size
     check_expansion(stored)
     content = path.read_bytes()
@@ -51,7 +52,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def check_expansion(size: int, stored: int | None = None) -> None:
-    """Refuse contents of `size` bytes that do not fit in memory, or to `stored` bytes of files."""
+    """Refuse `size` bytes that do not fit in memory, or are too many for `stored` on disk."""
     if size <= _SMALL:
         return
     if stored is not None and size > _SMALL + _EXPANSION * stored:
@@ -73,17 +74,17 @@ def parse_xml(path: Path) -> ElementTree.Element:
 
 
 def plain_text(content: bytes) -> bytes:
-    """Text with Unix line ends, and without the end-of-file mark of DOS."""
+    """Give a text Unix line ends, and drop the end-of-file mark of DOS."""
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 
 
 def without_comments(text: bytes) -> bytes:
-    """Text without its lines that start with #."""
+    """Drop the lines of a text that start with #."""
     return re.sub(rb"\n[ \t]*#[^\n]*", b"", b"\n" + text)
 
 
 def decode(name: bytes) -> str:
-    """A name from a file. What is not UTF-8 is taken for Windows-1252."""
+    """Decode a name from a file as UTF-8, or as Windows-1252 where that fails."""
     try:
         return name.decode().strip()
     except UnicodeDecodeError:
@@ -97,7 +98,7 @@ def check_stored(claimed: int, stored: int, what: str, compressed: bool) -> None
 
 
 def parse_numbers(text: bytes, where: str) -> np.ndarray:
-    """The numbers in `text`, which are separated by white space."""
+    """Parse the numbers in `text`, which are separated by white space."""
     if not text.strip():
         return np.empty(0)
     text = text.translate(_FORTRAN_EXPONENT) if b"d" in text or b"D" in text else text
@@ -121,7 +122,7 @@ def _is_number(word: bytes) -> bool:
 
 
 def whole(values: np.ndarray, where: str) -> np.ndarray:
-    """`values` as integers."""
+    """Convert `values` to integers, and refuse any that is not a whole number."""
     if values.dtype.kind == "f":
         wrong = values[(values != np.rint(values)) | (np.abs(values) > 2.0**53)]
         if wrong.size:
@@ -163,14 +164,14 @@ class Numbers:
         return self.take(1, dtype)[0]
 
     def peek(self, count: int) -> list[int]:
-        """The next few integers, which stay to be taken."""
+        """Return the next few integers without moving the cursor."""
         rest = self._rest
         values = self.take(count)
         self._rest = rest
         return values
 
     def run_length(self, width: int, same: slice, limit: int) -> int:
-        """How many of the next records agree with the first in the columns `same`.
+        """Count the next records that agree with the first in the columns `same`.
 
         A record is `width` integers. The answer is at least 1, and otherwise at most `limit`.
         """
@@ -181,11 +182,11 @@ class Numbers:
         records = self._rest[: rows * width * size].reshape(rows, -1)
         heads = records[:, same.start * size : same.stop * size]
         checked = 1
-        while checked < rows:  # In growing steps, so that many short runs stay cheap.
-            differs = (heads[checked : 16 * checked] != heads[0]).any(axis=1)
+        while checked < rows:
+            differs = (heads[checked : _SEARCH_GROWTH * checked] != heads[0]).any(axis=1)
             if differs.any():
                 return checked + int(differs.argmax())
-            checked *= 16
+            checked *= _SEARCH_GROWTH
         return rows
 
     def finish(self) -> None:

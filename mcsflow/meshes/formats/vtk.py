@@ -32,6 +32,7 @@ _TYPES = {
     "polyhedron": (15, 16, 41, 42),
 }
 _SHAPES = {code: shape for shape, codes in _TYPES.items() for code in codes}
+_TYPE_COUNT = 256  # VTK stores the type of a cell in one byte.
 _POLYGON = 7
 _POLYGON_SHAPES = dict.fromkeys((3, 6), "triangle") | dict.fromkeys((4, 8, 9), "quadrilateral")
 _MAX_OFFSET = 0.4  # It is 0 on a flat quadratic face, and over 0.55 on a regular polygon.
@@ -74,14 +75,14 @@ def _read(reader: Any, content: bytes) -> RawMesh:
 
 
 def _elements(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """For each kind of element in an unstructured grid: its shape, its nodes and its rows."""
+    """Yield the shape, the nodes and the rows of each kind of element in an unstructured grid."""
     if grid.GetNumberOfCells() == 0:
         return
     codes = vtk_to_numpy(grid.GetCellTypes()).astype(np.int64)
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     widths = np.diff(offsets)
-    for first in np.sort(np.unique(256 * widths + codes, return_index=True)[1]):
+    for first in np.sort(np.unique(_TYPE_COUNT * widths + codes, return_index=True)[1]):
         code = int(codes[first])
         width = int(widths[first])
         if code not in _SHAPES:
@@ -157,7 +158,7 @@ def _convert(grid: Any) -> RawMesh:
 
 
 def _name_surface(raw: RawMesh, name: str) -> None:
-    """A surface with one marker, or with none, is one boundary."""
+    """Make one boundary called `name` of a surface that has one marker or none."""
     tags = np.unique(np.concatenate([raw.tags("triangle"), raw.tags("quadrilateral")]))
     if len(tags) == 1:
         tag = max(int(tags[0]), 1)

@@ -83,7 +83,7 @@ class _Document:
         self.folder = folder
 
     def child(self, parent: Element, tag: str) -> Element | None:
-        """The first child called `tag`, or the element to which it refers."""
+        """Find the first child called `tag`, or the element to which it refers."""
         child = parent.find(tag)
         return None if child is None else self._followed(child)
 
@@ -138,7 +138,7 @@ class _Document:
 
 
 def _grids(parent: Element) -> Iterator[Element]:
-    """All grids, but only the first of a series in time."""
+    """Yield all grids, but only the first of a series in time."""
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
     for child in children[:1] if parent.get("CollectionType") == "Temporal" else children:
         yield child
@@ -168,7 +168,7 @@ def _drop_repeat(raw: RawMesh, seen: list[np.ndarray]) -> None:
 def _elements(
     topology: Element, values: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | slice]]:
-    """For each kind of element: its shape, its nodes, and its rows in the grid's cell data."""
+    """Yield the shape, the nodes, and the rows in the grid's cell data of each kind of element."""
     kind = topology.get("TopologyType") or topology.get("Type") or ""
     values = whole(values, "<Topology>")
     if "Order" in topology.attrib:
@@ -191,25 +191,26 @@ def _elements(
         if code not in _MIXED:
             raise InputError(f"It has elements of XDMF type {code}. Mesh with tetrahedra only.")
         shape, fixed = _MIXED[code]
-        lead, width = (1, fixed) if fixed else (2, second)
+        lead = 1 if fixed else 2
+        width = fixed or second
         count = numbers.run_length(lead + abs(width), slice(0, lead), left)
         _, nodes = numbers.table(count, ("i4", lead), ("i4", width))
         runs.setdefault((shape, width), []).append((nodes, row + np.arange(count)))
-        row = row + count
-        left = left - count * (lead + width)
+        row += count
+        left -= count * (lead + width)
     for (shape, _), parts in runs.items():
         all_nodes, all_rows = zip(*parts, strict=True)
         yield shape, np.concatenate(all_nodes), np.concatenate(all_rows)
 
 
 def _width(topology: Element, kind: str) -> int:
-    """The nodes of an element, which a type such as "Tetrahedron_10" has in its name."""
+    """Return the number of an element's nodes, which a type such as "Tetrahedron_10" names."""
     given = topology.get("NodesPerElement") or kind.partition("_")[2]
     return int(given or CORNERS.get(shape_called(kind), 1))
 
 
 def _names(grid: Element) -> Iterator[tuple[tuple[int, int], str]]:
-    """Physical names, where a converter has kept them as XML inside <Information>."""
+    """Yield the physical names that a converter has kept as XML inside <Information>."""
     for information in grid.findall("Information"):
         if "<map" in (text := information.text or ""):
             for entry in ElementTree.fromstring(text).iter("map"):
