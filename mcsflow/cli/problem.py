@@ -42,7 +42,7 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
     mesh = chosen_mesh(arguments, comm)
     names = names_of(mesh)
     slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
-    given = vars(arguments) | {"inflow": inflow, "slip": slip}
+    given: dict[str, Any] = vars(arguments) | {"inflow": inflow, "slip": slip}
     boundaries = [
         (text, kind() if value is None else kind(value))
         for option, kind in _CONDITIONS.items()

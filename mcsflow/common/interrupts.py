@@ -29,7 +29,7 @@ class Interrupts:
         self.comm = comm
         self._caught: list[BaseException] = []  # on this rank; nested contexts share the list
         self._agreed: BaseException | None = None
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[Any, Any] = {}
         self._is_nested = False
 
     def __enter__(self) -> "Interrupts":

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _checked_columns(columns: object) -> Columns | None:
+def _checked_columns(columns: Any) -> Columns | None:
     def is_key(key: object) -> bool:
         is_position = isinstance(key, Integral) and not isinstance(key, bool) and int(key) >= 0
         return is_position or (isinstance(key, str) and bool(key.strip()))

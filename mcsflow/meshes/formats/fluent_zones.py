@@ -110,7 +110,7 @@ def _without_dead_cells(zones: Zones, warnings: list[str]) -> Zones:
         sides = group.cells.copy()
         for cells in dead:
             sides[(cells.first <= sides) & (sides <= cells.last)] = 0
-        faces.append(replace(group, cells=sides).chosen(sides.any(axis=1)))
+        faces.append(replace(group, cells=sides).chosen(sides.max(axis=1) > 0))
     return replace(zones, faces=faces, cells=[cells for cells in zones.cells if cells not in dead])
 
 
@@ -118,7 +118,7 @@ def _add_surfaces(raw: RawMesh, zones: Zones) -> None:
     for faces in sorted(zones.faces, key=lambda faces: faces.zone):
         is_interior = _FACE_KINDS.get(faces.code) == "interior"
         if is_interior:  # Such a zone is a boundary only where the cell on one side is missing.
-            faces = faces.chosen(~faces.cells.all(axis=1))
+            faces = faces.chosen(faces.cells.min(axis=1) == 0)
         if len(faces.nodes) == 0:
             continue
         name = zones.name(faces.zone)
