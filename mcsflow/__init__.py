@@ -26,7 +26,7 @@ _HOMES = {
     "problems.rheology": ("CarreauYasuda", "PowerLaw", "ShearDependent"),
     "problems.tables": ("load_table",),
     "problems.problem": ("NavierStokesProblem", "StokesProblem"),
-    "simulation.solver": ("StokesSolver", "solve"),
+    "simulation.solver": ("FlowSolver", "StokesSolver", "solve"),
     "simulation.evolve": ("evolve",),
     "simulation.periodic_cell": ("permeability",),
     "flows.flow": ("Flow",),

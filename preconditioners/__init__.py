@@ -7,9 +7,18 @@ change, it keeps what depends on the structure alone.
 
 import firedrake  # noqa: F401  (it must be the one to start PETSc)
 
-from .auxiliary import AuxiliarySpace
+from .auxiliary import AuxiliarySpace, CycleConfig, PostSmoother
 from .laplacian import PressureLaplacian
-from .saddle import BlockTriangular
-from .smoother import PatchSmoother
+from .saddle import BlockTriangular, SchurApproximation
+from .smoother import PatchSmoother, SmootherConfig
 
-__all__ = ["AuxiliarySpace", "BlockTriangular", "PatchSmoother", "PressureLaplacian"]
+__all__ = [
+    "AuxiliarySpace",
+    "BlockTriangular",
+    "CycleConfig",
+    "PatchSmoother",
+    "PostSmoother",
+    "PressureLaplacian",
+    "SchurApproximation",
+    "SmootherConfig",
+]

@@ -1,70 +1,66 @@
-"""A two-level cycle: patch sweeps round a correction in an auxiliary space."""
+"""The auxiliary space preconditioner: patch sweeps round a correction in a smaller space."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import event
+from mcsflow.common.settings import explained
+from mcsflow.common.tuning import TUNING
 
 from . import multigrid
 from .base import Preconditioner, nested_pc, view_nested
-from .smoother import PatchSmoother
+from .smoother import PatchSmoother, SmootherConfig
 
-LARGEST_FACTORISED = 5000  # unknowns of the coarsest geometric level; beyond, GAMG goes on
 
-_CHEBYSHEV = {
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_chebyshev_kind": "opt_fourth",
-    "mg_levels_ksp_max_it": 6,
-    "mg_levels_pc_type": "jacobi",
-}
-_MUMPS = {f"mg_coarse_{name}": value for name, value in multigrid.MUMPS.items()}
-_ALGEBRAIC = {
-    **_CHEBYSHEV,
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 400,
-}
-_GEOMETRIC = {
-    **_CHEBYSHEV,
-    "pc_type": "mg",
-    "pc_mg_galerkin": "both",
-    **_MUMPS,
-    "mg_coarse_pc_type": "cholesky",
-}
-_NOT_SYMMETRIC = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "sor",
-    "pc_gamg_agg_nsmooths": 0,
-    **_MUMPS,
-    "mg_coarse_pc_type": "lu",
-}
+@dataclass(frozen=True)
+class CycleConfig:
+    """The shape of a cycle. The defaults give a symmetric one that suits any definite A."""
+
+    symmetric: bool = explained(
+        "If not, two forward sweeps follow the correction. That saves a product and iterations.",
+        True,
+    )
+    overcorrection: bool = explained(
+        "GAMG's correction is lengthened if A has no nearly rigid parts.", False
+    )
+    gamg_threshold: float = explained(
+        "It is above 0 for a contrast, but not on stretched cells, where that is very dear.", 0.0
+    )
+    smoothing_iterations: int | None = explained(
+        "Of multigrid in P1, on stretched cells or with convection. None leaves the usual.", None
+    )
+    smoother: SmootherConfig = SmootherConfig()
+
+
+@dataclass(frozen=True, eq=False)
+class PostSmoother:
+    """A last Jacobi iteration, x += weights · (b − matrix x).
+
+    It is for rows of A that the smoother misjudges, as it reads a preconditioning operator. The
+    matrix need agree with A only in the rows whose weight is not zero.
+    """
+
+    matrix: PETSc.Mat
+    weights: PETSc.Vec
 
 
 class AuxiliarySpace(Preconditioner):
     """A forward sweep, a correction in the range of `embedding`, and a backward sweep.
 
-    The cycle is symmetric if A is. `coarse_matrix` stands for embedding' A embedding, and carries
-    its near null space. `prolongations`, from the coarsest level up, lead to the auxiliary space.
-    `threshold` is the default of GAMG's pc_gamg_threshold. If the attribute `polish` holds a
-    matrix and a diagonal, a Jacobi step with them ends the cycle. That is for some rows of A, which
-    the matrix has too, if the smoother's stand-in misjudges them.
-
-    The attribute `inner` may hold another such cycle, which then serves the auxiliary space.
-
-    If the attribute `is_brisk` is set, the cycle gives up its symmetry, which GMRES does not need.
-    Both sweeps follow the correction, which saves a product with A, and run forward, which saves
-    steps. The smoother may keep 16 bits, and GAMG is made stronger (`multigrid.strengthen`). That
-    suits an A with no nearly rigid parts.
+    `coarse_matrix` stands for embeddingᵀ A embedding, and carries its near null space. If `inner`
+    is given, one such cycle solves with it. Otherwise PETSc's multigrid does, for which the
+    `prolongations` lead from the coarsest level up to the auxiliary space.
 
     Options:
 
     smoother_*   those of PatchSmoother
     coarse_*     those of a PETSc KSP for the auxiliary space. The default is one V-cycle with
-                 six Chebyshev-Jacobi steps a side: pc_type mg, with Galerkin operators, if there
-                 are prolongations, and otherwise pc_type gamg. The coarsest geometric
-                 level gets MUMPS, or GAMG if it is large.
-                 A `coarse_matrix` that is marked as not symmetric gets two SOR steps a side.
+                 Chebyshev-Jacobi smoothing: pc_type mg, with Galerkin operators, if there are
+                 prolongations, and otherwise pc_type gamg. The coarsest geometric level gets
+                 MUMPS, or GAMG if it is large. A `coarse_matrix` that is marked as not symmetric
+                 gets SOR and plain aggregates.
     """
 
     def __init__(
@@ -73,33 +69,42 @@ class AuxiliarySpace(Preconditioner):
         embedding: PETSc.Mat,
         coarse_matrix: PETSc.Mat,
         prolongations: Sequence[PETSc.Mat] = (),
-        threshold: float = 0.0,
+        *,
+        config: CycleConfig | None = None,
+        post_smoother: PostSmoother | None = None,
+        inner: "AuxiliarySpace | None" = None,
     ) -> None:
-        self.threshold = threshold
         self.patches = smoother
         self.embedding = embedding
         self.coarse_matrix = coarse_matrix
         self.prolongations = prolongations
+        self.config = config or CycleConfig()
+        self.post_smoother = post_smoother
+        self.inner = inner
         self.coarse = PETSc.KSP()
         self.residual = PETSc.Vec()
         self.step = PETSc.Vec()
-        self.inner: AuxiliarySpace | None = None
-        self.is_brisk = False
-        self.polish: tuple[PETSc.Mat, PETSc.Vec] | None = None
 
-    def refill(self, embedding: PETSc.Mat, coarse_matrix: PETSc.Mat, aggregates: bool) -> None:
-        """Follow new values of A. GAMG keeps its `aggregates` if told to."""
+    def update(
+        self,
+        embedding: PETSc.Mat,
+        coarse_matrix: PETSc.Mat,
+        config: CycleConfig,
+        post_smoother: PostSmoother | None,
+        keep_aggregates: bool,
+    ) -> None:
+        """Follow new values of A. The patches stay, and GAMG's aggregates do if told to."""
         self.embedding = embedding
-        coarse = self.coarse
-        kept_matrix = self.coarse_matrix
-        self.coarse = PETSc.KSP()
-        self.coarse_matrix = coarse_matrix  # also if the refill fails
+        self.coarse_matrix = coarse_matrix
+        self.config = config
+        self.post_smoother = post_smoother
+        self.patches.update(config.smoother)
+        if not keep_aggregates:
+            self.coarse.destroy()
         with event("CoarseSetUp"):
-            if aggregates and multigrid.refill(coarse, coarse_matrix):
-                self.coarse = coarse
-                self.coarse_matrix = kept_matrix
-            else:
-                coarse.destroy()
+            multigrid.update(self.coarse, coarse_matrix)
+        if self.coarse:  # It has copied the values.
+            self.coarse_matrix = self.coarse.getOperators()[1]
 
     def create(self, pc: PETSc.PC) -> None:
         self.smoother = PETSc.PC()
@@ -107,11 +112,10 @@ class AuxiliarySpace(Preconditioner):
     def setUp(self, pc: PETSc.PC) -> None:
         self.matrix = pc.getOperators()[1]
         self.smoother = self.smoother or self.patches.install(nested_pc(pc, "smoother_"))
-        self.patches.leanest = "short" if self.is_brisk else "single"
         self.smoother.setOperators(self.matrix, self.matrix)
         self.smoother.setUp()
         self.coarse_solver(pc.getOptionsPrefix() or "").incrementTabLevel(1, pc)
-        self.length = multigrid.strengthen(self.coarse, self.is_brisk)
+        self.overcorrection = multigrid.overcorrect(self.coarse, self.config.overcorrection)
         self.coarse_x, self.coarse_b = self.coarse_matrix.createVecs()
 
     def coarse_solver(self, prefix: str) -> PETSc.KSP:
@@ -137,30 +141,53 @@ class AuxiliarySpace(Preconditioner):
             ksp.pc.setMGLevels(len(self.prolongations) + 1)
             for level, prolongation in enumerate(self.prolongations, 1):
                 ksp.pc.setMGInterpolation(level, prolongation)
-        algebraic = {**_ALGEBRAIC, "pc_gamg_threshold": self.threshold}
-        defaults = {"mg": _GEOMETRIC, "gamg": algebraic}.get(kind, {})
-        if defaults and not self.is_symmetric:
-            defaults = {**defaults, **_NOT_SYMMETRIC}
+        defaults = self._multigrid_options(kind)
+        if defaults and self.config.smoothing_iterations is not None:
+            defaults["mg_levels_ksp_max_it"] = self.config.smoothing_iterations
         with event("CoarseSetUp"):
-            if kind == "mg" and self.prolongations[0].size[1] > LARGEST_FACTORISED:
-                below = algebraic if self.is_symmetric else {**algebraic, **_NOT_SYMMETRIC}
-                multigrid.set_up_above_gamg(ksp, defaults, below)
+            if kind == "mg" and self.prolongations[0].size[1] > TUNING.largest_factorised:
+                multigrid.set_up_above_gamg(ksp, defaults, self._multigrid_options("gamg"))
             else:
                 multigrid.set_up(ksp, defaults)
         return ksp
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.is_brisk and not self.patches.additive:
-            self.embedding.mult(self._coarse_correction(b), x)
-            self.patches.improve(x, (1, 1), b)
+    def _multigrid_options(self, kind: str) -> dict[str, object]:
+        """The defaults for the pc_type "mg" or "gamg". Any other has none."""
+        mumps = {f"mg_coarse_{name}": value for name, value in multigrid.MUMPS.items()}
+        if kind == "gamg":
+            options = multigrid.gamg_options(self.config.gamg_threshold)
+        elif kind == "mg":
+            options = {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_pc_type": "cholesky"}
+            options |= mumps
         else:
+            return {}
+        if self.is_symmetric:
+            return options | {
+                "mg_levels_ksp_type": "chebyshev",
+                "mg_levels_ksp_chebyshev_kind": "opt_fourth",
+                "mg_levels_ksp_max_it": TUNING.chebyshev_iterations,
+                "mg_levels_pc_type": "jacobi",
+            }
+        return options | {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": TUNING.sor_iterations,
+            "mg_levels_pc_type": "sor",
+            "pc_gamg_agg_nsmooths": 0,
+            "mg_coarse_pc_type": "lu",
+            **mumps,
+        }
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self.config.symmetric or self.patches.additive:
             self.smoother.apply(b, x)
             self.embedding.multAdd(self._coarse_correction(self._residual(b, x)), x, x)
             self._sweep_back(b, x)
-        if self.polish:
-            matrix, weights = self.polish
-            rest = self._residual(b, x, matrix)
-            rest.pointwiseMult(weights, rest)
+        else:
+            self.embedding.mult(self._coarse_correction(b), x)
+            self.patches.improve(x, (1, 1), b)
+        if self.post_smoother:
+            rest = self._residual(b, x, self.post_smoother.matrix)
+            rest.pointwiseMult(self.post_smoother.weights, rest)
             x.axpy(1, rest)
 
     def _sweep_back(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -172,13 +199,14 @@ class AuxiliarySpace(Preconditioner):
             self.patches.improve(x, (-1,))
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.is_brisk or not self.is_symmetric:
+        if not (self.config.symmetric and self.is_symmetric):
             what = "its faster form" if self.is_symmetric else "A"
             raise ValueError(f"The cycle has no transpose, as {what} is not symmetric: use GMRES.")
         self.apply(pc, b, x)
 
     @property
     def is_symmetric(self) -> bool:
+        """Whether A is symmetric, as far as the coarse matrix says."""
         if self.inner:
             return self.inner.is_symmetric
         known, symmetric = self.coarse_matrix.isSymmetricKnown()
@@ -188,7 +216,7 @@ class AuxiliarySpace(Preconditioner):
         self.embedding.multTranspose(residual, self.coarse_b)
         with event("CoarseSolve"):
             self.coarse.solve(self.coarse_b, self.coarse_x)
-        self.coarse_x.scale(self.length)
+        self.coarse_x.scale(self.overcorrection)
         return self.coarse_x
 
     def _residual(self, b: PETSc.Vec, x: PETSc.Vec, matrix: PETSc.Mat = None) -> PETSc.Vec:

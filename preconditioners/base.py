@@ -1,4 +1,4 @@
-"""What the preconditioners share: options, nested solvers, log events."""
+"""What the preconditioners share: options and nested solvers."""
 
 from collections.abc import Sequence
 
@@ -17,9 +17,9 @@ class Preconditioner(Context):
         return pc
 
 
-def choice(pc: PETSc.PC, name: str, allowed: Sequence[str]) -> str:
-    """The option `name` of `pc`. The first allowed value is the default."""
-    value = PETSc.Options(pc.getOptionsPrefix()).getString(name, allowed[0])
+def choice(pc: PETSc.PC, name: str, allowed: Sequence[str], default: str | None = None) -> str:
+    """The option `name` of `pc`. Without a `default`, that is the first allowed value."""
+    value = PETSc.Options(pc.getOptionsPrefix()).getString(name, default or allowed[0])
     if value not in allowed:
         raise ValueError(
             f"The option {pc.getOptionsPrefix() or ''}{name} is {value!r}: "

@@ -7,7 +7,7 @@
  *
  * Entries are kept as STORED: double, float, or 16-bit multiples of a unit, of which each row and
  * each inverse has its own. Arithmetic is in REAL: double, which makes a sweep a linear map to
- * round-off, or with 16-bit entries float, and then it SINGLE_ARITHMETIC.
+ * round-off, or with 16-bit entries float, with SINGLE_ARITHMETIC.
  */
 #include <tgmath.h>
 #include <stdint.h>

@@ -4,18 +4,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import event
+from mcsflow.common.tuning import TUNING
 
 from . import multigrid
 
-MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 400,
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "jacobi",
-}
-_DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 500, **MULTIGRID}
-ROUND_OFF = 2e-16
+EPSILON = 2e-16  # of double precision
+
+
+def multigrid_options(threshold: float) -> dict[str, object]:
+    """The options of GAMG for a scalar Laplacian."""
+    return multigrid.gamg_options(threshold) | {
+        "mg_levels_ksp_type": "chebyshev",
+        "mg_levels_ksp_max_it": TUNING.laplacian_chebyshev_iterations,
+        "mg_levels_pc_type": "jacobi",
+    }
 
 
 class PressureLaplacian:
@@ -43,11 +45,16 @@ class PressureLaplacian:
         self.constant.normalize()
         self.work = constant.duplicate()
         self.prefix = prefix
-        self.defaults = {**_DEFAULTS, "pc_gamg_threshold": threshold}
+        self.defaults = multigrid_options(threshold) | {
+            "ksp_type": "cg",
+            "ksp_norm_type": "unpreconditioned",
+            "ksp_max_it": TUNING.max_iterations,
+        }
         self.ksp = PETSc.KSP()
-        self.refill(B, weights)
+        self.excess = 0.0
+        self.update(B, weights)
 
-    def refill(self, B: PETSc.Mat, weights: PETSc.Vec) -> None:
+    def update(self, B: PETSc.Mat, weights: PETSc.Vec) -> None:
         """Take new values, for which the constant pressure is the same. Keeps the aggregates."""
         with event("LaplaceSetUp"):
             self.B = B
@@ -56,7 +63,8 @@ class PressureLaplacian:
             matrix = _product_with_transpose(self.weighted, B)
             if self.singular:
                 pin_first_row(matrix)
-            if multigrid.refill(self.ksp, matrix):
+            multigrid.update(self.ksp, matrix)
+            if self.ksp:
                 return
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[self.constant], comm=B.comm))
@@ -80,7 +88,7 @@ class PressureLaplacian:
     def remove_gradient(self, f: PETSc.Vec) -> PETSc.Vec:
         """Take Bᵀ p out of f so that what is left is least, and return p."""
         self.weighted.mult(f, self.work)
-        p = self._solve(rtol=1e-14, atol=0)
+        p = self._solve(rtol=TUNING.laplacian_rtol, atol=0)
         p.scale(-1)
         self.B.multTransposeAdd(p, f, f)
         p.scale(-1)
@@ -90,7 +98,7 @@ class PressureLaplacian:
         """Change u by the least that makes B u = g to round-off."""
         self.B.mult(u, self.work)
         self.work.aypx(-1, g)
-        correction = self._solve(rtol=1e-14, atol=ROUND_OFF * u.norm() / 10)
+        correction = self._solve(rtol=TUNING.laplacian_rtol, atol=EPSILON * u.norm() / 10)
         self.weighted.multTransposeAdd(correction, u, u)
 
     def _solve(self, rtol: float, atol: float) -> PETSc.Vec:
@@ -105,9 +113,9 @@ class PressureLaplacian:
 
     def _excess(self, p: PETSc.Vec, wanted: float) -> float:
         matrix = self.ksp.getOperators()[0]
-        attainable = ROUND_OFF * matrix.norm(PETSc.NormType.INFINITY) * p.norm()
+        attainable = EPSILON * matrix.norm(PETSc.NormType.INFINITY) * p.norm()
         residual = (matrix @ p - self.work).norm()
-        return residual and residual / max(wanted, attainable)
+        return residual / max(wanted, attainable) if residual else 0.0
 
 
 def _product_with_transpose(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:

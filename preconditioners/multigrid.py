@@ -6,10 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import default_options
+from mcsflow.common.tuning import TUNING
 
-CACHED = 5000  # rows up to which the form of a matrix matters little
-# MUMPS's estimate of its work space differs from run to run, and it fails if that is too small.
-MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": TUNING.mumps_extra_workspace}
 
 
 class SetUpError(ArithmeticError):
@@ -26,7 +25,7 @@ def set_up(ksp: PETSc.KSP, defaults: Mapping[str, object]) -> None:
 def set_up_above_gamg(
     ksp: PETSc.KSP, defaults: Mapping[str, object], below: Mapping[str, object]
 ) -> None:
-    """As `set_up` for PCMG, whose coarsest level gets the defaults `below`.
+    """Set up PCMG, whose coarsest level gets the defaults `below`.
 
     GAMG needs the near null space there, on a matrix that exists only once PCMG is set up.
     """
@@ -64,43 +63,61 @@ def _injected(prolongation: PETSc.Mat, vectors: list[PETSc.Vec]) -> list[PETSc.V
     return found
 
 
-def refill(ksp: PETSc.KSP, matrix: PETSc.Mat) -> bool:
-    """Give GAMG the values of `matrix`, and keep its aggregates. False if that cannot be done."""
-    if not ksp or ksp.pc.getType() != "gamg":
-        return False
-    own = ksp.getOperators()[1]
-    if own.getInfo()["nz_used"] != matrix.getInfo()["nz_used"]:
-        return False
+def gamg_options(threshold: float) -> dict[str, object]:
+    return {
+        "pc_type": "gamg",
+        "pc_gamg_coarse_eq_limit": TUNING.gamg_coarsest_rows,
+        "pc_gamg_threshold": threshold,
+    }
+
+
+def update(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    """Give GAMG the values of `matrix`, and keep its aggregates.
+
+    If that cannot be done, `ksp` is destroyed, and is then false.
+    """
+    own = ksp.getOperators()[1] if ksp and ksp.pc.getType() == "gamg" else None
+    if own is None or own.getInfo()["nz_used"] != matrix.getInfo()["nz_used"]:
+        ksp.destroy()
+        return
     matrix.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     _setup_and_free_products(ksp)
-    return True
 
 
-def strengthen(ksp: PETSc.KSP, wanted: bool) -> float:
-    """The factor for the result of one GAMG cycle, whose least eigenvalue is 0.3 to 0.4 if deep.
+def overcorrect(ksp: PETSc.KSP, wanted: bool) -> float:
+    """The factor on the result of one GAMG cycle, which corrects too little.
 
-    A deep one also visits its second level twice. The lower ones would only add messages.
+    A deep cycle is also made to visit its second level twice. A full W-cycle would only add
+    messages.
     """
     pc = ksp.pc
     if (ksp.type, pc.type) != ("preonly", "gamg") or (levels := pc.getMGLevels()) < 3:
         return 1.0
     if levels > 3 and not PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_mg_cycle_type"):
         pc.setMGCycleTypeOnLevel(levels - 1, pc.MGCycleType.W if wanted else pc.MGCycleType.V)
-    return 1.0 if not wanted else 1.1 if levels == 3 else 1.3
+    if not wanted:
+        return 1.0
+    return TUNING.overcorrection if levels == 3 else TUNING.overcorrection_deep
 
 
 def _setup_and_free_products(ksp: PETSc.KSP) -> None:
-    """Without the work arrays that PETSc keeps with matrix products, unless it is told to."""
+    """Set up, without the work arrays that PETSc keeps with matrix products unless told to.
+
+    A solver that fails is destroyed, so that nobody goes on with it.
+    """
     faster = {"matptap_via": "rap"} if ksp.comm.size == 1 else {}
     with default_options(None, {"mat_product_clear": True, **faster}):
         try:
             ksp.setUp()
         except PETSc.Error:
             ksp.incRef()  # PETSc can crash when it destroys a GAMG that is half built.
+            ksp.destroy()
             raise
     if ksp.comm.tompi4py().allreduce(_has_failed(ksp.pc)):
+        prefix = ksp.getOptionsPrefix()
+        ksp.destroy()
         raise SetUpError(
-            f"The solver with the options {ksp.getOptionsPrefix()}* could not be set up. A "
+            f"The solver with the options {prefix}* could not be set up. A "
             "factorisation fails so if it runs out of work space: choose another, such as GAMG."
         )
     if all(ksp.getOperators()[1].isSymmetricKnown()):
@@ -108,7 +125,7 @@ def _setup_and_free_products(ksp: PETSc.KSP) -> None:
 
 
 def _levels(pc: PETSc.PC) -> int:
-    """Zero if it is no multigrid."""
+    """The number of levels, or zero if it is no multigrid."""
     return pc.getMGLevels() if pc.getType() in ("mg", "gamg") else 0
 
 
@@ -121,7 +138,7 @@ def _multiply_by_blocks(pc: PETSc.PC) -> None:
     for level in range(1, _levels(pc)):
         smoother = pc.getMGSmoother(level)
         matrix = smoother.getOperators()[1]
-        if matrix.getBlockSize() > 1 and matrix.size[0] > CACHED:
+        if matrix.getBlockSize() > 1 and matrix.size[0] > TUNING.blocked_rows:
             # A copy is converted, or PETSc would take the matrix for changed, and start again.
             blocked = matrix.copy()
             blocked.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -11,7 +11,7 @@ from .unknowns import Unknowns
 
 
 class PetscSweep:
-    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
+    """Relaxation of A x = b on the rows of `layout`, once `factorise` has given it A.
 
     PCPATCH walks a DMPlex and asks for the patch matrices. It gets the graph of the rank's
     matrix as a one-dimensional plex, so the mesh needs no overlap of any kind.
@@ -29,7 +29,7 @@ class PetscSweep:
         self.order = _index_set(np.arange(len(layout.patches)))
         self.pc = PETSc.PC()
 
-    def fill(self, rows: BlockRows) -> bool:
+    def factorise(self, rows: BlockRows) -> bool:
         """Take A, and invert it on the patches. Collective."""
         layout = self.layout
         whole = assemble(rows, layout.size, layout.comm)

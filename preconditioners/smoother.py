@@ -1,13 +1,16 @@
-"""Patch relaxation as a PETSc preconditioner."""
+"""Patch relaxation, an overlapping Schwarz method, as a PETSc preconditioner."""
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import event
+from mcsflow.common.settings import explained
+from mcsflow.common.tuning import TUNING
 
 from .base import Preconditioner, choice
 from .layout import Layout
@@ -15,6 +18,19 @@ from .patches import Patches
 from .pcpatch import PetscSweep
 from .rows import BlockRows, block_rows
 from .sweep import PRECISIONS, CompiledSweep
+
+
+@dataclass(frozen=True)
+class SmootherConfig:
+    """The defaults of the options `precision` and `arithmetic`."""
+
+    min_precision: str = explained(
+        "16 bits (short) suit an A without nearly rigid parts. Poor patches get more.", "single"
+    )
+    arithmetic: str = explained(
+        "It is single if the Krylov method can do with a cycle that is linear only to 1e-6.",
+        "double",
+    )
 
 
 class PatchSmoother(Preconditioner):
@@ -34,8 +50,8 @@ class PatchSmoother(Preconditioner):
     composition  multiplicative | additive
     backend      compiled | pcpatch              pcpatch also takes PETSc's pc_patch_* options
     precision    auto | short | single | double  of the compiled back end's stored entries. auto is
-                                                 the attribute `leanest`, at first single, or more
-                                                 if patches are ill-conditioned
+                                                 the `min_precision` of `config`, or more if patches
+                                                 are ill-conditioned
     arithmetic   double | single                 of a multiplicative sweep with short entries. In
                                                  single it is faster, but linear only to about 1e-6
     damping      0.25                            factor on an additive sweep
@@ -45,10 +61,15 @@ class PatchSmoother(Preconditioner):
         self,
         labels: Callable[[str], np.ndarray],
         kinds: Sequence[str] = ("edge", "facet", "vertex"),
+        config: SmootherConfig | None = None,
     ) -> None:
         self.labels = labels
         self.kinds = kinds
-        self.leanest = "single"
+        self.config = config or SmootherConfig()
+
+    def update(self, config: SmootherConfig) -> None:
+        """Use another configuration from the next set-up on."""
+        self.config = config
 
     def create(self, pc: PETSc.PC) -> None:
         self.pattern: bytes | None = None  # a digest of the columns for which the layout is made
@@ -62,13 +83,13 @@ class PatchSmoother(Preconditioner):
                 self.size = matrix.getBlockSize()
                 if self.size == 1:  # which is also what a matrix says that was never told
                     self.size = matrix.getSize()[0] // comm.allreduce(len(self.labels(self.kind)))
-            self.arithmetic = choice(pc, "arithmetic", ("double", "single"))
+            self.arithmetic = choice(pc, "arithmetic", ("double", "single"), self.config.arithmetic)
             rows = block_rows(matrix, self.size)
             pattern = hashlib.sha1(rows.columns.tobytes()).digest()
             if comm.allreduce(pattern != self.pattern):
                 self._lay_out(pc, rows.columns)
                 self.pattern = pattern
-            self._fill(rows)
+            self._factorise(rows)
 
     def _read_options(self, pc: PETSc.PC) -> None:
         self.kind = choice(pc, "patches", self.kinds)
@@ -77,7 +98,9 @@ class PatchSmoother(Preconditioner):
         self.wanted = choice(pc, "precision", ("auto", *PRECISIONS))
         self.additive = self.composition == "additive"
         if self.additive:
-            self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal("damping", 0.25)
+            self.damping = PETSc.Options(pc.getOptionsPrefix()).getReal(
+                "damping", TUNING.additive_damping
+            )
 
     def _lay_out(self, pc: PETSc.PC, columns: np.ndarray) -> None:
         comm = pc.comm.tompi4py()
@@ -92,7 +115,7 @@ class PatchSmoother(Preconditioner):
 
     @property
     def _least(self) -> str:
-        return self.leanest if self.wanted == "auto" else self.wanted
+        return self.config.min_precision if self.wanted == "auto" else self.wanted
 
     def _rounds(self, precision: str) -> bool:
         return self.arithmetic == "single" and precision == "short" and not self.additive
@@ -108,8 +131,8 @@ class PatchSmoother(Preconditioner):
     def precision(self) -> str:
         return self.sweep.precision
 
-    def _fill(self, rows: BlockRows) -> None:
-        """A precision that has once been left behind is not tried again."""
+    def _factorise(self, rows: BlockRows) -> None:
+        """Invert on the patches, in the least precision that will do. None is tried twice."""
         names = list(PRECISIONS)
         for precision in names[max(map(names.index, (self.precision, self._least))) :]:
             if (precision, self._rounds(precision)) != (
@@ -117,7 +140,7 @@ class PatchSmoother(Preconditioner):
                 self.sweep.single_arithmetic,
             ):
                 self.sweep = self._compiled(precision)
-            if self.sweep.fill(rows):
+            if self.sweep.factorise(rows):
                 return
         raise np.linalg.LinAlgError("The matrix is singular on a patch.")
 
@@ -152,5 +175,5 @@ class PatchSmoother(Preconditioner):
         viewer.printfASCII(
             f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
             f"back end {self.backend}, {self.precision} precision"
-            f"{', rounded to single' * self.sweep.single_arithmetic}\n"
+            f"{', rounded to single' if self.sweep.single_arithmetic else ''}\n"
         )

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.backend.compiled import Library, Record
+from mcsflow.common.tuning import TUNING
 
 from .layout import Layout
 from .rows import BlockRows, chunks
@@ -13,8 +14,8 @@ from .unknowns import Unknowns
 
 # The types in C and NumPy, and the entries of an inverse from which too few digits are left.
 PRECISIONS = {
-    "short": ("int16_t", np.int16, 1e3),
-    "single": ("float", np.float32, 1e4),
+    "short": ("int16_t", np.int16, TUNING.int16_limit),
+    "single": ("float", np.float32, TUNING.single_limit),
     "double": ("double", np.float64, 1e300),
 }
 _SOURCES = [Path(__file__).with_name(name) for name in ("factor.c", "sweep.c")]
@@ -22,7 +23,7 @@ _SINGULAR, _TOO_LARGE, _SOUND = range(3)  # of factor.c
 
 
 class CompiledSweep:
-    """Relaxation of A x = b on the rows of `layout`, once `fill` has given it A.
+    """Relaxation of A x = b on the rows of `layout`, once `factorise` has given it A.
 
     A sweep magnifies rounding errors by the entries of the inverses. With `check_conditioning` it
     refuses those that are too large for its precision. With `single_arithmetic` it computes in
@@ -43,7 +44,7 @@ class CompiledSweep:
         self.single_arithmetic = single_arithmetic
         self.unknowns = Unknowns(layout, single_arithmetic)
         stored, entry, _ = PRECISIONS[precision]
-        limit = PRECISIONS[precision if check_conditioning else "double"][2]
+        limit = float(PRECISIONS[precision if check_conditioning else "double"][2])
         mask = np.min_scalar_type(2**layout.width - 1)
         macros = {"SIZE": layout.size, "WIDTH": layout.width, "MASK": f"{mask.name}_t"}
         macros |= {
@@ -56,7 +57,7 @@ class CompiledSweep:
         block = np.dtype((entry, layout.size**2))
         member = np.dtype([("row", np.int32), ("masks", mask, 2)], align=True)
 
-        # Each array of blocks has one to spare, since a rough sweep reads past a block's end.
+        # Each array of blocks has one to spare, since single arithmetic reads past a block's end.
         self.blocks = np.empty((layout.stored + 1, layout.width), block)
         self.inverse_diagonal = np.empty(layout.owned + 1, block)
         self.core_size = np.empty(len(patches), np.int32)
@@ -79,7 +80,7 @@ class CompiledSweep:
     def _no_places(self) -> np.ndarray:
         return np.full(len(self.layout.rows), -1, np.int32)
 
-    def fill(self, rows: BlockRows) -> bool:
+    def factorise(self, rows: BlockRows) -> bool:
         """Take A, and invert it on the patches. False if an entry passes the limit. Collective."""
         layout = self.layout
         verdict = _SOUND

@@ -2,6 +2,7 @@
 
 import time
 from typing import Any
+from unittest.mock import patch
 
 import firedrake as fd
 import fluids
@@ -9,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import mcsflow as mf
+from mcsflow.solvers import krylov
 
 COMM = fd.COMM_WORLD
 ROUNDS = ("VecScatterBegin", "SFBcastBegin", "SFReduceBegin")  # in which neighbours exchange
@@ -31,8 +33,9 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
     PETSc.Log.begin()
     solver, seen = mf.StokesSolver(problem), []
     report = solver.solve().report
-    system, whole = solver._system, PETSc.Log.Event("steps")
-    plain = system.krylov_method
+    cycle = solver._workspace.solver.linear.set_up.cycle.context
+    whole = PETSc.Log.Event("steps")
+    plain = krylov.create
 
     def counting(ksp: PETSc.KSP, step: int, residual: float) -> None:
         if seen:
@@ -44,17 +47,17 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
         seen.append((time.perf_counter(), rounds, *sizes))
         whole.begin()
 
-    def watched() -> PETSc.KSP:
-        ksp = plain()
+    def watched(*arguments: Any) -> PETSc.KSP:
+        ksp = plain(*arguments)
         ksp.setMonitor(counting)
         return ksp
 
-    system.krylov_method = watched
-    solver.solve()
+    with patch.object(krylov, "create", watched):
+        solver.solve()
     whole.end()
     each = np.subtract(seen[-1], seen[0]) / report.iterations
     names = "step_seconds", "rounds", "messages", "bytes", "reductions"
-    smoother = system.saddle.cycle.patches
+    smoother = cycle.patches
     layout = smoother.layout
     work = 6 * np.diff(layout.patches.start) + smoother.sweep.core_size**2  # in blocks
     stages = np.array(COMM.allgather([part.sum() for part in np.split(work, layout.stages[1:-1])]))
@@ -64,5 +67,5 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
         **dict(zip(names, np.max(COMM.allgather(each), axis=0), strict=True)),
         "stages": stages.shape[1],
         "sweep_imbalance": stages.max(axis=0).sum() / stages.sum(axis=1).mean(),
-        "levels": system.saddle.cycle.coarse.pc.getMGLevels(),
+        "levels": cycle.coarse.pc.getMGLevels(),
     }

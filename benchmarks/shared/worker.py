@@ -40,8 +40,6 @@ def solve(
     The method "own" is HDG, given as a user's function. With a `folder`, the flow is also saved,
     written and loaded there.
     """
-    from mcsflow.paper.rows import peak_bytes
-
     if method == "own":
         from cases import own_hdg as method
     mesh = make_mesh(level, **mesh_options)
@@ -54,13 +52,39 @@ def solve(
     report = flow.report
     row = {name: getattr(report, name) for name in ("method", "cells", "unknowns", "iterations")}
     row |= {"seconds": seconds, "phases": {"problem": seconds - report.seconds, **report.phases}}
-    peaks = np.array(COMM.allgather(peak_bytes())) / 2**20
-    row |= {"peak_mb": peaks.sum(), "largest_rank_mb": peaks.max()}
+    row |= _peaks()
     if folder:
         row |= _files(flow, Path(folder))
     if errors:
         row["errors"] = mf.paper.errors(flow)
     return row
+
+
+def _peaks() -> Row:
+    from mcsflow.paper.rows import peak_bytes
+
+    peaks = np.array(COMM.allgather(peak_bytes())) / 2**20
+    return {"peak_mb": peaks.sum(), "largest_rank_mb": peaks.max()}
+
+
+def outlet(level: int, resistance: float | None) -> Row:
+    """Solve a flow through the paper's cube twice, into a Resistance or else into a Pressure."""
+    rate = fd.Constant(1)
+    end = mf.Pressure(0) if resistance is None else mf.Resistance(resistance)
+    sides = {"x0": mf.Inflow(rate), "x1": end, ("y0", "y1", "z0", "z1"): mf.NoSlip()}
+    solver = mf.StokesSolver(mf.StokesProblem(make_mesh(level), 1, None, sides))
+    first = solver.solve().report
+    row = {"seconds": first.seconds, "iterations": first.iterations, **_peaks()}
+    rate.assign(2)
+    return row | {"set_up_again": "set-up" in solver.solve().report.phases}
+
+
+def regime(name: str) -> Row:
+    """Time a case of regimes.py, after a first run that loads its kernels."""
+    from regimes import REGIMES
+
+    iterations = REGIMES[name]().krylov
+    return {"seconds": _best(REGIMES[name], 3), "iterations": iterations, **_peaks()}
 
 
 def _files(flow: mf.Flow, folder: Path) -> Row:
@@ -132,6 +156,7 @@ def small_job() -> Row:
 
 def refill(level: int) -> Row:
     """Time a first set-up, a second one for a new viscosity field, and the error estimate."""
+    from mcsflow.discretisation.lowest_order import LowestOrder
     from mcsflow.flows.estimate import error_indicator
     from mcsflow.problems.problem import model_of
 
@@ -145,13 +170,13 @@ def refill(level: int) -> Row:
         viscosity.interpolate(1 + 3 * x[1] * x[2])
         flow = solver.solve()
     fields = flow.velocity, flow.pressure, flow.viscosity
-    topology = model_of(problem).topology
+    dofs = LowestOrder(model_of(problem).topology)
     return {
         "first": first.phases["set-up"],
         "again": flow.report.phases["set-up"],
         "steps": [first.iterations, flow.report.iterations],
         "seconds": first.seconds,
-        "estimate": _best(lambda: error_indicator(topology, *fields, flow.dissipation), 1),
+        "estimate": _best(lambda: error_indicator(dofs, *fields, flow.dissipation), 1),
     }
 
 
@@ -178,7 +203,8 @@ def cavity(boxes: int, reynolds: float = 1000) -> Row:
     flow = mf.solve(problem)
     report = flow.report
     sizes = {"cells": report.cells, "newton_steps": report.newton_steps, "steps": report.iterations}
-    return {**sizes, "seconds": report.seconds, **fluids.cavity_extrema(flow)}
+    costs = {"seconds": report.seconds, "iterations": report.iterations, **_peaks()}
+    return sizes | costs | fluids.cavity_extrema(flow)
 
 
 def time_steps(flow: str, cells: int, steps: int = 30) -> Row:
@@ -236,16 +262,15 @@ def kernels(level: int) -> Row:
     """Return the seconds and the bytes, over all ranks, of a Krylov iteration's main kernels."""
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
     solver.solve()
-    system = solver._system
-    smoother = system.saddle.cycle.patches
+    set_up = solver._workspace.solver.linear.set_up
+    block = set_up.system.block
+    smoother = set_up.cycle.context.patches
     sweep, patches = smoother.sweep, range(len(smoother.layout.patches))
-    free, assembled = (
-        system.saddle.block.as_matrix(),
-        system.saddle.block.assemble().convert("baij"),
-    )
+    free = block.as_matrix()
+    assembled = block.assemble().convert("baij")
     x, y = free.createVecs()
     x.setRandom()
-    vector, cells = 8 * x.local_size, len(system.model.topology.volumes)
+    vector, cells = 8 * x.local_size, len(block.topology.volumes)
     stream, swept = np.ones((2, 2**26)), sweep.bytes + 3 * sweep.b.nbytes
     timed = {
         "reading two vectors": (lambda: stream[0] @ stream[1], stream.nbytes),

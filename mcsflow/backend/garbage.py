@@ -1,4 +1,8 @@
-"""Giving memory back: Python's garbage, PETSc's and the C library's."""
+"""Giving memory back: Python's garbage, PETSc's and the C library's.
+
+Firedrake's Functions refer to themselves, so only a full collection frees them. Python starts one
+by the number of objects, whatever their size, and so only after hundreds of solves.
+"""
 
 import ctypes
 import gc
@@ -9,6 +13,12 @@ from mpi4py import MPI
 
 from mcsflow.backend.lifetimes import collect
 
+# A solve leaves about 400 bytes of garbage a cell. From so many cells on, that is worth the tenth
+# of a second that a full collection takes.
+LARGE = 100_000
+
+_uncollected = 0  # the cells of this process's solves since its last full collection
+
 
 def release_memory(comm: MPI.Comm) -> None:
     """Give back what has been freed. PETSc holds on to it in parallel, and the C library too."""
@@ -17,40 +27,35 @@ def release_memory(comm: MPI.Comm) -> None:
         trim(0)
 
 
-class Litter:
-    """Firedrake's Functions refer to themselves, so only Python's full collection frees them.
+def collect_if_due(cells: int) -> None:
+    """Before a solve on so many cells a rank, collect what earlier ones left, if that is much."""
+    global _uncollected
+    if _uncollected >= LARGE:
+        gc.collect()
+        _uncollected = 0
+    _uncollected += cells
 
-    That comes by the number of objects, whatever their size, and so after hundreds of solves.
+
+@contextmanager
+def gc_paused(cells: int) -> Iterator[None]:
+    """Pause Python's collector during a large solve.
+
+    All garbage then stays in the youngest generation, which `collect_if_large` visits quickly.
     """
+    pauses = cells >= LARGE and gc.isenabled()
+    if pauses:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pauses:
+            gc.enable()
 
-    MOST_CELLS = 100_000  # whose solves may leave their 400 bytes a cell lying
-    cells = 0
 
-    @classmethod
-    def make_room(cls, cells: int) -> None:
-        """Collect what earlier solves have left if it is much, before one on so many cells."""
-        if cls.cells >= cls.MOST_CELLS:
-            gc.collect()
-            cls.cells = 0
-        cls.cells += cells
-
-    @classmethod
-    @contextmanager
-    def kept_young(cls, cells: int) -> Iterator[None]:
-        """Hold off collections in a large solve. That only spares `clear` the old objects."""
-        holds = cells >= cls.MOST_CELLS and gc.isenabled()
-        if holds:
-            gc.disable()
-        try:
-            yield
-        finally:
-            if holds:
-                gc.enable()
-
-    @classmethod
-    def clear(cls, comm: MPI.Comm, cells: int) -> None:
-        """Before the peak of a solve on so many cells a rank, if it is large. Collective."""
-        if cells >= cls.MOST_CELLS:
-            gc.collect(generation=2 if gc.isenabled() else 0)
-            release_memory(comm)
-            cls.cells = cells
+def collect_if_large(comm: MPI.Comm, cells: int) -> None:
+    """Free all that can be freed before the peak of a solve on so many cells a rank. Collective."""
+    global _uncollected
+    if cells >= LARGE:
+        gc.collect(generation=2 if gc.isenabled() else 0)
+        release_memory(comm)
+        _uncollected = cells

@@ -1,5 +1,6 @@
 """Every use of a Firedrake name that is not promised to stay. Its test guards it."""
 
+import math
 import pydoc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -111,14 +112,14 @@ def cell_table(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
 
 
 def slate_cell_matrices(tensor: fd.slate.TensorBase, mesh: fd.MeshGeometry) -> np.ndarray:
-    """The matrix of a Slate expression on each of the rank's own cells.
+    """The matrix or the vector of a Slate expression on each of the rank's own cells.
 
     `assemble` has no way to give these, and is many times slower on a mixed space.
     """
     allow_empty_ranks(mesh)
     ((_, info),) = compile_expression(tensor)
     shape = tuple(int(n) for n in tensor.shape)
-    matrices = _without_vec(op2.Dat(mesh.cell_set ** (shape[0] * shape[1])))
+    matrices = _without_vec(op2.Dat(mesh.cell_set ** math.prod(shape)))
     needs = info.active_domain_numbers
     given = tensor.coefficients()
     functions = [mesh.coordinates] if needs.coordinates else []

@@ -65,6 +65,14 @@ def projected_jump(spaces: Spaces, state: Expr | None = None) -> fd.slate.Tensor
     return fd.Tensor(cell_boundaries(spaces, ufl.dot(m, k) / area)).inv * fd.Tensor(moments)
 
 
+def lifted_strain(spaces: Spaces, tau: Expr, state: Expr) -> fd.slate.TensorBase:
+    """(τ, ε(u)) + (τ n, Π¹(û − u)_t) on each cell, for a `state` (u, û). For order 2."""
+    jump = spaces.tangents * fd.TrialFunction(spaces.facet_velocity)
+    lifting = fd.Tensor(cell_boundaries(spaces, ufl.dot(tau * fd.FacetNormal(spaces.mesh), jump)))
+    within = fd.Tensor(inside(spaces, ufl.inner(tau, strain(fd.split(state)[0])), 2))
+    return within + lifting * projected_jump(spaces, state)
+
+
 def facet_mass(spaces: Spaces, weight: Expr) -> fd.slate.TensorBase:
     """weight (û, v̂) on each cell's boundary."""
     m, k = (spaces.tangents * w(spaces.facet_velocity) for w in (fd.TrialFunction, fd.TestFunction))

@@ -1,4 +1,7 @@
-"""The HDG method: section 4 of the paper, and its order 2. Its ν is twice the viscosity."""
+"""The hybridised discontinuous Galerkin (HDG) method: section 4 of the paper, and its order 2.
+
+Its ν is twice the viscosity.
+"""
 
 import firedrake as fd
 import ufl
@@ -38,7 +41,7 @@ def a_block(spaces: Spaces, nu: Expr, alpha: Expr) -> fd.slate.TensorBase:
 
 
 def second_order(spaces: Spaces, nu: Expr, alpha: Expr) -> fd.slate.TensorBase:
-    """The same without ω, and with the jump projected on linear functions.
+    """The form of order 2: it has no ω, and its jump is projected on linear functions.
 
     A ν that varies within the cell raises the penalty, by the changes of its logarithm along the
     six edges.

@@ -60,7 +60,7 @@ def facet_means(
 def second_order_interpolant(
     dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
-    """At order 2: those of g·c and of g's components, on the reference facet."""
+    """The L² projections of g·c and of g's two components, on the reference facet."""
     spaces = dofs.spaces
     area = stretch(dofs.spaces.mesh)
     (v, v_hat) = fd.TestFunctions(spaces.kinematic)
@@ -78,7 +78,7 @@ def second_order_interpolant(
 def lowest_order_interpolant(
     dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
-    """At order 1: the paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
+    """The paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
     topology = dofs.topology
     mesh = dofs.topology.mesh
     spin = dofs.fields[2]
@@ -101,7 +101,7 @@ def lowest_order_interpolant(
 
 
 def _projected_curl(mesh: fd.MeshGeometry, g: Expr) -> Expr:
-    """Its mean normal part on a facet is the curl of g's linear projection there."""
+    """A vector whose mean normal part on a facet is the curl of g's linear projection there."""
     inverse_covariance = ufl.as_matrix([[24, 12], [12, 24]])  # of the reference triangle
     edges = ufl.geometry.FacetJacobian(mesh)
     return ufl.cross(edges * ufl.inv(edges.T * edges) * inverse_covariance * from_centre(mesh), g)

@@ -80,3 +80,8 @@ def galerkin(A: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
 def as_vector(comm: MPI.Comm, values: np.ndarray, block: int = 1) -> PETSc.Vec:
     """A vector that shares its memory with the contiguous array `values`."""
     return PETSc.Vec().createWithArray(values.reshape(-1), bsize=block, comm=comm)
+
+
+def divided(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """values / scale, and zero where the scale is zero."""
+    return np.divide(values, scale, out=np.zeros_like(values), where=scale != 0)

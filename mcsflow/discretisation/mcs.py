@@ -1,4 +1,4 @@
-"""The MCS method: section 5 of the paper. Its ν is twice the viscosity.
+"""The mass-conserving mixed stress (MCS) method: section 5 of the paper. Its ν is 2 viscosity.
 
 Order 2 is that of Kogler, Lederer and Schöberl (arXiv:2207.08481). Its stresses are weakly
 symmetric as they are (`stresses.py`), so it has no ω.
@@ -14,11 +14,10 @@ from mcsflow.discretisation.forms import (
     inside,
     jump,
     kappa,
-    projected_jump,
-    strain,
+    lifted_strain,
 )
 from mcsflow.discretisation.spaces import Spaces
-from mcsflow.discretisation.stresses import Stresses
+from mcsflow.discretisation.stresses import Stresses, stresses_of
 
 
 def stress_mass(stresses: Stresses, nu: Expr) -> ufl.Form:
@@ -33,14 +32,12 @@ def pairing(stresses: Stresses, state: Expr) -> fd.slate.TensorBase:
     """
     spaces = stresses.spaces
     tau = stresses.test
-    (u, u_hat, *omega) = fd.split(state)
+    if spaces.order == 2:
+        return lifted_strain(spaces, tau, state)
+    u, u_hat, omega = fd.split(state)
     traction = tau * fd.FacetNormal(spaces.mesh)
-    if spaces.order == 1:
-        on_facets = cell_boundaries(spaces, dot(traction, jump(spaces, u, u_hat)))
-        return fd.Tensor(inside(spaces, inner(tau, grad(u) - kappa(*omega)), 2) + on_facets)
-    j = spaces.tangents * fd.TrialFunction(spaces.facet_velocity)
-    F = fd.Tensor(cell_boundaries(spaces, dot(traction, j)))
-    return fd.Tensor(inside(spaces, inner(tau, strain(u)), 2)) + F * projected_jump(spaces, state)
+    on_facets = cell_boundaries(spaces, dot(traction, jump(spaces, u, u_hat)))
+    return fd.Tensor(inside(spaces, inner(tau, grad(u) - kappa(omega)), 2) + on_facets)
 
 
 def stabilisation(spaces: Spaces, nu: Expr) -> ufl.Form:
@@ -53,7 +50,7 @@ def stabilisation(spaces: Spaces, nu: Expr) -> ufl.Form:
 
 def a_block(spaces: Spaces, nu: Expr) -> fd.slate.TensorBase:
     """The form on `spaces.kinematic` that is left when the stress is eliminated, cell by cell."""
-    stresses = Stresses(spaces)
+    stresses = stresses_of(spaces)
     M = fd.Tensor(stress_mass(stresses, nu))
     B = pairing(stresses, fd.TrialFunction(spaces.kinematic))
     A = B.T * (M.inv * B)
@@ -62,7 +59,7 @@ def a_block(spaces: Spaces, nu: Expr) -> fd.slate.TensorBase:
 
 def stress(spaces: Spaces, nu: Expr, state: fd.Function) -> fd.Function:
     """σ_h, recovered cell by cell from the kinematic unknowns."""
-    stresses = Stresses(spaces)
+    stresses = stresses_of(spaces)
     M = fd.Tensor(stress_mass(stresses, nu))
     B = pairing(stresses, state)
     return stresses.function(fd.assemble(M.inv * B))

@@ -52,8 +52,8 @@ class Embedding(Context):
             u.array[:] = self.unit * self.topology.vertices.summed(shares).ravel()
 
 
-class FacetFields:
-    """The embedding on some facets, for fields that are given at their corners, `points`."""
+class LinearFields:
+    """The `FacetFields` of order 1, for fields that are given at the corners of each facet."""
 
     def __init__(self, topology: Topology, facets: np.ndarray) -> None:
         self.library = kernels.library(topology.comm, "transfer")

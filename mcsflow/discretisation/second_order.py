@@ -1,36 +1,39 @@
-"""The unknowns of a facet at order 2. What lies inside a cell follows from them.
+"""Order 2: six unknowns of u·n and six of û on each facet."""
 
-A cell has six inner velocities and three slopes of the pressure. The slopes' equations fix three of
-those velocities, and the others, its bubbles, minimise the viscous energy. That is the static
-condensation of Stokes flow. The fields that it leaves hold every divergence-free quadratic one, so
-all other terms are taken in the same space, and stay of third order.
-"""
+from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import scipy.linalg
 import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from mcsflow.backend.digests import digest
+from mcsflow.common.parallel import refuse
 from mcsflow.common.quadrature import rule
-from mcsflow.discretisation import interpolation, p1, reference
-from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.matrices import from_rows, galerkin
-from mcsflow.discretisation.operators.a_block import divided
+from mcsflow.discretisation import interpolation, jumps, p1, penalties, reference
+from mcsflow.discretisation.condensation import condense, without_inner_velocities
+from mcsflow.discretisation.dofs import CellFields, FacetDofs, LowerOrder
+from mcsflow.discretisation.lowest_order import LowestOrder
+from mcsflow.discretisation.matrices import divided, from_rows, galerkin
+from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.operators.assembled import require_overlap
+from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
+from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
 from mcsflow.discretisation.reference import INNER
+from mcsflow.discretisation.shear_rate import PointRate
+from mcsflow.discretisation.spaces import to_corners
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.topology import Topology
-from mcsflow.preconditioners.rows import chunks
 
 _CORNERS = np.eye(3)
 
 
 class SecondOrder(FacetDofs):
-    """Six unknowns of u·n and six of û. Until `condense`, the inner velocities are zero.
+    """The inner velocities follow from the `method`, by `condensation.py`. Without one they are 0.
 
-    Attributes:
-        extension: each owned cell's inner velocities, from the 48 unknowns of its facets.
+    The method's cell matrices for ν = 1 are kept, since they serve any ν that is constant on cells.
     """
 
     order = 2
@@ -38,71 +41,110 @@ class SecondOrder(FacetDofs):
     inner_size = 6
     fields = (slice(0, 6), slice(6, 12))
     loaded = slice(0, 12)
+    samples = 4
+    has_kernels = False
+    memory_factor = 7
+    is_condensed = True
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        method: Method | None = None,
+        grad_div: float = 0.0,
+        stabilised: bool = False,
+    ) -> None:
         super().__init__(topology)
         entries = self.spaces.velocity.cell_node_map().values
         self._inner = entries[:, INNER]
         self._normal = entries[:, :24].reshape(-1, 4, 6)[self.facets.holders]
-        self.extension = np.zeros((len(entries), 6, 48))
+        self.condensation = without_inner_velocities(len(entries))
+        self.unit_operator: ElementMatrices | None = None
+        self._made_for = b""
+        if method is not None:
+            self._condense(method, grad_div, stabilised)
 
-    def condense(self, matrices: np.ndarray) -> None:
-        """Eliminate by Slate's matrices of the viscous term on `spaces.kinematic`, for ν = 1."""
-        D = reference.slope_divergences()
-        count = len(matrices)
-        self._bubbles = scipy.linalg.null_space(D[:, INNER])
-        lifts = np.linalg.pinv(D[:, INNER])
-        self.extension[:] = -lifts @ D[:, :24] @ super().extensions(slice(None))[0]
-        self._compliance = np.empty((count, 3, 3))
-        self._tests = np.empty((count, 6, 3))
-        for cells in chunks(count):
-            rows = self._bubbles.T @ matrices[cells, INNER]
-            self._compliance[cells] = np.linalg.inv(rows[..., INNER] @ self._bubbles)
-            relief = self._bubbles @ self._compliance[cells] @ rows
-            self.extension[cells] -= relief @ np.concatenate(self.extensions(cells), axis=1)
-            self._tests[cells] = lifts - relief[..., INNER] @ lifts
+    def _condense(self, method: Method, grad_div: float, stabilised: bool) -> None:
+        topology = self.topology
+        require_overlap(topology, "order 2")
+        nu = self._unit_viscosity()
+        tensor = method.tensor(self.spaces, nu.expression, grad_div)
+        matrices = resisting = slate_matrices(topology, tensor, f"{method.title} at order 2")
+        if stabilised and method.needs_mean_penalty:  # MCS alone would hardly resist a bubble.
+            penalty = penalties.mean_penalty(self.spaces, topology, nu.mean)
+            resisting = matrices + slate_matrices(topology, penalty, penalties.NAME)
+        try:
+            self.condensation = condense(resisting, self._selections())
+            fault = None
+        except np.linalg.LinAlgError:
+            fault = "The method is singular inside a cell: check that it is stable at order 2."
+        refuse(self.comm, fault)
+        if method.is_built_in:
+            self.unit_operator = ElementMatrices(self, matrices, [0, 1])
+        self._made_for = self._digest(method)
 
-    def pressure(self, means: np.ndarray, inner_residual: np.ndarray) -> np.ndarray:
-        """At each cell's corners, with the slopes that balance the forces on its inside."""
-        slopes = np.einsum("cik,ci->ck", self._tests, inner_residual)
+    def _unit_viscosity(self) -> PositiveField:
+        return uniform_field(self.spaces, len(self.topology.volumes))
+
+    def _digest(self, method: Method) -> bytes:
+        ingredients = method.ingredients(self.spaces, lambda: self._unit_viscosity().expression)
+        return digest(self.comm, ingredients)
+
+    @classmethod
+    def for_method(
+        cls, topology: Topology, method: Method, grad_div: float, stabilised: bool
+    ) -> "SecondOrder":
+        return cls(topology, method, grad_div, stabilised)
+
+    def suits(self, method: Method) -> bool:
+        return self._digest(method) == self._made_for
+
+    def viscous_operator(
+        self, method: Method, nu: PositiveField, grad_div: float, use_kernels: bool
+    ) -> ElementMatrices | None:
+        if self.unit_operator is None or nu.variation is not None:
+            return None
+        return self.unit_operator.times(nu.means)
+
+    def cell_fields(
+        self,
+        state: fd.Function,
+        mean_pressure: np.ndarray,
+        inner_residual: Callable[[], np.ndarray],
+        bubble_load: np.ndarray | None,
+        nu: np.ndarray,
+    ) -> CellFields:
+        condensation = self.condensation
+        slopes = np.einsum("cik,ci->ck", condensation.tests, inner_residual())
         slopes *= np.sign(self.topology.determinants)[:, None]
-        return means[:, None] + slopes @ (np.eye(4)[1:] - 0.25)
-
-    def add_bubbles(self, u: fd.Function, inner_load: np.ndarray, nu: np.ndarray) -> float:
-        """Add the viscous response to the load inside each cell. Returns the rank's work on it."""
-        loads = inner_load @ self._bubbles
-        sizes = np.einsum("cij,cj->ci", self._compliance, loads) / nu[:, None]
-        u.dat.data[self._inner] += sizes @ self._bubbles.T
-        return float(np.vdot(loads, sizes))
+        pressure = mean_pressure[:, None] + slopes @ (np.eye(4)[1:] - 0.25)
+        u = state.subfunctions[0]
+        work = 0.0
+        if bubble_load is not None:
+            loads = bubble_load @ condensation.bubbles
+            sizes = np.einsum("cij,cj->ci", condensation.compliance, loads) / nu[:, None]
+            u.dat.data[self._inner] += sizes @ condensation.bubbles.T
+            work = float(np.vdot(loads, sizes))
+        vorticity = fd.Function(self.spaces.vorticity, name="vorticity").interpolate(fd.curl(u))
+        return CellFields(self.spaces.at_corners(pressure, "pressure"), vorticity, work)
 
     def _fill_velocity(self, x: np.ndarray, entries: np.ndarray) -> None:
         around = self.facets.with_halo(x)[self.facets.of_cells].reshape(-1, 48, 1)
         entries[self._normal] = x[:, self.normal]
-        entries[self._inner] = (self.extension @ around)[..., 0]
-
-    def unpack(self, x: np.ndarray) -> fd.Function:
-        state = fd.Function(self.spaces.kinematic)
-        self._fill_velocity(x, state.dat[0].data_wo)
-        state.dat[1].data_wo[:] = x[:, self.tangential].reshape(-1, 2)
-        return state
-
-    def pack(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
-        u, u_hat = (part.data_ro for part in state.dat)
-        return np.hstack([self.normal_unknowns(u), u_hat.reshape(-1, 6)])
+        entries[self._inner] = (self.condensation.extension @ around)[..., 0]
 
     def normal_unknowns(self, entries: np.ndarray) -> np.ndarray:
         return entries[self._normal]
 
     def _add_velocity_load(self, entries: np.ndarray, f: np.ndarray, inner: np.ndarray) -> None:
-        super()._add_velocity_load(entries, f, inner)
+        f[:, self.normal] += self.normal_unknowns(entries)
         inner += entries[self._inner]
-        f += self.topology.neighbours.summed((inner[:, None] @ self.extension).reshape(-1, 12))
+        f += self.topology.neighbours.summed(
+            (inner[:, None] @ self.condensation.extension).reshape(-1, 12)
+        )
 
     def extensions(self, cells: slice) -> list[np.ndarray]:
-        inner = self.extension[cells]
-        normal, hat = (
-            np.broadcast_to(unit, (len(inner), 24, 48)) for unit in super().extensions(cells)
-        )
+        inner = self.condensation.extension[cells]
+        normal, hat = (np.broadcast_to(unit, (len(inner), 24, 48)) for unit in self._selections())
         return [np.concatenate([normal, inner], axis=1), hat]
 
     def restricted(self, form: ufl.Form) -> tuple[PETSc.Mat, slice]:
@@ -119,7 +161,7 @@ class SecondOrder(FacetDofs):
         values[self._normal, 0] = 1
         columns[self._normal] = own[:, self.normal, None]
         around = 12 * facets.numbers[facets.of_cells][..., None] + np.arange(12)
-        values[self._inner] = self.extension
+        values[self._inner] = self.condensation.extension
         columns[self._inner] = around.reshape(-1, 1, 48)
         if len(factors) == 2:
             hats = own[:, self.tangential].reshape(-1, 1).repeat(48, axis=1)
@@ -149,15 +191,41 @@ class SecondOrder(FacetDofs):
         own = scale[: self.facets.owned]
         return p1.embedding_matrix(self, divided(np.full_like(own, unit), own))
 
-    def p_prolongation(self) -> np.ndarray:
-        """For each owned facet, its unknowns for the paper's six, which are its rigid motions."""
+    def lower_order(self) -> LowerOrder:
+        """The paper's six unknowns of a facet are its rigid motions, which both orders hold."""
+        lowest = LowestOrder(self.topology)
         every = np.arange(self.facets.owned)
         size = self.topology.all_areas[:, None, None] ** 0.5
         both = []
-        for fields in (p1.FacetFields(self.topology, every), self.facet_fields(every)):
+        for fields in (lowest.facet_fields(every), self.facet_fields(every)):
             arms = (fields.points - fields.points[:, :3].mean(axis=1, keepdims=True)) / size
             both.append(np.stack([*map(fields.unknowns, p1.rigid_motions(arms))], axis=2))
-        return both[1] @ np.linalg.inv(both[0])
+        return LowerOrder(lowest, both[1] @ np.linalg.inv(both[0]), [0, 0, 0, 6, 6, 6])
+
+    def sample(self, scalar: Expr) -> np.ndarray:
+        """The samples are the points of the rule of degree 2."""
+        mesh = self.spaces.mesh
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), 2, quad_scheme="default")
+        function = fd.Function(fd.FunctionSpace(mesh, element)).interpolate(scalar)
+        return function.dat.data_ro_with_halos[function.cell_node_map().values]
+
+    def from_samples(self, values: np.ndarray) -> fd.Function:
+        return self.spaces.at_corners(to_corners(values))
+
+    def shear_rate(self, method: Method, use_kernels: bool) -> PointRate:
+        return self._shear_rate
+
+    @cached_property
+    def _shear_rate(self) -> PointRate:
+        return PointRate(self)
+
+    def boundary_means(self, pressure: fd.Function) -> np.ndarray:
+        return interpolation.facet_means(self.topology, pressure, self.topology.exterior, 4)
+
+    def jump_squares(
+        self, velocity: fd.Function, viscosity: fd.Function, u_hat: fd.Function | None
+    ) -> np.ndarray:
+        return jumps.of_quadratic_velocity(self.topology, velocity, viscosity)
 
     def sliding_speeds(self, x: np.ndarray, facets: np.ndarray | slice = slice(None)) -> np.ndarray:
         edges = self._edges(facets)
@@ -181,12 +249,12 @@ class SecondOrder(FacetDofs):
         return (np.linalg.inv(reference.hat_shapes(_CORNERS)) @ components).reshape(-1, 6)
 
     def _at_corners(self, x: np.ndarray) -> np.ndarray:
-        """û's two components there."""
+        """û's two components at each facet's corners."""
         return reference.hat_shapes(_CORNERS) @ x[:, self.tangential].reshape(-1, 3, 2)
 
 
 class QuadraticFields:
-    """As `p1.FacetFields`, for fields that are given at the six `points` of each facet."""
+    """The `FacetFields` of order 2, for fields that are given at the six nodes of each facet."""
 
     def __init__(self, topology: Topology, facets: np.ndarray) -> None:
         self.points = topology.facet_points(facets)
@@ -209,7 +277,3 @@ def _facet_matrices(topology: Topology, facets: np.ndarray, shapes: np.ndarray) 
     across = np.einsum("ip,pa,fpd->fiad", normal, shapes, np.cross(*edges), optimize=True)
     along = np.einsum("ip,pa,kfpd->fikad", hat, shapes, edges, optimize=True)
     return np.concatenate([across, along.reshape(across.shape)], axis=1)
-
-
-def dofs_for(topology: Topology, order: int) -> FacetDofs:
-    return (FacetDofs if order == 1 else SecondOrder)(topology)

@@ -72,7 +72,7 @@ class Spaces:
 
     @property
     def elements(self) -> list[ufl.AbstractFiniteElement]:
-        """Those of the factors of `kinematic`."""
+        """The elements of the factors of `kinematic`."""
         return [space.ufl_element() for space in self._factors]
 
     def factors_of(self, form: ufl.Form | fd.slate.TensorBase) -> list[int]:
@@ -119,7 +119,7 @@ class Spaces:
         return ufl.as_tensor([first, second / ufl.sqrt(ufl.dot(second, second))]).T
 
     def components(self, vector: Expr) -> Expr:
-        """Those of a vector's tangential part, as û has them."""
+        """The two components of a vector's tangential part, in the frame of û."""
         frame = self.tangents if self.order == 1 else ufl.geometry.FacetJacobian(self.mesh)
         return frame.T * vector
 
@@ -166,13 +166,6 @@ def on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     return copy
 
 
-def at_points(spaces: Spaces, scalar: Expr) -> np.ndarray:
-    """The values at the four points of the rule of degree 2, in each owned cell."""
-    element = fd.FiniteElement("Quadrature", spaces.mesh.ufl_cell(), 2, quad_scheme="default")
-    function = fd.Function(fd.FunctionSpace(spaces.mesh, element)).interpolate(scalar)
-    return function.dat.data_ro_with_halos[function.cell_node_map().values]
-
-
 def to_corners(values: np.ndarray) -> np.ndarray:
-    """The values at each cell's corners of the linear function with these at its points."""
+    """The values at each cell's corners of the linear function with these four samples."""
     return values @ np.linalg.inv(rule(4, 2)[0]).T

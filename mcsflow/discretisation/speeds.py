@@ -7,7 +7,14 @@ from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
 
 
-def greatest_speed(dofs: FacetDofs, unknowns: np.ndarray) -> float:
+def mean_speeds(
+    dofs: FacetDofs, x: np.ndarray, facets: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """The size of the mean velocity for the unknowns x of some owned facets."""
+    across = kernels.flux_weight() * x[:, 0] / dofs.topology.all_areas[facets]
+    return np.hypot(across, dofs.sliding_speeds(x, facets))
+
+
+def greatest_speed(dofs: FacetDofs, x: np.ndarray) -> float:
     """The greatest of the facets' mean velocities. Collective."""
-    across = kernels.flux_weight() * unknowns[:, 0] / dofs.topology.all_areas
-    return largest(dofs.comm, np.hypot(across, dofs.sliding_speeds(unknowns)))
+    return largest(dofs.comm, mean_speeds(dofs, x))

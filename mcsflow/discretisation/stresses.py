@@ -11,6 +11,8 @@ q_ij is λ_i λ_j less its linear part, so it is linear on the two facets that d
 The normals of the other two are eigenvectors of T, so τ_nt is zero there.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import firedrake as fd
@@ -26,25 +28,31 @@ from mcsflow.meshes.quadratic import ENDS
 _AXES = np.eye(3)
 
 
+@dataclass(frozen=True, eq=False)
 class Stresses:
-    """A `trial` and a `test` stress, for Slate."""
+    """A `trial` and a `test` stress for Slate.
 
-    def __init__(self, spaces: Spaces) -> None:
-        self.spaces = spaces
+    `function` turns the weights of the basis functions into a stress in `spaces.stress`.
+    """
+
+    spaces: Spaces
+    trial: Expr
+    test: Expr
+    function: Callable[[fd.Function], fd.Function]
+
+
+def stresses_of(spaces: Spaces) -> Stresses:
+    if spaces.order == 1:
         space = spaces.stress
-        self._shapes = None if spaces.order == 1 else _shapes(spaces.mesh)
-        if self._shapes is not None:
-            space = fd.VectorFunctionSpace(spaces.mesh, "DG", 0, dim=self._shapes.ufl_shape[0])
-        self.trial, self.test = map(self._tensor, (fd.TrialFunction(space), fd.TestFunction(space)))
+        return Stresses(spaces, fd.TrialFunction(space), fd.TestFunction(space), lambda s: s)
+    shapes = _shapes(spaces.mesh)
+    space = fd.VectorFunctionSpace(spaces.mesh, "DG", 0, dim=shapes.ufl_shape[0])
 
-    def _tensor(self, weights: Expr) -> Expr:
-        return weights if self._shapes is None else ufl.dot(weights, self._shapes)
+    def function(weights: fd.Function) -> fd.Function:
+        return fd.Function(spaces.stress).interpolate(ufl.dot(weights, shapes))
 
-    def function(self, weights: fd.Function) -> fd.Function:
-        """The stress in `spaces.stress`, from the weights of the basis functions."""
-        if self._shapes is None:
-            return weights
-        return fd.Function(self.spaces.stress).interpolate(self._tensor(weights))
+    trial, test = (ufl.dot(w(space), shapes) for w in (fd.TrialFunction, fd.TestFunction))
+    return Stresses(spaces, trial, test, function)
 
 
 def _shapes(mesh: fd.MeshGeometry) -> Expr:

@@ -14,9 +14,9 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, writable
 from mcsflow.common.parallel import on_root
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.second_order import dofs_for
+from mcsflow.discretisation.orders import ORDERS
 from mcsflow.discretisation.spaces import Spaces, on_mesh
-from mcsflow.flows.run import Run, TimeLevel
+from mcsflow.flows.run import Run
 from mcsflow.flows.totals import touching
 from mcsflow.flows.walls import Averages
 from mcsflow.meshes.coordinates import as_it_was
@@ -27,6 +27,7 @@ from mcsflow.output import flowfile, paraview, probes, storage, summary
 from mcsflow.output.history import History, row_of
 from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
 from mcsflow.output.wall import gather_wall
+from mcsflow.physics.time_step import TimeLevel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,12 +82,12 @@ class Flow:
 
     @cached_property
     def mean_wall_shear(self) -> fd.Function:
-        """The average of |wall_shear| over the run so far. Its first use is collective."""
+        """TAWSS, the average of |wall_shear| over the run so far. Its first use is collective."""
         return Spaces(self.mesh).on_facets(self._averages().mean_size(self.time), "mean_wall_shear")
 
     @cached_property
     def oscillatory_index(self) -> fd.Function:
-        """(1 − |∫ wall_shear dt| / ∫ |wall_shear| dt) / 2. Its first use is collective."""
+        """OSI, (1 − |∫ wall_shear dt| / ∫ |wall_shear| dt) / 2. Its first use is collective."""
         values = self._averages().oscillatory_index()
         return Spaces(self.mesh).on_facets(values, "oscillatory_index")
 
@@ -242,20 +243,15 @@ def mesh_as_solved(flow: Flow) -> fd.MeshGeometry:
 
 
 def unknowns_of(flow: Flow, dofs: FacetDofs) -> np.ndarray:
-    """Those of each owned facet. Where the flow lacks a û of that order, it gets u's trace."""
-    u_hat = flow._facet_velocity
+    """The unknowns of each owned facet. Where the flow lacks a û of that order, it is u's trace."""
     velocity = on_mesh(flow.velocity, dofs.topology.mesh)
-    if u_hat is None or flow.report.order != dofs.order:
-        every = np.arange(dofs.facets.owned)
-        unknowns = dofs.interpolant(velocity, every, 4, interior=True)
-    else:
-        unknowns = dofs.zeros()
-        unknowns[:, dofs.tangential] = u_hat.dat.data_ro.reshape(-1, 4 * dofs.order - 2)
+    u_hat = flow._facet_velocity
+    if flow.report.order == dofs.order and u_hat is not None:
+        return dofs.join(velocity.dat.data_ro, u_hat.dat.data_ro, flow.vorticity.dat.data_ro)
+    x = dofs.interpolant(velocity, np.arange(dofs.facets.owned), 4, interior=True)
     if flow.report.order == dofs.order:
-        unknowns[:, dofs.normal] = dofs.normal_unknowns(velocity.dat.data_ro)
-        for field in dofs.fields[2:]:
-            unknowns[:, field] = flow.vorticity.dat.data_ro[:, None]
-    return unknowns
+        return dofs.join(velocity.dat.data_ro, x[:, dofs.tangential], flow.vorticity.dat.data_ro)
+    return x
 
 
 def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
@@ -264,7 +260,7 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
     run = flow._run
     memory = None
     functions["wall"] = functions.pop("_walls")
-    dofs = dofs_for(Topology(functions["wall"].function_space().mesh()), flow.report.order)
+    dofs = ORDERS[flow.report.order](Topology(functions["wall"].function_space().mesh()))
     spaces = dofs.spaces
     functions["facet_velocity"] = spaces.on_facets(dofs.free_of_frames(unknowns_of(flow, dofs)))
     if run:

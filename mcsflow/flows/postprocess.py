@@ -1,6 +1,5 @@
-"""From the solved unknowns to a Flow."""
+"""From a solution of the equations to a Flow."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,10 +7,10 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.discretisation import kernels
+from mcsflow.discretisation import kernels, method
 from mcsflow.discretisation.interpolation import marker
-from mcsflow.discretisation.operators.a_block import ABlock, Operator
-from mcsflow.discretisation.second_order import SecondOrder
+from mcsflow.discretisation.operators.a_block import Role
+from mcsflow.discretisation.positive_fields import positive_field
 from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow
@@ -19,189 +18,158 @@ from mcsflow.flows.reynolds import speed_and_length
 from mcsflow.flows.totals import boundary_friction, boundary_pieces, facet_loads
 from mcsflow.flows.walls import wall_shear
 from mcsflow.meshes.topology import Topology
-from mcsflow.output.records import Report
-from mcsflow.physics.linearisation import Equations
-from mcsflow.physics.term import Term, add_loads, inner_forces
-from mcsflow.physics.terms import viscous as choice
-from mcsflow.solvers.krylov import Iteration, outline
-from mcsflow.solvers.nonlinear import Outcome
+from mcsflow.output.records import BoundaryIntegrals, Report
+from mcsflow.physics.linearisation import Linearisation
+from mcsflow.solvers.convergence import Solution
+from mcsflow.solvers.krylov import outline
+
+DISSIPATING = (Role.VISCOUS, Role.FRICTION)
+INERTIAL = (Role.MASS, Role.CONVECTION)
 
 
-def make_flow(
-    equations: Equations,
-    block: ABlock,
-    unknowns: np.ndarray,
-    pressure: np.ndarray,
-    solver: str,
-    iteration: Iteration,
-) -> Flow:
-    """The flow of a solution x, p of the equations, whose A is `block`. It overwrites x and p.
+def flow_of(solution: Solution, solver: str, time: float | None = None) -> Flow:
+    """The flow of a steady solve, or of the step to `time`. If unconverged, an error carries it.
 
-    The report's times are left for the caller.
+    The report's times are left for the caller. Collective.
     """
-    model = equations.model
-    factor = equations.factor
-    method = equations.viscous.method.name
-    dofs = model.dofs
-    topology = model.topology
-    materials = equations.materials
-    comm = topology.comm
-    facets = topology.exterior
-    spaces = dofs.spaces
-    unknowns[facets] += equations.load.values
-    pressure *= factor
-    residual, dissipation = _reactions(equations, block, unknowns)
-    state = dofs.unpack(unknowns)
-    p, vorticity, viscosity, work = _in_cells(equations, block, unknowns, pressure, state)
-    dissipation += work
-    if model.is_closed:
-        level = _mean(topology, pressure)
-        if topology.is_curved:
-            level = fd.assemble(p * fd.dx(degree=5)) / comm.allreduce(topology.volumes.sum())
-        pressure -= level
-        p.dat.data[:] -= level
-    to_flux = kernels.flux_weight() * topology.sense(facets)
-    residual[:, 0] -= to_flux * pressure[topology.facet_cell[facets]]
-
-    friction = factor * boundary_friction(dofs, equations.terms, state)
-    velocity = filled(spaces.velocity, state.dat[0].data_ro, "velocity")
-    fields = {"velocity": velocity, "pressure": p, "viscosity": viscosity}
-    pieces = boundary_pieces(topology, unknowns, p, facet_loads(dofs, residual) + friction)
-    residual[:, dofs.normal] = 0
-    shear = wall_shear(topology, model.walls, (facet_loads(dofs, residual) + friction)[:, :3])
-    reynolds = speed = length = None
-    if equations.inertia:
-        speed, length = speed_and_length(dofs, unknowns, pieces)
-        mean = np.exp(_mean(topology, np.log(materials.viscosity)))
-        reynolds = float(materials.density * speed * length / mean)
-    u_hat = state.subfunctions[1]
-    indicator, estimate = error_indicator(topology, dissipation=dissipation, u_hat=u_hat, **fields)
-    return Flow(
-        **fields,
-        vorticity=vorticity,
-        dissipation=dissipation,
-        error_indicator=indicator,
-        error_estimate=estimate,
-        report=Report(
-            method=method,
-            solver=solver,
-            cells=topology.cell_count,
-            unknowns=dofs.size * topology.facets.count + topology.cell_count,
-            ranks=comm.size,
-            iterations=iteration.steps,
-            seconds=0.0,
-            phases={},
-            residuals=iteration.residuals,
-            stabilised=equations.stabilised,
-            equations="Navier-Stokes" if model.convects else "Stokes",
-            newton_steps=iteration.newton_steps,
-            order=dofs.order,
-            reynolds=reynolds,
-            speed=speed,
-            length=length,
-        ),
-        wall_shear=shear,
-        _walls=marker(topology, model.walls),
-        _pieces=pieces,
-        _interior_tags=tuple(sorted(topology.interior_tags)),
-        _points=topology.entries,
-        _recover_stress=partial(
-            choice.stress, method, materials.viscosity, materials.variation, state
-        ),
-        _facet_velocity=u_hat,
-    )
-
-
-def _in_cells(
-    equations: Equations, block: ABlock, x: np.ndarray, means: np.ndarray, state: fd.Function
-) -> tuple[fd.Function, fd.Function, fd.Function, float]:
-    """The pressure, vorticity and viscosity, and the work on the bubbles, which `state` gains."""
-    dofs = block.dofs
-    materials = equations.materials
-    factor = equations.factor
-    spaces = dofs.spaces
-    u = state.subfunctions[0]
-    if not isinstance(dofs, SecondOrder):
-        return (
-            filled(spaces.pressure, means, "pressure"),
-            filled(spaces.vorticity, state.dat[2].data_ro, "vorticity"),
-            filled(spaces.pressure, materials.viscosity, "viscosity"),
-            0.0,
-        )
-    load = equations.load.inner
-    work = 0.0
-    unbalanced = load - factor * inner_forces(equations.terms, block, x)
-    if len(equations.terms) == 1:  # Only then is the response of a cell's bubbles all viscous.
-        work = dofs.comm.allreduce(dofs.add_bubbles(u, load, factor * equations.viscous.nu))
-    variation = 0 if materials.variation is None else materials.variation
-    return (
-        spaces.at_corners(dofs.pressure(means, unbalanced), "pressure"),
-        fd.Function(spaces.vorticity, name="vorticity").interpolate(fd.curl(u)),
-        spaces.at_corners(materials.viscosity[:, None] * np.exp(variation), "viscosity"),
-        work,
-    )
-
-
-def _reactions(equations: Equations, block: ABlock, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
-    dofs = block.dofs
-    outer = block.topology.exterior
-    count = len(block.summands) - len(equations.inertia)
-
-    def resistance(terms: Sequence[Term], summands: Sequence[Operator]) -> np.ndarray:
-        forces = dofs.zeros()
-        add_loads(dofs, terms, forces)
-        forces *= -1
-        ABlock(dofs, summands).add_product(x, forces)
-        forces *= equations.factor
-        return forces
-
-    forces = resistance(equations.others, block.summands[:count])
-    dissipation = dofs.comm.allreduce(float(np.vdot(x, forces)))
-    residual = forces[outer]
-    if equations.inertia:
-        residual += resistance(equations.inertia, block.summands[count:])[outer]
-    residual[:, dofs.loaded] -= equations.load.force[outer]
-    return residual, dissipation
-
-
-def _mean(topology: Topology, values: np.ndarray) -> float:
-    sums = topology.comm.allreduce(np.array([topology.volumes @ values, topology.volumes.sum()]))
-    return sums[0] / sums[1]
-
-
-def flow_of(outcome: Outcome, solver: str, time: float | None = None) -> Flow:
-    """The flow of a steady solve, or of the step to `time`. If unconverged, an error carries it."""
-    point = outcome.point
-    iteration = outcome.iteration
-    x = point.state.x.copy()
-    p = point.state.p.copy()
-    flow = replace(
-        make_flow(point.equations, point.block, x, p, solver, iteration), time=time or 0.0
-    )
-    if outcome.reason is None:
+    flow = _flow(solution, solver, time or 0.0)
+    if solution.reason is None:
         return flow
-    report = flow.report
-    more = "Allow more steps (snes_max_it)"
+    more = "Allow more iterations (snes_max_it)"
     lead = "No steady flow was found"
-    cure = f"{more}, or check the viscosity's law."
+    cure = f"{more}, or check the viscosity's law and any nonlinear term."
     if time is not None:
         lead = f"The step to the time {time:g} failed"
         cure = f"{more}, or take a shorter dt."
-    elif report.reynolds is not None:
-        lead += f" at the Reynolds number {report.reynolds:.4g}"
+    elif flow.report.reynolds is not None:
+        lead += f" at the Reynolds number {flow.report.reynolds:.4g}"
         cure = f"The flow may be unsteady: follow it with evolve, or --dt. {more} if it is not."
-    cause = f" The last linear solve says: {outcome.cause}" if outcome.cause else ""
+    cause = f" The last linear solve says: {solution.cause}" if solution.cause else ""
+    convergence = solution.convergence
     error = ConvergenceError(
-        f"{lead}. Newton's method stopped with {outcome.reason} after {iteration.newton_steps} "
-        f"steps. {outline(iteration.residuals)}{cure}{cause}",
-        outcome.reason,
-        iteration.residuals,
+        f"{lead}. Newton's method stopped with {solution.reason} after "
+        f"{convergence.newton_iterations} iterations. "
+        f"{outline(convergence.residuals)}{cure}{cause}",
+        solution.reason,
+        convergence.residuals,
     )
-    error.flow = replace(flow, report=replace(report, converged=False))
-    raise error from outcome.cause
+    error.flow = flow
+    raise error from solution.cause
 
 
 def timed(flow: Flow, phases: dict[str, float]) -> Flow:
     """The flow with these times in its report."""
     return replace(flow, report=replace(flow.report, seconds=sum(phases.values()), phases=phases))
+
+
+def _flow(solution: Solution, solver: str, time: float) -> Flow:
+    linearisation = solution.linearisation
+    data = linearisation.data
+    dofs = data.dofs
+    topology = dofs.topology
+    x = linearisation.equations.with_bcs(solution.state)
+    means = solution.state.pressure.copy()
+    reactions, dissipation = _reactions(linearisation, x)
+
+    # Only without any other term is the response of a cell's bubbles to its load all viscous.
+    is_viscous = all(term.role is Role.VISCOUS for term in linearisation.terms)
+    bubble_load = data.load.inner if is_viscous else None
+    state = dofs.unpack(x)
+    inner_residual = partial(linearisation.inner_residual, x)
+    cells = dofs.cell_fields(state, means, inner_residual, bubble_load, data.nu.means)
+    dissipation += dofs.comm.allreduce(cells.work)
+    pressure = cells.pressure
+    if data.model.is_closed:
+        level = _mean(topology, means)
+        if topology.is_curved:
+            volume = dofs.comm.allreduce(topology.volumes.sum())
+            level = fd.assemble(pressure * fd.dx(degree=5)) / volume
+        means -= level
+        pressure.dat.data[:] -= level
+
+    outer = topology.exterior
+    to_flux = kernels.flux_weight() * topology.sense(outer)
+    reactions[:, 0] -= to_flux * means[topology.facet_cell[outer]]
+    friction = boundary_friction(dofs, linearisation.terms, state)
+    pieces = boundary_pieces(dofs, x, pressure, facet_loads(dofs, reactions) + friction)
+    reactions[:, dofs.normal] = 0
+    shear = wall_shear(topology, data.model.walls, (facet_loads(dofs, reactions) + friction)[:, :3])
+
+    velocity = filled(dofs.spaces.velocity, state.dat[0].data_ro, "velocity")
+    viscosity = positive_field(dofs.spaces, data.nu.samples / 2).as_function("viscosity")
+    u_hat = state.subfunctions[1]
+    indicator, estimate = error_indicator(dofs, velocity, pressure, viscosity, dissipation, u_hat)
+    return Flow(
+        velocity=velocity,
+        pressure=pressure,
+        vorticity=cells.vorticity,
+        viscosity=viscosity,
+        dissipation=dissipation,
+        error_indicator=indicator,
+        error_estimate=estimate,
+        report=_report(solution, solver, x, pieces),
+        wall_shear=shear,
+        time=time,
+        _walls=marker(topology, data.model.walls),
+        _pieces=pieces,
+        _interior_tags=tuple(sorted(topology.interior_tags)),
+        _points=topology.entries,
+        _recover_stress=partial(
+            method.stress, data.method.name, dofs.order, data.nu.samples, state
+        ),
+        _facet_velocity=u_hat,
+    )
+
+
+def _reactions(linearisation: Linearisation, x: np.ndarray) -> tuple[np.ndarray, float]:
+    """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
+    dofs = linearisation.data.dofs
+    outer = dofs.topology.exterior
+    forces = linearisation.term_forces(x, DISSIPATING)
+    dissipation = dofs.comm.allreduce(float(np.vdot(x, forces)))
+    reactions = forces[outer]
+    if _has_inertia(linearisation):
+        reactions += linearisation.term_forces(x, INERTIAL)[outer]
+    reactions[:, dofs.loaded] -= linearisation.data.load.force[outer]
+    return reactions, dissipation
+
+
+def _has_inertia(linearisation: Linearisation) -> bool:
+    return any(term.role in INERTIAL for term in linearisation.terms)
+
+
+def _report(
+    solution: Solution, solver: str, x: np.ndarray, pieces: tuple[BoundaryIntegrals, ...]
+) -> Report:
+    data = solution.linearisation.data
+    topology = data.dofs.topology
+    reynolds = speed = length = None
+    if _has_inertia(solution.linearisation):
+        speed, length = speed_and_length(data.dofs, x, pieces)
+        viscosity = np.exp(_mean(topology, np.log(data.nu.means / 2)))
+        reynolds = float(data.materials.density * speed * length / viscosity)
+    return Report(
+        method=data.method.name,
+        solver=solver,
+        cells=topology.cell_count,
+        unknowns=data.dofs.size * topology.facets.count + topology.cell_count,
+        ranks=topology.comm.size,
+        iterations=solution.convergence.iterations,
+        seconds=0.0,
+        phases={},
+        residuals=solution.convergence.residuals,
+        stabilised=data.options.stabilised,
+        equations="Navier-Stokes" if data.model.convects else "Stokes",
+        order=data.dofs.order,
+        newton_steps=solution.convergence.newton_iterations,
+        converged=solution.reason is None,
+        reynolds=reynolds,
+        speed=speed,
+        length=length,
+        configuration=solution.configuration,
+    )
+
+
+def _mean(topology: Topology, values: np.ndarray) -> float:
+    sums = topology.comm.allreduce(np.array([topology.volumes @ values, topology.volumes.sum()]))
+    return sums[0] / sums[1]

@@ -6,15 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcsflow.flows.walls import Averages
-
-
-@dataclass(frozen=True, eq=False)
-class TimeLevel:
-    """The six unknowns of each owned facet at a time, and each outlet's two pressures."""
-
-    time: float
-    unknowns: np.ndarray
-    outlets: dict[str, tuple[float, float]]
+from mcsflow.physics.time_step import TimeLevel
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,16 @@ from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath
 from mcsflow.discretisation.interpolation import marker
-from mcsflow.discretisation.second_order import dofs_for
+from mcsflow.discretisation.orders import ORDERS
 from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow, contents_of, mesh_as_solved
-from mcsflow.flows.run import Run, TimeLevel
+from mcsflow.flows.run import Run
 from mcsflow.flows.walls import Averages, shear_of_stress
 from mcsflow.meshes import cellwise
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import flowfile, storage
+from mcsflow.physics.time_step import TimeLevel
 
 
 def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
@@ -52,7 +53,7 @@ class _Restorer:
         self.results = header.results
         self.history = header.history
         self.fields = fields
-        self.dofs = dofs_for(topology, self.results.report.order)
+        self.dofs = ORDERS[self.results.report.order](topology)
         self.topology = topology
         self.spaces = self.dofs.spaces
 
@@ -71,12 +72,14 @@ class _Restorer:
         return self.stored(name)[self.topology.facets.holders]
 
     def unknowns(self, prefix: str) -> np.ndarray:
+        """The facets' unknowns of a time level. Only those of order 1 include the vorticity."""
         spaces = self.spaces
-        dofs = self.dofs
-        u = dofs.normal_unknowns(self.function(prefix + "velocity", spaces.velocity).dat.data_ro)
-        omega = [self.function(prefix + "vorticity", spaces.vorticity) for _ in dofs.fields[2:]]
-        u_hat = dofs.in_frames(self.on_facets(prefix + "facet_velocity"))
-        return np.column_stack([u, u_hat, *(part.dat.data_ro for part in omega)])
+        u = self.function(prefix + "velocity", spaces.velocity)
+        u_hat = self.dofs.in_frames(self.on_facets(prefix + "facet_velocity"))
+        omega = [
+            self.function(prefix + "vorticity", spaces.vorticity) for _ in self.dofs.fields[2:]
+        ]
+        return self.dofs.join(u.dat.data_ro, u_hat, *(part.dat.data_ro for part in omega))
 
     def flow(self) -> Flow:
         topology = self.topology
@@ -95,9 +98,7 @@ class _Restorer:
         }
         vorticity = self.function("vorticity", spaces.vorticity)
         if (estimate := results.error_estimate) is None:
-            indicator, estimate = error_indicator(
-                topology, dissipation=results.dissipation, **fields
-            )
+            indicator, estimate = error_indicator(dofs, dissipation=results.dissipation, **fields)
         else:
             indicator = self.function("error_indicator", spaces.constants)
         if "fields/wall" in self.fields:
@@ -110,8 +111,7 @@ class _Restorer:
             u_hat = None
         run = None
         if (memory := results.run) and u_hat is not None:
-            u = dofs.normal_unknowns(fields["velocity"].dat.data_ro)
-            newest = np.column_stack([u, hats, *(vorticity.dat.data_ro for _ in dofs.fields[2:])])
+            newest = dofs.join(fields["velocity"].dat.data_ro, hats, vorticity.dat.data_ro)
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
             levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
             averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))

@@ -9,8 +9,6 @@ import ufl
 from mcsflow.backend.internals import assembler_of
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.interpolation import facet_means
-from mcsflow.meshes.topology import Topology
 from mcsflow.output.records import BoundaryIntegrals
 from mcsflow.physics.term import Term
 
@@ -28,15 +26,19 @@ def facet_loads(dofs: FacetDofs, residual: np.ndarray) -> np.ndarray:
 
 
 def boundary_pieces(
-    topology: Topology, unknowns: np.ndarray, pressure: fd.Function, loads: np.ndarray
+    dofs: FacetDofs, unknowns: np.ndarray, pressure: fd.Function, loads: np.ndarray
 ) -> tuple[BoundaryIntegrals, ...]:
-    """The same pieces on all ranks. `loads` has the force and torque on each exterior facet."""
+    """The integrals for each set of tags, on all ranks.
+
+    `loads` has the force and the torque on each exterior facet.
+    """
+    topology = dofs.topology
     if not topology.boundaries:
         return ()
     facets = topology.exterior
     areas = topology.areas(facets)
     fluxes = kernels.flux_weight() * topology.sense(facets) * unknowns[facets, 0]
-    values = np.column_stack([areas, fluxes, areas * on_boundary(topology, pressure), loads])
+    values = np.column_stack([areas, fluxes, areas * dofs.boundary_means(pressure), loads])
     tags = list(topology.boundaries)
     carried = np.column_stack([np.isin(facets, group) for group in topology.boundaries.values()])
     patterns, which = np.unique(carried, axis=0, return_inverse=True)
@@ -60,27 +62,19 @@ def boundary_pieces(
     return tuple(pieces)
 
 
-def on_boundary(topology: Topology, pressure: fd.Function) -> np.ndarray:
-    """Its mean on each exterior facet."""
-    if pressure.ufl_element().embedded_superdegree == 0:
-        return pressure.dat.data_ro[topology.facet_cell[topology.exterior]]
-    return facet_means(topology, pressure, topology.exterior, 4)
-
-
 def boundary_friction(dofs: FacetDofs, terms: Sequence[Term], state: fd.Function) -> np.ndarray:
     """The force and the torque of the terms' integrals over each exterior facet."""
     topology = dofs.topology
     mesh = dofs.topology.mesh
     spaces = dofs.spaces
     loads = np.zeros((len(topology.exterior), 6))
-    terms = [t for t in terms if t.acts_on_boundary]
-    if not terms:
-        return loads
     shift, spin, centre = (fd.Constant(topology.centre) for _ in range(3))
     motion = shift + ufl.cross(spin, fd.SpatialCoordinate(mesh) - centre)
     pairs = state.subfunctions[:2], (motion, spaces.components(motion))
     mark = fd.TestFunction(topology.facets.space)
     integrals = [integral for term in terms for integral in term.boundary_work(*pairs)]
+    if not integrals:
+        return loads
     form = ufl.Form([part.reconstruct(integrand=mark * part.integrand()) for part in integrals])
     assemble = assembler_of(form)
     for i, unit in enumerate(np.eye(6)):

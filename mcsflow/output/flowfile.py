@@ -21,6 +21,7 @@ from mcsflow.backend import spread
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, as_path, replacing
 from mcsflow.common.parallel import OnRoot
+from mcsflow.common.settings import Configuration, Setting
 from mcsflow.meshes.formats.hdf5 import open_hdf5
 from mcsflow.meshes.tags import Names
 from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
@@ -235,8 +236,10 @@ def _rows(file: h5py.File, name: str, span: slice) -> np.ndarray:
 
 
 def _results(stored: dict[str, Any]) -> Results:
+    settings = stored["report"].get("configuration", {}).get("settings", [])
+    configuration = Configuration(tuple(_record(Setting, setting) for setting in settings))
     parts = {
-        "report": _record(Report, stored["report"]),
+        "report": _record(Report, stored["report"] | {"configuration": configuration}),
         "pieces": [_record(BoundaryIntegrals, piece) for piece in stored["pieces"]],
         "run": stored.get("run") and _record(RestartData, stored["run"]),
     }

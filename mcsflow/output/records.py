@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from mcsflow.common.settings import Configuration
+
 Vector = tuple[float, float, float]
 
 
@@ -27,12 +29,13 @@ class Report:
     """How a flow was computed.
 
     `seconds` includes the set-up that this solve needed, and `phases` splits it up. `residuals`
-    has the relative residual norm before the first step and after each one, as far as the Krylov
-    method computes them. `stabilised` tells whether the penalties for stretched cells were added.
+    has the relative residual norm before the first iteration and after each one, as far as the
+    Krylov method computes them. `stabilised` tells whether the penalties for stretched cells were
+    added. `configuration` has what the solver chose, and its tuned numbers, each with its reason.
 
-    After Newton's method, `residuals` are its own, and `iterations` counts all Krylov steps. A flow
-    with inertia has a Reynolds number, of the `speed` and the `length`. Only the flow that a
-    ConvergenceError carries has not `converged`.
+    After Newton's method, `residuals` are its own, `newton_steps` counts its iterations, and
+    `iterations` all Krylov iterations. A flow with inertia has a Reynolds number, of the `speed`
+    and the `length`. Only the flow that a ConvergenceError carries has not `converged`.
     """
 
     method: str
@@ -52,6 +55,7 @@ class Report:
     reynolds: float | None = None
     speed: float | None = None
     length: float | None = None
+    configuration: Configuration = field(default=Configuration(), repr=False)
 
 
 @dataclass(frozen=True)

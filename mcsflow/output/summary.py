@@ -41,15 +41,18 @@ class Summary:
     def _overview(self) -> list[str]:
         report = self.report
         method = "your own method" if report.method == "own" else report.method.upper()
-        method += " of order 2" * (report.order == 2)
-        penalties = ", stabilised for stretched cells" * report.stabilised
+        if report.order > 1:
+            method += f" of order {report.order}"
+        penalties = ", stabilised for stretched cells" if report.stabilised else ""
         when = "" if self.time is None else f" at the time {self.time:.6g}"
-        newton = f" in {_count(report.newton_steps, 'Newton step')}" * bool(report.newton_steps)
+        newton = ""
+        if report.newton_steps:
+            newton = f" in {_count(report.newton_steps, 'Newton iteration')}"
         lines = [] if report.converged else ["NOT CONVERGED: this iterate is no solution."]
         lines += [
             f"{report.equations} flow{when} by {method}: {_count(report.cells, 'cell')}, "
             f"{_count(report.unknowns, 'unknown')}{penalties}",
-            f"Solver: {report.solver}, {_count(report.iterations, 'step')}{newton}, "
+            f"Solver: {report.solver}, {_count(report.iterations, 'iteration')}{newton}, "
             f"{report.seconds:.2f} s on {_count(report.ranks, 'rank')}",
             f"Dissipation: {self.dissipation:.6g}",
             f"Estimated error: {100 * self.error_estimate:.3g}% in the energy norm",

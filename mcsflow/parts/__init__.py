@@ -1,7 +1,8 @@
 """The pieces of the methods, for building other solvers and for measuring the methods.
 
-A vector of the kinematic space holds six unknowns a facet: three of u·n, two of û, one of ω·n.
-A pressure vector holds each cell's value. Everything here is collective.
+A vector of the kinematic space holds six degrees of freedom a facet: three of u·n, two of û and
+one of ω·n. At order 2 it holds twelve. A pressure vector holds each cell's mean.
+Everything here is collective.
 """
 
 from mcsflow.discretisation.spaces import Spaces

@@ -11,23 +11,28 @@ from petsc4py import PETSc
 from mcsflow.common.coefficients import Data, expression
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.discretisation import penalties
+from mcsflow.discretisation.divergence import divergence_matrix
 from mcsflow.discretisation.matrices import as_vector, from_rows
-from mcsflow.discretisation.operators.a_block import ABlock, divergence
+from mcsflow.discretisation.method import Definition, Method
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.orders import order_on
 from mcsflow.discretisation.p1 import embedding_matrix
 from mcsflow.flows.flow import Flow
-from mcsflow.flows.postprocess import make_flow
-from mcsflow.physics.linearisation import Equations, other_terms
-from mcsflow.physics.loads import Loads
-from mcsflow.physics.stabilisation import is_wanted
-from mcsflow.physics.term import a_block, evaluated
-from mcsflow.physics.terms.viscous import Definition, Method, Viscous, condensed_dofs, order_on
+from mcsflow.flows.postprocess import flow_of
+from mcsflow.physics.discrete import DiscreteProblem
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.term import TermOptions
+from mcsflow.preconditioners import CycleConfig
 from mcsflow.preconditioners.base import choice
 from mcsflow.problems.conditions import Outlet
-from mcsflow.problems.materials import materials_of
 from mcsflow.problems.problem import StokesProblem, model_of
-from mcsflow.solvers.cycle import cycle_for
-from mcsflow.solvers.krylov import Iteration
-from mcsflow.solvers.scaling import common_level, threshold
+from mcsflow.solvers.config import gamg_threshold
+from mcsflow.solvers.convergence import Solution
+from mcsflow.solvers.cycle import Cycle
+from mcsflow.solvers.krylov import Convergence
+from mcsflow.solvers.scaling import has_low_contrast
 
 
 class Discretisation:
@@ -53,35 +58,33 @@ class Discretisation:
         stabilise: bool | str = "auto",
     ) -> None:
         model = model_of(problem)
-        if not model.is_linear or model.regions_of(Outlet):
+        topology = model.topology
+        kind = order_on(topology, order)
+        chosen = Method.chosen(method, alpha, kind.order)
+        stabilised = penalties.is_wanted(stabilise, topology)
+        dofs = kind.for_method(topology, chosen, 0.0, stabilised)
+        options = TermOptions(stabilised, use_kernels=dofs.has_kernels)
+        self._problem = DiscreteProblem(model, dofs, options)
+        equations = FlowEquations.read(self._problem, chosen)
+        if not equations.is_linear or model.regions_of(Outlet):
             raise InputError(
                 "The parts are those of a linear system: give a StokesProblem without a law for "
-                "the viscosity, and with Pressure for its outlets."
+                "the viscosity or a nonlinear extra term, and with Pressure for its outlets."
             )
-        chosen = Method.chosen(method, alpha, order_on(model.topology, order))
-        stabilised = is_wanted(stabilise, model.topology)
-        if order == 2:
-            model = model.in_basis(condensed_dofs(model.topology, chosen, 0.0, stabilised))
-        self._model = model
-        self._topology = model.topology
-        self._dofs = model.dofs
-        self.spaces = model.dofs.spaces
-        self.fixed = model.fixed
-        self._size = model.dofs.size
-        materials = materials_of(model)
-        self._viscous = Viscous(
-            self.spaces, chosen, 2 * materials.viscosity, variation=materials.variation
-        )
-        others = other_terms(model, materials, self._viscous, stabilised)
-        load = Loads(model).evaluate(materials)
-        self._equations = Equations(model, materials, load, self._viscous, others, stabilised)
-        block = a_block(model.dofs, self._equations.terms)
-        self._block = block.scaled(1.0 * ~self.fixed)
+        self._topology = topology
+        self._dofs = dofs
+        self._size = dofs.size
+        self.spaces = dofs.spaces
+        self.fixed = self._problem.dirichlet_mask.copy()
+        self._linearisation = equations.linearise()
+        self._rest = self._linearisation.residual(equations.rest()).values
+        self._nu = self._linearisation.data.nu.means
+        self._block = self._linearisation.jacobian().block.scaled(np.where(self.fixed, 0.0, 1.0))
 
     @property
     def slate_a_block(self) -> fd.slate.TensorBase:
         """The Slate tensor on `spaces.kinematic` that defines the method's part of A."""
-        return self._viscous.form
+        return next(t.form for t in self._linearisation.terms if t.role is Role.VISCOUS)
 
     @cached_property
     def A(self) -> PETSc.Mat:
@@ -91,14 +94,14 @@ class Discretisation:
     @cached_property
     def B(self) -> PETSc.Mat:
         """The matrix of −(div u, q)."""
-        return divergence(self._topology, np.ones_like(self._viscous.nu), self._block.scale)
+        return divergence_matrix(self._topology, np.ones_like(self._nu), self._block.scale)
 
     @cached_property
     def pressure_mass(self) -> PETSc.Mat:
         """The diagonal matrix of (p, q) / ν, which is spectrally equivalent to B A⁻¹ Bᵀ."""
-        cells = len(self._viscous.nu)
+        cells = len(self._nu)
         first = self._topology.comm.exscan(cells) or 0
-        masses = self._topology.volumes / self._viscous.nu
+        masses = self._topology.volumes / self._nu
         columns = first + np.arange(cells)[:, None]
         return from_rows(self._topology.comm, masses[:, None], columns, cells, (1, 1))
 
@@ -109,33 +112,35 @@ class Discretisation:
 
     def right_side(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         """New vectors f and g. The boundary values have been moved into both."""
-        f, g = self._equations.right_side(self._block)
-        f[self.fixed] = 0
-        return self._vector(f, self._size), self._vector(g, 1)
+        return self._vector(-self._rest.kinematic, self._size), self._vector(
+            -self._rest.pressure, 1
+        )
 
     def assemble(self, form: ufl.Form | fd.slate.TensorBase) -> PETSc.Mat:
         """Any bilinear form on `spaces.kinematic`, with the layout and the fixed rows of A."""
         arguments = form.arguments() if isinstance(form, ufl.Form | fd.slate.TensorBase) else ()
         if [a.function_space() for a in arguments] != [self.spaces.kinematic] * 2:
             raise InputError("Give a form with a trial and a test function in spaces.kinematic.")
-        summand = evaluated(self._dofs, form, "the form")
-        return ABlock(self._dofs, [summand], scale=self._block.scale).assemble()
+        summand = Summand(Role.FRICTION, operator_of(self._dofs, form, "the form"))
+        return self._block.with_summands([summand]).assemble()
 
     def install_cycle(self, pc: PETSc.PC) -> PETSc.PC:
         """Make `pc`, whose operator is A, one symmetric multigrid cycle, and return it.
 
         It reads the options smoother_* and coarse_* under its own prefix.
         """
-        mild = common_level(self._topology.comm, self._viscous.nu) is not None
-        mild |= self._topology.is_stretched
+        low_contrast = has_low_contrast(self._topology.comm, self._nu)
+        config = CycleConfig(
+            gamg_threshold=gamg_threshold(low_contrast, self._topology.is_stretched)
+        )
         space = choice(pc, "coarse_space", ("p1", "paper"))
-        return cycle_for(self._block, threshold(mild), space).install(pc)
+        return Cycle(self._block, config, space).context.install(pc)
 
     def interpolate(self, velocity: Data) -> PETSc.Vec:
         """The paper's interpolants (I_V u, Î u, I_W curl u), on all facets, fixed or not."""
         u = expression(velocity, (3,), "The velocity", self.spaces.mesh)
         facets = np.arange(len(self.fixed))
-        degree = self._model.quadrature_degree
+        degree = self._problem.model.quadrature_degree
         return self._vector(self._dofs.interpolant(u, facets, degree, interior=True), self._size)
 
     def function(self, x: PETSc.Vec) -> fd.Function:
@@ -144,11 +149,12 @@ class Discretisation:
 
     def flow(self, x: PETSc.Vec, p: PETSc.Vec, residuals: Sequence[float] = ()) -> Flow:
         """The Flow of a solution, boundary values added. `residuals` goes into its report."""
-        unknowns = self._entries(x, self.fixed.size, "x").reshape(-1, self._size) * ~self.fixed
-        pressure = self._entries(p, len(self._viscous.nu), "p")
+        unknowns = self._entries(x, self.fixed.size, "x").reshape(-1, self._size)
+        pressure = self._entries(p, len(self._nu), "p")
+        state = self._problem.state(unknowns, pressure, np.empty(0))
         history = tuple(float(r / (residuals[0] or 1)) for r in residuals)
-        iteration = Iteration(max(len(history) - 1, 0), history)
-        return make_flow(self._equations, self._block, unknowns, pressure, "own", iteration)
+        convergence = Convergence(max(len(history) - 1, 0), history)
+        return flow_of(Solution(state, self._linearisation, convergence), "own")
 
     def _entries(self, vector: PETSc.Vec, size: int, name: str) -> np.ndarray:
         fits = isinstance(vector, PETSc.Vec) and vector.local_size == size

@@ -8,21 +8,21 @@ from petsc4py import PETSc
 
 from mcsflow.backend.internals import space_of
 from mcsflow.common.errors import InputError
-from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.lowest_order import LowestOrder
 from mcsflow.discretisation.matrices import by_facet, field_order
-from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.operators.a_block import ABlock, Role, Summand
 from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.spaces import FIELDS, Spaces
 from mcsflow.meshes.topology import Topology
-from mcsflow.preconditioners import AuxiliarySpace
+from mcsflow.preconditioners import CycleConfig
 from mcsflow.preconditioners.base import Preconditioner, nested_pc, view_nested
 from mcsflow.problems.wellposed import check_mesh_kind
-from mcsflow.solvers.cycle import auxiliary_problem, cycle_for
+from mcsflow.solvers.cycle import Cycle
 from mcsflow.solvers.scaling import with_unit_diagonal
 
 
 class CyclePC(Preconditioner):
-    """One cycle for an assembled matrix on `Spaces(mesh).kinematic`, or on such a split.
+    """One auxiliary space cycle, for an AIJ matrix on `Spaces(mesh).kinematic` or on such a split.
 
     Choose it by "pc_type": "python" and "pc_python_type": "mcsflow.parts.CyclePC". An unknown whose
     row has nothing but its diagonal entry counts as fixed, as those of a DirichletBC are.
@@ -33,7 +33,7 @@ class CyclePC(Preconditioner):
     cycle_coarse_*     those of a PETSc KSP for vector P1
     """
 
-    cycle: AuxiliarySpace
+    cycle: Cycle
 
     def create(self, pc: PETSc.PC) -> None:
         self.inner = PETSc.PC()
@@ -48,8 +48,9 @@ class CyclePC(Preconditioner):
         matrix = by_facet(topology.facets, given, FIELDS)
         diagonal = matrix.getDiagonal()
         fixed = _is_alone(matrix, diagonal).reshape(-1, 6)
-        dofs = FacetDofs(topology)
-        block = with_unit_diagonal(ABlock(dofs, [AssembledOperator(dofs, matrix)]), fixed)
+        dofs = LowestOrder(topology)
+        summand = Summand(Role.VISCOUS, AssembledOperator(dofs, matrix))
+        block = with_unit_diagonal(ABlock(dofs, [summand]), fixed)
 
         # In the order of Firedrake's vectors. A fixed unknown is only divided by its diagonal.
         self.places = field_order(topology.facets, FIELDS)
@@ -57,10 +58,10 @@ class CyclePC(Preconditioner):
         self.alone = np.flatnonzero(self.scale == 0)
         self.diagonal = diagonal.array_r[self.places[self.alone]]
         if self.inner:
-            self.cycle.refill(*auxiliary_problem(block), aggregates=False)
+            self.cycle.update(block, CycleConfig(), keep_aggregates=False)
         else:
-            self.cycle = cycle_for(block)
-            self.inner = self.cycle.install(nested_pc(pc, "cycle_"))
+            self.cycle = Cycle(block, CycleConfig())
+            self.inner = self.cycle.context.install(nested_pc(pc, "cycle_"))
         self.inner.setOperators(block.as_matrix())
         self.inner.setUp()
         self.b, self.x = matrix.createVecs()

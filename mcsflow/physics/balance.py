@@ -8,24 +8,25 @@ from ufl.algorithms import extract_coefficients
 
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation import kernels
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_means
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import Velocity
 from mcsflow.problems.model import Model
 
-FINE_RULES = (30, 24)
-MOST = 0.15
-NOTABLE = 0.01  # shares of the stream: corrected at most, and without a warning
+FINE_RULES = (30, 24)  # the degrees of two rules, whose difference estimates their error
+MOST = 0.15  # of the stream: more is no error of the mesh, and is refused
+NOTABLE = 0.01  # of the stream: a greater correction gets a warning
 CREASE = np.radians(25)  # a facet that is tilted more against the surface lies at an edge
 
 
-def balance(model: Model, values: np.ndarray) -> None:
+def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
     """Remove the net flux from the boundary `values`, or refuse it. Collective."""
     topology = model.topology
     comm = model.topology.comm
     to_flux = kernels.flux_weight() * topology.sense(topology.exterior)
     areas = topology.areas(topology.exterior)
-    sliding = areas * model.dofs.sliding_speeds(values, topology.exterior)
+    sliding = areas * dofs.sliding_speeds(values, topology.exterior)
     flux = to_flux * values[:, 0]
     net, round_off = comm.allreduce(np.array([flux.sum(), 1e-10 * (abs(flux) + sliding).sum()]))
     shares = abs(flux)
@@ -67,18 +68,18 @@ def _measured_closely(
     given = np.zeros(len(values), bool)
     changes = np.zeros(len(values))
     variation = 0.0
-    for part in model.regions:
-        if isinstance(part.condition, Velocity):
-            rows = np.searchsorted(topology.exterior, part.facets)
-            speed = ufl.dot(part.data, ufl.FacetNormal(topology.mesh))
-            areas = topology.areas(part.facets)
+    for region in model.regions:
+        if isinstance(region.condition, Velocity):
+            rows = np.searchsorted(topology.exterior, region.facets)
+            speed = ufl.dot(region.data, ufl.FacetNormal(topology.mesh))
+            areas = topology.areas(region.facets)
             best, second = (
-                areas * facet_means(topology, speed, part.facets, d) for d in FINE_RULES
+                areas * facet_means(topology, speed, region.facets, d) for d in FINE_RULES
             )
             given[rows] = True
             values[rows, 0] = best / to_flux[rows]
             changes[rows] = best - second
-            if extract_coefficients(part.data):  # A Function is itself an approximation.
+            if extract_coefficients(region.data):  # A Function is itself an approximation.
                 variation += abs(to_flux[rows]) @ np.linalg.norm(values[rows, 1:3], axis=1)
     sums = topology.comm.allreduce(np.array([changes.sum(), changes @ changes, variation]))
     return given, 3 * abs(sums[0]) + 3 * sums[1] ** 0.5 + 0.2 * sums[2]

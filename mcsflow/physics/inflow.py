@@ -1,7 +1,5 @@
 """The fully developed flow through a nearly plane inlet of any shape."""
 
-from dataclasses import replace
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,14 +11,18 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, on_root
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.lowest_order import LowestOrder
+from mcsflow.discretisation.positive_fields import positive_field
 from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.meshes.surfaces import Surface
+from mcsflow.physics.shear_thinning import RATE_FLOOR
 from mcsflow.problems.conditions import Slip, Traction
 from mcsflow.problems.materials import Materials, exponents, viscosities
 from mcsflow.problems.model import BoundaryRegion, Model
 
 PLANE = 0.1  # how far an inlet may leave its plane, over its radius
-LAW_STEPS = 8  # of the iteration for the profile of a fluid with a law
+PICARD_ITERATIONS = 8  # for the profile of a fluid with a law
+DAMPED_EXPONENTS = (-0.5, 20)  # Beyond these, the damping of that iteration would be extreme.
 EDGES = [[1, 2], [0, 2], [0, 1]]
 
 
@@ -31,28 +33,30 @@ class InflowProfile:
     The inlet is small beside the mesh, so rank 0 solves for w, in quadratic elements.
     """
 
-    def __init__(self, model: Model, part: BoundaryRegion) -> None:
-        self.dofs = model.dofs
+    def __init__(self, model: Model, dofs: FacetDofs, region: BoundaryRegion) -> None:
+        self.model = model
+        self.dofs = dofs
         self.topology = model.topology
-        self.facets = part.facets
-        self.model = replace(model, dofs=FacetDofs(model.topology))  # with one viscosity a cell
+        self.facets = region.facets
         topology = self.topology
         self.comm = self.topology.comm
         comm = self.comm
         sliding = [p.facets for p in model.regions if isinstance(p.condition, Slip | Traction)]
         self.sliding = np.concatenate([np.empty(0, int), *sliding])
         numbers = topology.vertices.numbers
-        self.counts = comm.allgather(len(part.facets))
+        self.counts = comm.allgather(len(region.facets))
         pieces = [
             self._gather(array)
             for array in (
-                numbers[topology.facet_vertices[part.facets]],
-                topology.facet_points(part.facets),
-                topology.area_vectors(part.facets),
+                numbers[topology.facet_vertices[region.facets]],
+                topology.facet_points(region.facets),
+                topology.area_vectors(region.facets),
                 numbers[topology.facet_vertices[self.sliding]],
             )
         ]
-        self.section = on_root(comm, lambda: _CrossSection(part.label, topology.is_curved, *pieces))
+        self.section = on_root(
+            comm, lambda: _CrossSection(region.label, topology.is_curved, *pieces)
+        )
         self.data: np.ndarray | None = None
         self.unknowns = np.empty((0, 3))
         self.shear = np.empty(0)
@@ -60,24 +64,38 @@ class InflowProfile:
     def _gather(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self.topology.comm.gather(values) or [values[:0]])
 
-    def carrying(self, rate: float, materials: Materials) -> np.ndarray:
+    def carrying(self, flow_rate: float, materials: Materials) -> np.ndarray:
         """The unknowns of u·n on the inlet's owned facets."""
-        model = self.model
         cells = self.topology.facet_cell[self.facets]
-        viscosity = materials.viscosity[cells]
-        # A fixed count of Picard's steps makes the profile depend on nothing but the rate.
-        for step in range(LAW_STEPS if model.shear_rate is not None and rate else 0):
-            self._solve(viscosity, materials)
-            rates = np.full(len(materials.viscosity), abs(rate) * largest(self.comm, self.shear))
-            rates[cells] = np.maximum(abs(rate) * self.shear, 1e-5 * rates[cells])
-            target = viscosities(model, rates)
-            damping = 2 / (2 + np.maximum(exponents(model, rates, target)[cells], -0.5))
-            viscosity = viscosity * (target[cells] / viscosity) ** (damping if step else 1)
+        viscosity = positive_field(self.dofs.spaces, materials.viscosity).means[cells]
+        if self.model.has_law and flow_rate:
+            viscosity = self._follow_law(abs(flow_rate), viscosity, materials)
         self._solve(viscosity, materials)
-        return rate * self.unknowns
+        return flow_rate * self.unknowns
+
+    def _follow_law(
+        self, flow_rate: float, viscosity: np.ndarray, materials: Materials
+    ) -> np.ndarray:
+        """The viscosity of the developed flow, one number a triangle, by Picard's iteration.
+
+        A fixed count of iterations makes the profile depend on nothing but the flow rate.
+        """
+        cells = self.topology.facet_cell[self.facets]
+        dofs = LowestOrder(self.topology)
+        for iteration in range(PICARD_ITERATIONS):
+            self._solve(viscosity, materials)
+            greatest = flow_rate * largest(self.comm, self.shear)
+            shear_rates = np.full((len(self.topology.volumes), 1), greatest)
+            shear_rates[cells, 0] = np.maximum(flow_rate * self.shear, RATE_FLOOR * greatest)
+            target = viscosities(self.model, dofs, shear_rates)
+            # With the exponent n, the error is multiplied by 0 to −n. This damping centres that.
+            n = exponents(self.model, dofs, shear_rates, target)[cells, 0]
+            damping = 2 / (2 + np.clip(n, *DAMPED_EXPONENTS)) if iteration else 1
+            viscosity = viscosity * (target[cells, 0] / viscosity) ** damping
+        return viscosity
 
     def _solve(self, viscosity: np.ndarray, materials: Materials) -> None:
-        """Set the unknowns and the shear rates for a rate of one, unless the data are the same."""
+        """Set the unknowns and the shear rates for a unit flow rate, unless the data are old."""
         topology = self.topology
         comm = self.comm
         cells = topology.facet_cell[self.facets]

@@ -1,82 +1,152 @@
-"""The discrete equations, for the values that a problem's data have now."""
+"""The equations with their terms evaluated at one state: the residual and the Jacobian there."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
+import firedrake as fd
 import numpy as np
 
-from mcsflow.discretisation.operators.a_block import ABlock, outflows
-from mcsflow.physics.loads import Load
-from mcsflow.physics.stabilisation import penalty_terms
-from mcsflow.physics.term import Term, add_loads
-from mcsflow.physics.terms import drag as friction
-from mcsflow.physics.terms.viscous import Viscous
-from mcsflow.problems.materials import Materials
-from mcsflow.problems.model import Model
+from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.element_matrices import ElementMatrices
+from mcsflow.discretisation.shear_rate import Strain
+from mcsflow.physics.jacobian import Jacobian
+from mcsflow.physics.shear_thinning import ShearThinning
+from mcsflow.physics.state import State
+from mcsflow.physics.term import TermData
+from mcsflow.physics.terms import terms_at
+from mcsflow.physics.viscosity_jacobian import ViscosityJacobian
+
+if TYPE_CHECKING:
+    from mcsflow.physics.equations import FlowEquations
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
-    """A x + Bᵀ p = f and B x = g, where A is the sum of the `terms`.
+class Residual:
+    """The residual's `values`, and the two sides of the momentum equation without the pressure.
 
-    The terms are the true ones divided by `factor`, and so are f and p. That lets one matrix serve
-    all multiples of a viscosity. `inertia` has the term, if any, whose power is no dissipation.
+    Attributes:
+        internal: A x, with the boundary values in x.
+        external: the loads, including the terms' own.
     """
 
-    model: Model
-    materials: Materials
-    load: Load
-    viscous: Viscous
-    others: list[Term]
-    stabilised: bool
-    factor: float = 1.0
-    inertia: tuple[Term, ...] = ()
-
-    @property
-    def terms(self) -> list[Term]:
-        return [self.viscous, *self.others, *self.inertia]
-
-    def forces(self) -> np.ndarray:
-        """All of f that does not come from A and the boundary values."""
-        dofs = self.model.dofs
-        topology = self.model.topology
-        f = self.model.dofs.zeros()
-        f[:, dofs.loaded] = self.load.force
-        f[topology.exterior] += self.load.traction
-        f /= self.factor
-        add_loads(dofs, self.terms, f)
-        return f
-
-    def right_side(self, block: ABlock) -> tuple[np.ndarray, np.ndarray]:
-        """f and g, for the part x of the unknowns that is not fixed. `block` is A, in any scale.
-
-        The rows of f at fixed unknowns mean nothing.
-        """
-        topology = self.model.topology
-        f = self.forces()
-        if not self.load.has_dirichlet_data:
-            return f, np.zeros(len(topology.volumes))
-        given = self.load.lift(topology, np.zeros_like(f))
-        block.scaled(None).add_product(-given, f)
-        return f, outflows(topology, given).sum(axis=1)
+    values: State
+    internal: np.ndarray
+    external: np.ndarray
 
 
-def other_terms(
-    model: Model, materials: Materials, viscous: Viscous, stabilised: bool
-) -> list[Term]:
-    """The terms beside the viscous one, from which they take the viscosity."""
-    topology = model.topology
-    spaces = viscous.spaces
-    terms = penalty_terms(model, materials, viscous) if stabilised else []
-    if materials.drag is not None:
-        terms.append(friction.Drag(spaces, materials.drag))
-    braking = (materials.slip_length > 0) & np.isfinite(materials.slip_length)
-    if topology.comm.allreduce(bool(braking.any())):
-        facets = topology.exterior[braking]
-        values = np.zeros(topology.facets.owned)
-        values[facets] = (
-            viscous.nu[topology.facet_cell[facets]] / 2 / materials.slip_length[braking]
+class Linearisation:
+    """Each term as A x − b. For linear equations that holds at every state. Collective.
+
+    Attributes:
+        law: the viscosity's state, if it follows the flow.
+        block, factor: the sum of the terms' A is `factor` times `block`, whose summands are in the
+            order of the `terms`.
+    """
+
+    def __init__(
+        self, equations: "FlowEquations", data: TermData, law: ShearThinning | None
+    ) -> None:
+        self.equations = equations
+        self.data = data
+        self.law = law
+        self.terms = terms_at(data)
+        self._scales = not (data.model.has_law or data.model.convects) and all(
+            term.is_linear and term.scales_with_viscosity for term in self.terms
         )
-        terms.append(friction.navier_slip(spaces, spaces.on_facets(values)))
-    if model.extra is not None:
-        terms.append(Term("extra", model.extra))
-    return terms
+        cache = equations.problem.operators
+        factor = cache.factor_of(data.nu) if self._scales else None
+        self.factor = factor or 1.0
+        self._nu = cache.nu if factor and cache.nu else data.nu
+        evaluated = terms_at(replace(data, nu=self._nu)) if factor else self.terms
+        self.block = cache.evaluate(evaluated, self._nu)
+
+    # The residual
+
+    def residual(self, state: State) -> Residual:
+        """R = (A x + Bᵀ p + Q P − f, B x, P − R Qᵀ x − c), where x has its boundary values."""
+        equations = self.equations
+        x = equations.load.with_bcs(self.data.dofs, state.kinematic)
+        internal = self.internal_forces(x)
+        external = equations.load.forces(self.data.dofs)
+        self._add_loads(external, tuple(Role))
+        values = state.like(outlets=-equations.relation.offset)
+        np.subtract(internal, external, out=values.kinematic)
+        self.picard.add_constraints(state, x, values)
+        return Residual(values, internal, external)
+
+    def internal_forces(self, x: np.ndarray, roles: Sequence[Role] = tuple(Role)) -> np.ndarray:
+        """A x, for the terms with these roles."""
+        forces = self.block.only(*roles).product(x)
+        forces *= self.factor
+        return forces
+
+    def term_forces(self, x: np.ndarray, roles: Sequence[Role]) -> np.ndarray:
+        """A x − b, for the terms with these roles."""
+        forces = self.internal_forces(x, roles)
+        self._add_loads(forces, roles, -1)
+        return forces
+
+    def _add_loads(self, f: np.ndarray, roles: Sequence[Role], sign: int = 1) -> None:
+        for term in self.terms:
+            if term.role in roles and term.load is not None:
+                f += sign * term.load[0]
+
+    def inner_residual(self, x: np.ndarray) -> np.ndarray:
+        """f − A x on the inner velocities of each cell, which static condensation has removed."""
+        dofs = self.data.dofs
+        residual = self.equations.load.inner.copy()
+        u = dofs.velocity(x)
+        for term, summand in zip(self.terms, self.block.summands, strict=True):
+            if isinstance(summand.operator, ElementMatrices):
+                residual -= self.factor * summand.operator.inner_forces(x)
+            elif term.space == dofs.spaces.velocity:
+                residual -= dofs.load(fd.action(term.bilinear_form, u))[1]
+            if term.load is not None:
+                residual += term.load[1]
+        return residual
+
+    # The Jacobian
+
+    @cached_property
+    def picard(self) -> Jacobian:
+        """The matrix with the viscosity and the wind frozen. It is exact for linear equations."""
+        return self._jacobian_of(self.block.summands)
+
+    def jacobian(self) -> Jacobian:
+        """The exact derivative of the residual."""
+        summands = self._term_jacobians(exact=True, pseudo_shift=0.0)
+        if self.law is not None:
+            exact = ViscosityJacobian(self.law, self.terms, self.block)
+            summands.append(Summand(Role.FRICTION, exact, self.law.symmetric_jacobian))
+        return self._jacobian_of(summands)
+
+    def damped_jacobian(self, pseudo_shift: float, earlier: Strain | None) -> Jacobian:
+        """The cheaper and more robust matrix of Newton's method.
+
+        It has the mass term of a pseudo-time step 1 / pseudo_shift. Where a thinning fluid's strain
+        is unlike the `earlier` iterate's, Newton's method would overshoot, and the matrix tends to
+        Picard's.
+        """
+        summands = self._term_jacobians(exact=False, pseudo_shift=pseudo_shift)
+        if self.law is not None:
+            trust = 0.0 if earlier is None else self.law.strain.alignment(earlier)
+            summands.append(Summand(Role.FRICTION, self.law.symmetric_jacobian(trust)))
+        return self._jacobian_of(summands, pseudo_shift)
+
+    def _term_jacobians(self, exact: bool, pseudo_shift: float) -> list[Summand]:
+        pairs = zip(self.terms, self.block.summands, strict=True)
+        return [part for term, own in pairs for part in term.jacobian(own, exact, pseudo_shift)]
+
+    def _jacobian_of(self, summands: Sequence[Summand], pseudo_shift: float = 0.0) -> Jacobian:
+        wind = next((term.wind for term in self.terms if term.wind), None)
+        return Jacobian(
+            problem=self.equations.problem,
+            block=self.block.with_summands(summands),
+            factor=self.factor,
+            resistances=self.equations.relation.resistance,
+            nu=self._nu.means,
+            wind=wind and replace(wind, shift=wind.shift + pseudo_shift),
+            is_fixed=self._scales and self.data.model.has_uniform_viscosity,
+        )

@@ -8,8 +8,8 @@ import ufl
 
 from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_integrals
-from mcsflow.meshes.topology import Topology
 from mcsflow.physics.balance import balance
 from mcsflow.physics.inflow import InflowProfile
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
@@ -19,8 +19,13 @@ from mcsflow.problems.model import BoundaryRegion, Model
 
 @dataclass(frozen=True)
 class Load:
-    """`force` has the `loaded` unknowns of every owned facet, and `inner` the inner velocities of
-    each cell. The others have the unknowns of each exterior facet.
+    """The data of the right-hand side.
+
+    Attributes:
+        force: on the `loaded` unknowns of every owned facet.
+        inner: the force on the inner velocities of each owned cell.
+        traction, values: the load and the Dirichlet values on each exterior facet.
+        has_dirichlet_data: whether any rank has a boundary value that is not zero.
     """
 
     force: np.ndarray
@@ -28,59 +33,67 @@ class Load:
     traction: np.ndarray
     values: np.ndarray
     has_dirichlet_data: bool
-    """Whether any rank has a boundary value that is not zero."""
 
     def plus(self, f: np.ndarray, inner: np.ndarray | float = 0.0) -> "Load":
-        """With a further force, given on all unknowns."""
+        """The load with a further force, which is given on all unknowns."""
         return replace(
             self, force=self.force + f[:, : self.force.shape[1]], inner=self.inner + inner
         )
 
-    def lift(self, topology: Topology, x: np.ndarray) -> np.ndarray:
-        """A copy of the unknowns x, which are zero where fixed, with the boundary values."""
-        whole = x.copy()
-        whole[topology.exterior] += self.values
-        return whole
+    def forces(self, dofs: FacetDofs) -> np.ndarray:
+        """The force and the traction, on all unknowns of the owned facets."""
+        f = dofs.zeros()
+        f[:, dofs.loaded] = self.force
+        f[dofs.topology.exterior] += self.traction
+        return f
+
+    def with_bcs(self, dofs: FacetDofs, x: np.ndarray | None) -> np.ndarray:
+        """A copy of x, or of zeros, with the boundary values added to the Dirichlet unknowns."""
+        result = dofs.zeros() if x is None else x.copy()
+        result[dofs.topology.exterior] += self.values
+        return result
 
 
 class Loads:
     """Evaluates a problem's data, and keeps the inflow profiles between calls."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, dofs: FacetDofs) -> None:
         self.model = model
         self.topology = model.topology
-        self.dofs = model.dofs
-        self.spaces = model.dofs.spaces
+        self.dofs = dofs
+        self.spaces = dofs.spaces
         self.profiles = {
-            part.label: InflowProfile(model, part)
-            for part in model.regions
-            if isinstance(part.condition, Inflow)
+            region.label: InflowProfile(model, dofs, region)
+            for region in model.regions
+            if isinstance(region.condition, Inflow)
         }
 
     def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
         exterior = self.topology.exterior
         degree = self.model.quadrature_degree
         traction, values = np.zeros((2, len(exterior), self.dofs.size))
-        for part in self.model.regions:
-            rows = np.searchsorted(exterior, part.facets)
-            match part.condition:
+        for region in self.model.regions:
+            rows = np.searchsorted(exterior, region.facets)
+            match region.condition:
                 case Velocity():
-                    values[rows] = self.dofs.interpolant(part.data, part.facets, degree)
+                    values[rows] = self.dofs.interpolant(region.data, region.facets, degree)
                 case Inflow():
-                    rate = part.condition.rate_at(time)
-                    values[rows, self.dofs.normal] = self.profiles[part.label].carrying(
+                    rate = region.condition.rate_at(time)
+                    values[rows, self.dofs.normal] = self.profiles[region.label].carrying(
                         rate, materials
                     )
-                case Pressure() | Traction() if part.data is not None:
-                    traction[rows] = self._traction(part)
-            self._check_finite(values[rows] + traction[rows], part.facets, f"data on {part.label}")
+                case Pressure() | Traction() if region.data is not None:
+                    traction[rows] = self._traction(region)
+            self._check_finite(
+                values[rows] + traction[rows], region.facets, f"data on {region.label}"
+            )
         if self.model.is_closed:
-            balance(self.model, values)
+            balance(self.model, self.dofs, values)
         has_dirichlet_data = bool(self.topology.comm.allreduce(int(values.any())))
         return Load(*self._force(), traction, values, has_dirichlet_data)
 
     def _force(self) -> tuple[np.ndarray, np.ndarray]:
-        """(f, v)."""
+        """(f, v), on the facets' unknowns and on the inner velocities."""
         facets = np.arange(self.topology.facets.owned)
         if self.model.force is None:
             inner = np.zeros((len(self.topology.volumes), self.dofs.inner_size))
@@ -93,16 +106,16 @@ class Loads:
         self._check_finite(force, facets, "force")
         return force[:, self.dofs.loaded].copy(), inner
 
-    def _traction(self, part: BoundaryRegion) -> np.ndarray:
+    def _traction(self, region: BoundaryRegion) -> np.ndarray:
         """(t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
         mesh = self.topology.mesh
         v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
         n = fd.FacetNormal(mesh)
-        if isinstance(part.condition, Pressure):
-            work = -ufl.dot(part.data * n, v)
+        if isinstance(region.condition, Pressure):
+            work = -ufl.dot(region.data * n, v)
         else:
-            work = ufl.dot(part.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
-        return facet_integrals(self.dofs, work, part.facets, self.model.quadrature_degree)
+            work = ufl.dot(region.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
+        return facet_integrals(self.dofs, work, region.facets, self.model.quadrature_degree)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from mcsflow.common.coefficients import number
 from mcsflow.discretisation import kernels
+from mcsflow.physics.time_step import TimeStep
 from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.model import Model
 
@@ -19,10 +20,8 @@ class Relation:
     resistance: np.ndarray
     proximal: np.ndarray
 
-    def pressures(self, fluxes: np.ndarray) -> np.ndarray:
-        return self.offset + self.resistance * fluxes
-
     def capacitors(self, fluxes: np.ndarray) -> np.ndarray:
+        """The pressure of each capacitor."""
         return self.offset + (self.resistance - self.proximal) * fluxes
 
 
@@ -35,31 +34,40 @@ class Outlets:
     def __init__(self, model: Model) -> None:
         self.topology = model.topology
         self.regions = model.regions_of(Outlet)
-        self.conditions = [cast(Outlet, part.condition) for part in self.regions]
-        self.keys = [",".join(sorted(map(str, part.tags))) for part in self.regions]
+        self.conditions = [cast(Outlet, region.condition) for region in self.regions]
+        self.keys = [",".join(sorted(map(str, region.tags))) for region in self.regions]
         self.to_flux = [kernels.flux_weight() * self.topology.sense(p.facets) for p in self.regions]
 
     def __len__(self) -> int:
         return len(self.regions)
 
     def fluxes(self, x: np.ndarray) -> np.ndarray:
-        """Collective."""
-        own = [w @ x[part.facets, 0] for part, w in zip(self.regions, self.to_flux, strict=True)]
+        """Qᵀ x, the flux that leaves through each outlet. Collective."""
+        own = [
+            w @ x[region.facets, 0] for region, w in zip(self.regions, self.to_flux, strict=True)
+        ]
         return self.topology.comm.allreduce(np.array(own))
 
-    def add_loads(self, pressures: np.ndarray, f: np.ndarray) -> None:
-        """f −= P (v·n, 1) on each outlet."""
-        for part, w, pressure in zip(self.regions, self.to_flux, pressures, strict=True):
-            f[part.facets, 0] -= pressure * w
+    def add_forces(self, pressures: np.ndarray, f: np.ndarray) -> None:
+        """f += Q P, which is P (v·n, 1) on each outlet."""
+        for region, w, pressure in zip(self.regions, self.to_flux, pressures, strict=True):
+            f[region.facets, 0] += pressure * w
 
-    def relation(self, shift: float = 0.0, earlier: np.ndarray | float = 0.0) -> Relation:
-        """For capacitors whose pressure P changes at the rate frequency · P − earlier."""
+    def relation(self, step: TimeStep | None = None) -> Relation:
+        """The relation for steady flow, or for capacitors with dP/dt = shift · P − history."""
+        shift = step.shift if step else 0.0
+        history = step.capacitor_history if step else 0.0
         circuits = np.reshape([condition.circuit() for condition in self.conditions], (-1, 4))
         proximal, capacitance, distal, pressure = circuits.T
         lag = 1 + distal * capacitance * shift
         return Relation(
-            (pressure + distal * capacitance * earlier) / lag, proximal + distal / lag, proximal
+            (pressure + distal * capacitance * history) / lag, proximal + distal / lag, proximal
         )
+
+    def pressures(self, x: np.ndarray) -> np.ndarray:
+        """The pressure of each outlet, if the flow x is steady. Collective."""
+        relation = self.relation()
+        return relation.offset + relation.resistance * self.fluxes(x)
 
     def at_start(self, x: np.ndarray) -> np.ndarray:
         """A row for each outlet of the flow x: its pressure, and its capacitor's."""

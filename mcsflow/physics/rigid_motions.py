@@ -8,12 +8,12 @@ import scipy.linalg
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.operators.a_block import ABlock, Role
 from mcsflow.discretisation.p1 import rigid_motions
 from mcsflow.meshes.quadratic import with_midpoints
 from mcsflow.meshes.topology import Topology
+from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.problems.conditions import Slip
-from mcsflow.problems.model import Model
 
 GRAZING = 0.25  # the most of a motion that may cross a faceted wall, in the mean square's root
 SMOOTH = 0.35  # the most of that which may be left after averaging round each vertex
@@ -47,14 +47,15 @@ def motion_unknowns(dofs: FacetDofs, weights: np.ndarray) -> np.ndarray:
     return np.array([fields.unknowns(u) for u in np.tensordot(weights.T, motions, 1)])
 
 
-def free_motions(model: Model, block: ABlock) -> FreeMotions:
-    """Collective."""
+def free_motions(problem: DiscreteProblem, block: ABlock) -> FreeMotions:
+    """The motions that neither the conditions nor the terms of `block` hold. Collective."""
+    model = problem.model
     topology = model.topology
     outer = model.topology.exterior
-    fixed = model.fixed[outer]
+    fixed = problem.dirichlet_mask[outer]
     sliding = np.zeros(len(outer), bool)
-    for part in model.regions:
-        sliding[np.searchsorted(outer, part.facets)] = isinstance(part.condition, Slip)
+    for region in model.regions:
+        sliding[np.searchsorted(outer, region.facets)] = isinstance(region.condition, Slip)
     normals = topology.area_vectors(outer)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     motions = rigid_motions(centred(topology, topology.points[topology.facet_corners[outer]]))
@@ -62,7 +63,7 @@ def free_motions(model: Model, block: ABlock) -> FreeMotions:
     along = motions - across[..., None] * normals[:, None]
     held = [
         across[:, fixed[:, 0] & ~sliding],
-        along[:, fixed[:, model.dofs.tangential.start]],
+        along[:, fixed[:, problem.dofs.tangential.start]],
         _seams(topology),
     ]
     allowed = _kernel(np.sum([_gram(topology, part) for part in held], axis=0))
@@ -141,7 +142,7 @@ def _unresisted(block: ABlock, motions: np.ndarray) -> np.ndarray:
     forces = np.zeros_like(x)
     diagonal = abs(block.diagonal())
     if block.topology.is_curved:  # There the viscous term brakes a rotation by its error alone.
-        block = ABlock(block.dofs, block.summands[1:])
+        block = block.without(Role.VISCOUS)
     for motion, force in zip(x, forces, strict=True):
         block.add_product(motion, force)
     size = comm.allreduce((x**2 * diagonal).sum())

@@ -1,145 +1,210 @@
-"""The A-block is a sum of terms, and each is defined by its form."""
+"""A term of the momentum equation is a residual form. All else follows from that form."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from typing import Any, cast
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 from mcsflow.backend.internals import ingredients
-from mcsflow.discretisation.dofs import Bilinear, FacetDofs
-from mcsflow.discretisation.operators.a_block import ABlock, Operator
-from mcsflow.discretisation.operators.assembled import AssembledOperator
-from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
+from mcsflow.discretisation.dofs import FacetDofs, Form
+from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.base import Operator
+from mcsflow.discretisation.positive_fields import PositiveField
+from mcsflow.physics.loads import Load
+from mcsflow.physics.roots import with_finite_derivative
+from mcsflow.physics.time_step import TimeStep
+from mcsflow.problems.materials import Materials
+from mcsflow.problems.model import Model
 
 
-class Term:
-    """A summand of the A-block.
+@dataclass(frozen=True)
+class TermOptions:
+    """What the solver asks of the terms.
+
+    Attributes:
+        stabilised: whether the penalties for stretched cells are added.
+        grad_div: the weight of ν (div u, div v), which changes no solution.
+        use_kernels: whether C kernels take the place of the forms, where there are any.
+    """
+
+    stabilised: bool = False
+    grad_div: float = 0.0
+    use_kernels: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class TermData:
+    """All that a term may depend on, at one state of the flow.
+
+    Attributes:
+        nu: ν, twice the viscosity, at this state. A form that holds `nu.mean` or `nu.expression`
+            gets its derivative through a law with no further code.
+        step: None for steady flow.
+        unknowns: the facets' unknowns without their boundary values, or None for rest.
+    """
+
+    model: Model
+    dofs: FacetDofs
+    options: TermOptions
+    method: Method
+    materials: Materials
+    nu: PositiveField
+    load: Load
+    step: TimeStep | None
+    convects: bool
+    unknowns: np.ndarray | None
+
+    @cached_property
+    def x_with_bcs(self) -> np.ndarray:
+        return self.load.with_bcs(self.dofs, self.unknowns)
+
+
+@dataclass(frozen=True, eq=False)
+class Wind:
+    """What the preconditioner must know of a term that convects: ρ (shift · u + (∇u) w)."""
+
+    density: float
+    shift: float
+    unknowns: np.ndarray
+
+
+class Term(ABC):
+    """A term R(u; v), at the state in `data`. A new one needs only `applies` and `residual`.
+
+    The solvers see it as A x − b, which equals R at that state. For a linear term A and b are its
+    two sides. For any other, A is its Jacobian.
 
     Attributes:
         name: for messages.
-        form: bilinear, on the kinematic space or on one of its factors, and perhaps not symmetric.
-            A Slate tensor lives on each cell. A UFL form may couple a facet's two cells, and its
-            integrals of u or of û over `ds` count as forces of the boundary.
-        stand_in: for the preconditioner, a form that couples fewer facets and acts alike on smooth
-            flows, or None.
-        load: the linear form by which boundary data enter the term, over `ds`, or None.
+        role: whether its power is dissipation, and what the preconditioner makes of it.
+        is_linear: whether, for a given ν, each integral of R is linear in u or lacks it. The
+            default is safe, but takes Newton's method.
+        scales_with_viscosity: whether R is proportional to ν. If all terms are, a uniform factor
+            on the viscosity needs no new set-up.
+        preconditioning_form: a bilinear form that couples fewer facets than A and acts alike on
+            smooth flows, or None. It is Firedrake's `Jp`.
+        wind: not None if the term convects.
     """
 
-    preconditioning_form: Bilinear | None = None
-    load: ufl.Form | None = None
+    name: str
+    role: Role = Role.FRICTION
+    is_linear: bool = False
+    scales_with_viscosity: bool = False
+    preconditioning_form: Form | None = None
+    wind: Wind | None = None
 
-    def __init__(
-        self,
-        name: str,
-        form: Bilinear,
-        preconditioning_form: Bilinear | None = None,
-        load: ufl.Form | None = None,
-    ) -> None:
-        self.name = name
-        self.form = form
-        self.preconditioning_form = preconditioning_form
-        self.load = load
+    def __init__(self, data: TermData) -> None:
+        self.data = data
+        self.dofs = data.dofs
+        self.spaces = data.dofs.spaces
 
-    def evaluate(self, dofs: FacetDofs) -> Operator:
-        return evaluated(dofs, self.form, self.name)
+    @classmethod
+    @abstractmethod
+    def applies(cls, data: TermData) -> bool:
+        """Whether the equations have this term. All ranks must give the same answer."""
 
-    def evaluate_stand_in(self, dofs: FacetDofs, summand: Operator) -> Operator:
-        """What the preconditioner takes for the evaluated term, `summand`."""
-        if self.preconditioning_form is None:
-            return summand
-        return cast(
-            Operator, Deferred(lambda: evaluated(dofs, self.preconditioning_form, self.name))
-        )
+    @abstractmethod
+    def residual(self, u: Expr, v: Expr) -> Form:
+        """R(u; v), for the trial function u and the test function v in `space`.
 
-    def ingredients(self) -> Iterator[Any]:
-        """All that the term's matrix depends on, beside the mesh."""
-        return ingredients(self.form)
-
-    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
-        """The integrals over the boundary, less the load's, for a trial and a test pair (u, û)."""
-        arguments = self.form.arguments()
-        field = int(arguments[0].ufl_shape == (2,))
-        values = dict(zip(arguments, (motion[field], state[field]), strict=True))
-        form = self.form - self.load if self.load else self.form
-        return [ufl.replace(part, values) for part in form.integrals_by_type("exterior_facet")]
+        A UFL form need not be linear in u, and may couple a facet's two cells. What it has on `ds`
+        counts as a force of the boundary. A Slate tensor must be bilinear, and lives on each cell.
+        """
 
     @property
-    def acts_on_boundary(self) -> bool:
-        return isinstance(self.form, ufl.Form) and bool(
-            self.form.integrals_by_type("exterior_facet")
-        )
+    def space(self) -> WithGeometry:
+        """The kinematic space, or the factor of it on which the term acts."""
+        return self.spaces.velocity
+
+    # The forms that follow from the residual
+
+    @cached_property
+    def form(self) -> Form:
+        """R in the trial and the test function."""
+        return self.residual(fd.TrialFunction(self.space), fd.TestFunction(self.space))
+
+    @cached_property
+    def _state(self) -> fd.Function:
+        return self.dofs.function(self.data.x_with_bcs, self.space)
+
+    @cached_property
+    def residual_form(self) -> Form:
+        """R at the state, as a linear form or a Slate vector."""
+        if not isinstance(self.form, ufl.Form):
+            return self.form * fd.AssembledVector(self._state)
+        at_state = ufl.replace(self.form, {fd.TrialFunction(self.space): self._state})
+        return with_finite_derivative(at_state)
+
+    @cached_property
+    def jacobian_form(self) -> Form:
+        """dR/du at the state, for the given ν."""
+        if not self.is_linear:
+            return expand_derivatives(fd.derivative(self.residual_form, self._state))
+        return _with_arguments(self.form, 2) if isinstance(self.form, ufl.Form) else self.form
+
+    @cached_property
+    def bilinear_form(self) -> Form:
+        """The form of A."""
+        return self.jacobian_form
+
+    @cached_property
+    def load_form(self) -> ufl.Form | None:
+        """The form of b, or None if that is zero."""
+        if not self.is_linear:
+            return fd.action(self.jacobian_form, self._state) - self.residual_form
+        if isinstance(self.form, ufl.Form) and not (load := _with_arguments(self.form, 1)).empty():
+            return -load
+        return None
+
+    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
+        """The integrals of R over the boundary, for a flow and a test motion, each as (u, û)."""
+        if not isinstance(self.form, ufl.Form):
+            return []
+        integrals = self.form.integrals_by_type("exterior_facet")
+        factor = self.spaces.factors_of(self.form)[0]
+        values = dict(zip(self.form.arguments(), (motion[factor], state[factor]), strict=True))
+        return [ufl.replace(integral, values) for integral in integrals]
+
+    # Their evaluation. A term may override it with a faster one.
+
+    def operator(self) -> Operator:
+        """A. Collective."""
+        return operator_of(self.dofs, self.bilinear_form, self.name)
+
+    def summand(self) -> Summand:
+        """A, with what the preconditioner gets in its place. Collective."""
+        if (form := self.preconditioning_form) is None:
+            return Summand(self.role, self.operator())
+        return Summand(self.role, self.operator(), lambda: operator_of(self.dofs, form, self.name))
+
+    def jacobian(self, summand: Summand, exact: bool, pseudo_shift: float) -> list[Summand]:
+        """dR/du for the given ν, where `summand` holds A. Collective.
+
+        Unless it must be `exact`, a term may leave out what Newton's method can do without. One
+        that convects adds pseudo_shift · ρ (u, v), for pseudo-transient continuation.
+        """
+        return [summand]
+
+    @cached_property
+    def load(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """b on the facets' unknowns and on the cells' inner velocities, or None. Collective."""
+        return None if self.load_form is None else self.dofs.load(self.load_form)
+
+    def ingredients(self) -> Iterator[Any]:
+        """All that A depends on, beside the mesh. A is evaluated again only if they change."""
+        return ingredients(self.bilinear_form)
 
 
-def evaluated(dofs: FacetDofs, form: Bilinear, name: str) -> Operator:
-    if isinstance(form, ufl.Form):
-        return AssembledOperator.from_form(dofs, form, name)
-    return ElementMatrices(dofs, slate_matrices(dofs, form, name), dofs.spaces.factors_of(form))
-
-
-class Deferred:
-    """An object that is made at its first use."""
-
-    def __init__(self, make: Callable[[], object]) -> None:
-        self._make = cache(make)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._make(), name)
-
-
-def a_block(dofs: FacetDofs, terms: Sequence[Term]) -> ABlock:
-    """The sum of the terms, for the values that their data have now."""
-    return OperatorCache(dofs)(terms)
-
-
-class OperatorCache:
-    """Makes A-blocks, and evaluates no term again that the last one had. Collective."""
-
-    def __init__(self, dofs: FacetDofs) -> None:
-        self.dofs = dofs
-        self.known: dict[bytes, tuple[Operator, Operator]] = {}
-
-    def __call__(self, terms: Sequence[Term]) -> ABlock:
-        dofs = self.dofs
-        own = [fingerprint([term]) for term in terms]
-        keys = [b"".join(digests) for digests in zip(*dofs.comm.allgather(own), strict=True)]
-        self.known = known = {key: self.known[key] for key in keys if key in self.known}
-        for key, term in zip(keys, terms, strict=True):
-            if key not in known:
-                summand = term.evaluate(dofs)
-                known[key] = summand, term.evaluate_stand_in(dofs, summand)
-        summands, stand_ins = ([known[key][i] for key in keys] for i in range(2))
-        return ABlock(dofs, summands, None if stand_ins == summands else stand_ins)
-
-
-def fingerprint(terms: Sequence[Term]) -> bytes:
-    """A digest of the rank's share of the data. It changes whenever the sum does."""
-    digest = hashlib.sha1()
-    for term in terms:
-        for item in term.ingredients():
-            digest.update(item.tobytes() if isinstance(item, np.ndarray) else repr(item).encode())
-    return digest.digest()
-
-
-def add_loads(dofs: FacetDofs, terms: Sequence[Term], f: np.ndarray) -> None:
-    """Add the terms' loads to the entries of each owned facet."""
-    for load in (term.load for term in terms if term.load is not None):
-        f += dofs.load(load)[0]
-
-
-def inner_forces(terms: Sequence[Term], block: ABlock, x: np.ndarray) -> np.ndarray:
-    """At order 2, the terms less their loads on each cell's inner velocities, from their sum."""
-    dofs = block.dofs
-    forces = np.zeros((len(dofs.topology.volumes), 6))
-    u = dofs.velocity(x)
-    for term, summand in zip(terms, block.summands, strict=False):
-        if isinstance(summand, ElementMatrices):
-            forces += summand.inner_forces(x)
-        elif dofs.spaces.factors_of(term.form) == [0]:
-            forces += dofs.load(fd.action(term.form, u))[1]
-            forces -= 0 if term.load is None else dofs.load(term.load)[1]
-    return forces
+def _with_arguments(form: ufl.Form, count: int) -> ufl.Form:
+    """The integrals that hold so many trial and test functions."""
+    return ufl.Form([part for part in form.integrals() if len(extract_arguments(part)) == count])

@@ -1,129 +1,122 @@
-"""The shear rate, and what a viscosity that follows it adds to Newton's matrix.
+"""The exact derivative of all terms through a viscosity that follows the shear rate.
 
-At order 1 a cell's rate is taken from the method's own energy, a_T(u, u) = ν |T| rate² / 2. So the
-flow minimises a convex potential whenever the stress rises with the rate, and Newton's matrix is
-symmetric. At order 2 the rate is that of the linear part of the method's strain, at the four points
-of a rule of degree 2.
+With l = log ν at the samples of each cell, it is (∂R/∂l) (dl/dx). The first factor follows from
+the terms' forms, and the second from the law and the shear rate.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import copy
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
-from ufl import dot, inner, sym
+import ufl
 
-from mcsflow.common.quadrature import rule
-from mcsflow.discretisation import forms
-from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.operators.a_block import Operator, divided
-from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
-from mcsflow.discretisation.operators.matrix_free import outer_products
-from mcsflow.meshes.cellwise import broken_space
+from mcsflow.backend import slate
+from mcsflow.discretisation.matrices import divided
+from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.operators.base import Action, CellOperator
+from mcsflow.discretisation.operators.element_matrices import slate_matrices
+from mcsflow.physics.shear_thinning import ShearThinning
 from mcsflow.physics.term import Term
-from mcsflow.physics.terms.viscous import Method, Viscous
-from mcsflow.preconditioners.rows import chunks
 
 
-@dataclass(frozen=True, eq=False)
-class Strain:
-    """For each owned cell, or each of its points: two vectors whose product is rate² / 2.
+class ViscosityJacobian(Action):
+    """The derivative for the `terms`, whose sum is `block`. Collective."""
 
-    At order 1 they are its unknowns x and A_T x / |T| for ν = 1. At order 2 both are the strain.
-    """
+    def __init__(self, law: ShearThinning, terms: Sequence[Term], block: ABlock) -> None:
+        self.dofs = dofs = block.dofs
+        self.transpose = False
 
-    motion: np.ndarray
-    stress: np.ndarray
+        # dl/dx: a sample follows its own cell, or at the floor the typical rate.
+        half_gradients = law.measure.half_gradients(law.typical.x)
+        own = np.where(law.is_floored, 0, divided(law.exponents, law.strain.squares))
+        self.of_cell = own[..., None] * half_gradients
+        self.of_floor = np.where(law.is_floored, law.exponents, 0)
+        self.floor_gradient = law.typical.log_gradient(half_gradients)
 
-    @property
-    def squares(self) -> np.ndarray:
-        return np.maximum(np.einsum("...i,...i", self.motion, self.stress), 0)
+        # ∂R/∂l: matrices for the terms that live on cells, and forms for the others.
+        self.on_cells = np.zeros_like(self.of_cell)
+        self.forms: list[_FormDerivative] = []
+        chains = law.nu.derivatives()
+        x = dofs.facets.with_halo(law.typical.x)
+        for term, summand in zip(terms, block.summands, strict=True):
+            is_cellwise = isinstance(summand.operator, CellOperator)
+            if is_cellwise and term.scales_with_viscosity and dofs.samples == 1:
+                # A cell's share is proportional to its one ν, and so is its own derivative by l.
+                assert isinstance(summand.operator, CellOperator)
+                self.on_cells += summand.operator.on_cells(x).reshape(self.on_cells.shape)
+            elif isinstance(term.form, ufl.Form):
+                held = [f for f in chains if f in term.form.coefficients()]
+                self.forms += [_FormDerivative(term, f, chains[f]) for f in held]
+            else:
+                self.on_cells += _slate_derivative(term, chains)
 
-    @property
-    def rates(self) -> np.ndarray:
-        return np.sqrt(2 * self.squares)
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        own = scale[: len(x)]
+        y += own * (self._apply_transpose if self.transpose else self._apply)(own * x)
 
-    def alignment(self, other: "Strain") -> np.ndarray:
-        """1 where the two are the same, and down to 0 as size or direction differ."""
-        shared = np.einsum("...i,...i", self.stress, other.motion)
-        greater = np.maximum(np.maximum(self.squares, other.squares), np.finfo(float).tiny)
-        return np.clip(shared, 0, greater) / greater
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        floor_change = self.dofs.comm.allreduce(np.vdot(self.floor_gradient, x))
+        changes = self._gather(self.of_cell, x) + floor_change * self.of_floor
+        through_forms = sum(form.apply(changes) for form in self.forms)
+        return self._scatter(self.on_cells, changes) + through_forms
 
+    def _apply_transpose(self, y: np.ndarray) -> np.ndarray:
+        weights = self._gather(self.on_cells, y) + sum(f.apply_transpose(y) for f in self.forms)
+        floor_weight = self.dofs.comm.allreduce(np.vdot(self.of_floor, weights))
+        return self._scatter(self.of_cell, weights) + floor_weight * self.floor_gradient
 
-class ShearRate:
-    """Measures the `Strain` of flows. Collective."""
+    def _gather(self, matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each cell's matrix times the unknowns of its facets."""
+        facets = self.dofs.facets
+        around = facets.with_halo(x)[facets.of_cells].reshape(-1, 4 * self.dofs.size)
+        return np.einsum("ckj,cj->ck", matrices, around)
 
-    def __init__(self, dofs: FacetDofs, method: Method) -> None:
-        self.dofs = dofs
-        self.volumes = dofs.topology.volumes
-        if dofs.order == 1:
-            self.unit: Any = Viscous(dofs.spaces, method, np.ones_like(self.volumes)).evaluate(dofs)
-        else:
-            self.matrices = _strain_matrices(dofs)
+    def _scatter(self, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The transpose of `_gather`."""
+        shares = np.einsum("ckj,ck->cj", matrices, values)
+        return self.dofs.topology.neighbours.summed(shares.reshape(-1, self.dofs.size))
 
-    def __call__(self, unknowns: np.ndarray) -> Strain:
-        everywhere = self.dofs.facets.with_halo(unknowns)
-        x = everywhere[self.dofs.facets.of_cells].reshape(-1, 4 * self.dofs.size)
-        if self.dofs.order == 1:
-            return Strain(x, self.unit.on_cells(everywhere).reshape(-1, 24) / self.volumes[:, None])
-        strain = np.einsum("cpij,cj->cpi", self.matrices, x)
-        # Where the strain passes through zero, a law would vary too steeply for a cell. This
-        # addition to its square is of fourth order elsewhere.
-        variance = ((strain - strain.mean(axis=1, keepdims=True)) ** 2).sum(axis=2).mean(axis=1)
-        more = divided(variance**2, (strain**2).sum(axis=2).mean(axis=1))
-        strain = np.concatenate([strain, np.sqrt(more)[:, None, None].repeat(4, axis=1)], axis=2)
-        return Strain(strain, strain)
+    def _transposed(self) -> "ViscosityJacobian":
+        other = copy.copy(self)
+        other.transpose = not self.transpose
+        return other
 
 
-def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
-    """From each cell's unknowns to the linear G with (G, τ) = (ε(u), τ) + (τ n, Π¹(û − u)_t) for
-    symmetric τ, at its four points. The energy of either method is at least ν ‖G‖².
-    """
-    spaces = dofs.spaces
-    space = broken_space(dofs.spaces.mesh, 1, (3, 3))
-    u = fd.TrialFunctions(spaces.kinematic)[0]
-    tau = fd.TestFunction(space)
-    on_facets = dot(
-        sym(tau) * fd.FacetNormal(spaces.mesh),
-        spaces.tangents * fd.TrialFunction(spaces.facet_velocity),
-    )
-    pairing = forms.inside(spaces, inner(forms.strain(u), tau), 2)
-    lifting = fd.Tensor(forms.cell_boundaries(spaces, on_facets)) * forms.projected_jump(spaces)
-    mass = forms.inside(spaces, inner(fd.TrialFunction(space), tau), 2)
-    at_corners = slate_matrices(
-        dofs, fd.Tensor(mass).inv * (fd.Tensor(pairing) + lifting), "the shear rate"
-    )
-    result = np.empty((len(at_corners), 4, 9, 48))
-    for cells in chunks(len(result)):
-        reduced = at_corners[cells] @ np.concatenate(dofs.extensions(cells), axis=1)
-        result[cells] = (rule(4, 2)[0] @ reduced.reshape(-1, 4, 9 * 48)).reshape(-1, 4, 9, 48)
+def _slate_derivative(term: Term, chains: dict[fd.Function, np.ndarray]) -> np.ndarray:
+    """∂R/∂l on each cell. The cells do not meet, so one direction moves a sample of each."""
+    dofs = term.dofs
+    result = np.zeros((len(dofs.topology.volumes), dofs.samples, 4 * dofs.size))
+    directions = {f: fd.Function(f.function_space()) for f in chains}
+    if (change := slate.derivative(term.residual_form, directions)) is None:
+        return result
+    extensions = dofs.extensions(slice(None))
+    X = np.concatenate([extensions[i] for i in dofs.spaces.factors_of(term.form)], axis=1)
+    for sample in range(dofs.samples):
+        for f, direction in directions.items():
+            direction.dat.data_wo[f.cell_node_map().values] = chains[f][:, :, sample]
+        vectors = slate_matrices(dofs.topology, change, f"the derivative of {term.name}")
+        result[:, sample] = (vectors[:, None] @ X)[:, 0]
     return result
 
 
-class ViscosityJacobian(Term):
-    """The viscous term's derivative by its ν, which grows like the rate to the power `exponents`.
+class _FormDerivative:
+    """∂R/∂l of a UFL form, through one Function f of ν. `chain` is df/dl on each cell."""
 
-    It has no form of its own. At order 2 it leaves out the energy that the linear strain lacks.
-    """
+    def __init__(self, term: Term, f: fd.Function, chain: np.ndarray) -> None:
+        self.term = term
+        self.chain = chain
+        self.nodes = f.cell_node_map().values
+        self.direction = fd.Function(f.function_space())
+        self.test = fd.Function(term.space)
+        self.forward = fd.derivative(term.residual_form, f, self.direction)
+        self.backward = fd.derivative(fd.action(term.residual_form, self.test), f)
 
-    name = "the viscosity's derivative"
-    acts_on_boundary = False
+    def apply(self, changes: np.ndarray) -> np.ndarray:
+        self.direction.dat.data_wo[self.nodes] = np.einsum("cnk,ck->cn", self.chain, changes)
+        return self.term.dofs.load(self.forward)[0]
 
-    def __init__(
-        self, gauge: ShearRate, strain: Strain, nu: np.ndarray, exponents: np.ndarray
-    ) -> None:
-        self.gauge = gauge
-        self.stress = strain.stress
-        self.weights = divided(nu * exponents, strain.squares)
-
-    def evaluate(self, dofs: FacetDofs) -> Operator:
-        volumes = dofs.topology.volumes
-        if dofs.order == 1:
-            return outer_products(dofs.topology, self.weights * volumes, self.stress)
-        z = np.einsum("cpi,cpij->cpj", self.stress[..., :9], self.gauge.matrices)
-        weighted = z * (self.weights * volumes[:, None] / 4)[..., None]
-        return ElementMatrices(dofs, z.transpose(0, 2, 1) @ weighted)
-
-    def ingredients(self) -> Iterator[Any]:
-        return iter((self.name, self.weights, self.stress))
+    def apply_transpose(self, y: np.ndarray) -> np.ndarray:
+        self.term.dofs.function(y, self.term.space).dat.copy(self.test.dat)
+        weights = fd.assemble(self.backward).dat.data_ro[self.nodes]
+        return np.einsum("cnk,cn->ck", self.chain, weights)

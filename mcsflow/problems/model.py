@@ -1,19 +1,18 @@
 """A checked problem: what the later stages know of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
-from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import only_on
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
+from mcsflow.problems.extra import ExtraForm
 
 ByVolume = list[tuple[np.ndarray | slice, Expr]]
 """A scalar, as an expression for each of some sets of owned cells."""
@@ -34,73 +33,48 @@ class BoundaryRegion:
 class Model:
     """All data are UFL, and follow their Constants and Functions.
 
-    A problem's own model has the `dofs` of order 1, and a solver of order 2 replaces that. If the
-    viscosity has a law, that is a function of `shear_rate`, which `materials.py` sets.
+    If the viscosity has a law, `shear_rate` stands for the rate in it, and `materials.py` replaces
+    that by the flow's.
     """
 
-    dofs: FacetDofs
+    topology: Topology
     regions: list[BoundaryRegion]
     force: Expr | None
     viscosity: ByVolume
     drag: ByVolume
-    extra: ufl.Form | None
+    extra: ExtraForm | None
     quadrature_degree: int
     density: Expr
     convects: bool
     shear_rate: fd.Function | None
 
-    @property
-    def topology(self) -> Topology:
-        return self.dofs.topology
-
-    def in_basis(self, dofs: FacetDofs) -> "Model":
-        extra = self.extra
-        if extra is not None:
-            space = dofs.spaces.velocity
-            arguments = fd.TestFunction(space), fd.TrialFunction(space)
-            extra = ufl.replace(extra, dict(zip(extra.arguments(), arguments, strict=True)))
-        return replace(self, dofs=dofs, extra=extra)
-
     def regions_of(self, kind: Any) -> list[BoundaryRegion]:
-        return [part for part in self.regions if isinstance(part.condition, kind)]
+        return [region for region in self.regions if isinstance(region.condition, kind)]
 
     @property
-    def is_linear(self) -> bool:
-        return not self.convects and self.shear_rate is None
+    def has_law(self) -> bool:
+        """Whether the viscosity depends on the shear rate anywhere."""
+        return self.shear_rate is not None
+
+    @property
+    def has_uniform_viscosity(self) -> bool:
+        """Whether one number is the viscosity of all cells, whatever values the data take."""
+        (_, viscosity), *others = self.viscosity
+        return not others and is_uniform(viscosity)
 
     @property
     def walls(self) -> np.ndarray:
         """The owned facets of the boundary, without those that are known to be openings."""
-        return np.concatenate(
-            [np.empty(0, int), *(part.facets for part in self.regions_of(NoSlip | Slip | Velocity))]
-        )
+        regions = self.regions_of(NoSlip | Slip | Velocity)
+        return np.concatenate([np.empty(0, int), *(region.facets for region in regions)])
 
     @cached_property
     def given_velocity(self) -> Expr | None:
         """The data of all Velocity conditions, and zero on the rest of the boundary."""
-        data = [
-            only_on(self.topology, part.facets, part.data) for part in self.regions_of(Velocity)
-        ]
+        data = [only_on(self.topology, r.facets, r.data) for r in self.regions_of(Velocity)]
         return sum(data[1:], data[0]) if data else None
-
-    @property
-    def fixed(self) -> np.ndarray:
-        """Which of the unknowns of each owned facet a boundary condition fixes."""
-        fixed = np.zeros((self.topology.facets.owned, self.dofs.size), bool)
-        for part in self.regions:
-            for unknowns in self.dofs.fields:
-                kind = part.condition
-                fixes = kind.fixes_normal if unknowns is self.dofs.normal else kind.fixes_tangential
-                fixed[part.facets, unknowns] = fixes
-        return fixed
 
     @property
     def is_closed(self) -> bool:
         """Whether u·n is given on the whole boundary, so that the pressure lacks a level."""
-        return all(part.condition.fixes_normal for part in self.regions)
-
-    @property
-    def has_fields(self) -> bool:
-        """Whether the A-block has other coefficients than one viscosity for all cells."""
-        (_, viscosity), *others = self.viscosity
-        return bool(others or self.drag or self.extra is not None or not is_uniform(viscosity))
+        return all(region.condition.fixes_normal for region in self.regions)

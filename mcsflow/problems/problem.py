@@ -14,7 +14,7 @@ from mcsflow.backend.installation import check_scalars
 from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.lowest_order import LowestOrder
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
@@ -39,8 +39,8 @@ class StokesProblem:
             of them. If no condition leaves u·n free, the pressure gets the mean zero.
         drag: the viscosity over the permeability of a porous medium, given like the viscosity.
             It may be zero, as it is in the volumes that a dict leaves out.
-        extra: a function of the trial and the test velocity that returns a bilinear UFL form.
-            The form is added to the left side of the momentum equation.
+        extra: a function of the velocity u and the test velocity v that returns a UFL form, which
+            joins the left side of the momentum equation. It may be nonlinear in u.
         density: the fluid's, the same everywhere. A steady Stokes flow does not depend on it.
         quadrature_degree: for the force and the boundary data. A gradient in the force leaves
             the velocity alone only as far as this rule integrates it.
@@ -62,7 +62,10 @@ class StokesProblem:
 
 
 class NavierStokesProblem(StokesProblem):
-    """The same with the convection density (∇u) u. The viscosity is the dynamic one."""
+    """density (∇u) u − div(2 viscosity ε(u)) + drag u + ∇p = force and div u = 0. Collective.
+
+    The arguments are those of `StokesProblem`. The viscosity is the dynamic one.
+    """
 
 
 def model_of(problem: StokesProblem) -> Model:
@@ -93,8 +96,8 @@ def _checked(problem: StokesProblem) -> Model:
     )
     rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0)) if has_law else None
     model = Model(
-        dofs=FacetDofs(topology),
-        regions=_parts(topology, problem.boundaries),
+        topology=topology,
+        regions=_regions(topology, problem.boundaries),
         force=force,
         viscosity=_by_volume(topology, given, "viscosity", rate=rate),
         drag=[] if problem.drag is None else _by_volume(topology, problem.drag, "drag", False),
@@ -104,11 +107,11 @@ def _checked(problem: StokesProblem) -> Model:
         convects=isinstance(problem, NavierStokesProblem),
         shear_rate=rate,
     )
-    materials_of(model)
+    materials_of(model, LowestOrder(topology))
     return model
 
 
-def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[BoundaryRegion]:
+def _regions(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[BoundaryRegion]:
     if not isinstance(boundaries, Mapping):
         raise InputError("boundaries must be a dict, such as {'wall': NoSlip()}.")
     for key, condition in boundaries.items():
@@ -120,7 +123,7 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Boun
             )
     names = names_of(topology.mesh).boundaries
     found = _cover(topology, boundaries, topology.boundaries, names, "boundary", "condition")
-    parts = []
+    regions = []
     for (label, tags, facets), condition in zip(found, boundaries.values(), strict=True):
         match condition:
             case Velocity(data) | Traction(data) if data is not None:
@@ -134,14 +137,14 @@ def _parts(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Boun
                 f"The data on {label} are stored at quadrature points inside the cells, and have "
                 "no value on the boundary: project them into a CG or DG space."
             )
-        parts.append(BoundaryRegion(label, tags, facets, condition, data))
-    return parts
+        regions.append(BoundaryRegion(label, tags, facets, condition, data))
+    return regions
 
 
 def _by_volume(
     topology: Topology, given: Data, what: str, whole: bool = True, rate: Expr | None = None
 ) -> ByVolume:
-    """Laws are taken at the shear `rate`."""
+    """A scalar's expression in each volume. Laws are taken at the shear `rate`."""
 
     def scalar(value: Data, name: str) -> Expr:
         is_law = isinstance(value, ViscosityModel) and rate is not None

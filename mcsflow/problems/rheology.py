@@ -1,4 +1,4 @@
-"""Fluids whose viscosity depends on the shear rate √(2 ε:ε)."""
+"""Generalised Newtonian fluids, whose viscosity depends on the shear rate √(2 ε:ε)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class ViscosityModel:
 
 @dataclass(frozen=True)
 class PowerLaw(ViscosityModel):
-    """consistency · rate^(index − 1). An index below 1 thins, and one above 1 thickens."""
+    """The viscosity consistency · rate^(index − 1). An index below 1 thins, one above thickens."""
 
     consistency: Data
     index: Data
@@ -37,7 +37,7 @@ class PowerLaw(ViscosityModel):
 
 @dataclass(frozen=True)
 class CarreauYasuda(ViscosityModel):
-    """at_infinity + (at_rest − at_infinity) (1 + (time · rate)^a)^((index − 1)/a)."""
+    """The viscosity at_infinity + (at_rest − at_infinity) (1 + (time · rate)^a)^((index − 1)/a)."""
 
     at_rest: Data
     at_infinity: Data

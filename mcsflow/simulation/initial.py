@@ -9,29 +9,30 @@ import numpy as np
 from mcsflow.common.coefficients import expression
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.discretisation.divergence import divergence_matrix, negative_divergence
 from mcsflow.discretisation.matrices import as_vector
-from mcsflow.discretisation.operators.a_block import divergence, outflows
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
-from mcsflow.flows.run import Run, TimeLevel
+from mcsflow.flows.run import Run
 from mcsflow.flows.walls import Averages
+from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.outlets import Outlets
+from mcsflow.physics.time_step import TimeLevel
 from mcsflow.preconditioners import PressureLaplacian
-from mcsflow.problems.model import Model
-from mcsflow.solvers import krylov
 from mcsflow.solvers.options import Options
+from mcsflow.solvers.projection import LerayProjection
 
 
-def first_run(model: Model, initial: Any, average_from: float | None) -> Run:
-    """From None, a velocity, or a Flow on the model's mesh. Collective."""
-    topology = model.topology
-    outlets = Outlets(model)
+def first_run(problem: DiscreteProblem, initial: Any, average_from: float | None) -> Run:
+    """The run that starts from None, a velocity, or a Flow on the problem's mesh. Collective."""
+    topology = problem.topology
+    outlets = problem.outlets
     run = run_of(initial) if isinstance(initial, Flow) else None
     nothing = np.zeros((topology.facets.owned, 4))
     if run is None:
-        x = _unknowns(model, initial)
+        x = _unknowns(problem, initial)
         name = topology.comm.bcast(uuid.uuid4().hex)
         run = Run(name, (TimeLevel(0.0, x, {}),), 0.0, Averages(0.0, nothing))
-    elif initial.report.order != model.dofs.order:
+    elif initial.report.order != problem.dofs.order:
         raise InputError(
             f"The run was of order {initial.report.order}: go on with that, or start a new run "
             "from initial.velocity."
@@ -60,15 +61,15 @@ def _with_outlets(level: TimeLevel, outlets: Outlets) -> TimeLevel:
     return replace(level, outlets={key: level.outlets.get(key, pair) for key, pair in fresh})
 
 
-def _unknowns(model: Model, initial: Any) -> np.ndarray:
-    topology = model.topology
+def _unknowns(problem: DiscreteProblem, initial: Any) -> np.ndarray:
+    topology = problem.topology
     if initial is None:
-        return model.dofs.zeros()
+        return problem.dofs.zeros()
     if isinstance(initial, Flow):
-        return unknowns_of(initial, model.dofs)
+        return unknowns_of(initial, problem.dofs)
     velocity = expression(initial, (3,), "The initial velocity", topology.mesh)
     every = np.arange(topology.facets.owned)
-    x = model.dofs.interpolant(velocity, every, model.quadrature_degree, interior=True)
+    x = problem.dofs.interpolant(velocity, every, problem.model.quadrature_degree, interior=True)
     wrong = topology.facet_cell[~np.isfinite(x).all(axis=1)]
     refuse(
         topology.comm,
@@ -76,23 +77,21 @@ def _unknowns(model: Model, initial: Any) -> np.ndarray:
         if len(wrong)
         else None,
     )
-    return _divergence_free(model, x)
+    return _divergence_free(problem, x)
 
 
-def _divergence_free(model: Model, x: np.ndarray) -> np.ndarray:
-    """A wind must be. Its fluxes change as little as may be, and not where they are given."""
-    topology = model.topology
-    facets = model.topology.facets
+def _divergence_free(problem: DiscreteProblem, x: np.ndarray) -> np.ndarray:
+    """The nearest flow that can be a wind, with the same fluxes where those are given."""
+    topology = problem.topology
+    facets = topology.facets
     scale = np.zeros_like(x)
     scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
-    scale[model.fixed] = 0
+    scale[problem.dirichlet_mask] = 0
     ones = np.ones_like(topology.volumes)
-    B = divergence(topology, ones, facets.with_halo(scale))
+    B = divergence_matrix(topology, ones, facets.with_halo(scale))
     weights, constant = (as_vector(topology.comm, a) for a in (np.ones(x.size), ones))
     prefix = Options.prefix + "initial_"
-    laplacian = PressureLaplacian(B, weights, constant, model.is_closed, prefix)
+    laplacian = PressureLaplacian(B, weights, constant, problem.model.is_closed, prefix)
     change = np.zeros_like(x)
-    sources = outflows(topology, x).sum(axis=1)
-    laplacian.project(as_vector(topology.comm, change), as_vector(topology.comm, sources))
-    krylov.check(laplacian, "The projection of the initial velocity")
-    return x + scale * change
+    LerayProjection(laplacian, scale, ones).project(change, -negative_divergence(topology, x))
+    return x + change

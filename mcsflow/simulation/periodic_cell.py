@@ -14,7 +14,7 @@ from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import NoSlip
 from mcsflow.problems.problem import StokesProblem
 from mcsflow.problems.wellposed import check_mesh_kind
-from mcsflow.simulation.solver import StokesSolver
+from mcsflow.simulation.solver import FlowSolver
 
 
 def permeability(
@@ -40,7 +40,7 @@ def permeability(
         raise InputError("The cell has no walls, so nothing resists the flow: cut the solid out.")
     force = fd.Constant([0.0, 0.0, 0.0])
     problem = StokesProblem(mesh, 1.0, force, {tuple(topology.boundaries): NoSlip()})
-    stokes = StokesSolver(
+    stokes = FlowSolver(
         problem,
         method,
         order=order,

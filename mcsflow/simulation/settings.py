@@ -1,23 +1,41 @@
-"""The user's choices for a solve, checked, and whether they fit in memory."""
+"""The user's choices for a solve, checked, and the discrete problem and solver that they give."""
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from mcsflow.common.coefficients import Data
+from mcsflow.discretisation import penalties
+from mcsflow.discretisation.method import Definition, Method
+from mcsflow.discretisation.orders import order_on
 from mcsflow.meshes.topology import Topology
-from mcsflow.physics.equations import FlowEquations
-from mcsflow.physics.stabilisation import is_wanted
-from mcsflow.physics.terms.viscous import Definition, Method, condensed_dofs, order_on
+from mcsflow.physics.discrete import DiscreteProblem
+from mcsflow.physics.term import TermOptions
 from mcsflow.problems.model import Model
-from mcsflow.solvers.capacity import check_size, vertex_patches_fit
+from mcsflow.solvers.capacity import Capacity
 from mcsflow.solvers.lagging import LaggedSolver
+from mcsflow.solvers.linear import SaddlePointSolver
 from mcsflow.solvers.options import PATCHES, Options
 from mcsflow.solvers.patches import stretched_cells
+from mcsflow.solvers.task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    """What is kept from one solve or time step to the next."""
+
+    problem: DiscreteProblem
+    solver: LaggedSolver
+
+    def suits(self, model: Model, method: Method) -> bool:
+        """False if the mesh has moved, or the method has changed the condensation. Collective."""
+        return self.problem.model is model and self.problem.dofs.suits(method)
 
 
 class Settings:
-    """The arguments are those of `StokesSolver`. Collective."""
+    """The arguments are those of `FlowSolver`. A solve that cannot fit is refused. Collective."""
 
     def __init__(
         self,
@@ -31,49 +49,45 @@ class Settings:
         solver_parameters: Mapping[str, Any] | None,
     ) -> None:
         self.solver = solver
-        self._method = (method, alpha)
-        self.stabilise = stabilise
-        self.order = order_on(topology, order)
-        Method.chosen(method, alpha, self.order)
-        self._models: tuple[Model, Model] | None = None
-        stabilised = is_wanted(stabilise, topology)
+        self.dofs = order_on(topology, order)
+        self._method = method
+        self._alpha = alpha
+        self._stabilise = stabilise
+        self.method()
+        stabilised = penalties.is_wanted(stabilise, topology)
         self.options = Options(solver, rtol, solver_parameters)
-        _fit_to_memory(self.options, topology, stabilised, self.order)
+        capacity = Capacity(topology.comm, len(topology.volumes), self.dofs, stabilised)
+        capacity.check(self.options.factorises)
+        if _lacks_room_for_vertex_patches(topology, self.options, capacity):
+            self.options = Options(solver, rtol, solver_parameters, {PATCHES: "edge"})
+            if topology.comm.rank == 0:
+                warnings.warn(
+                    "The vertex patches that suit stretched cells do not fit in memory, so edge "
+                    "patches are used, which take many more iterations: use more machines.",
+                    stacklevel=3,
+                )
 
-    @property
     def method(self) -> Method:
-        """With the present value of alpha."""
-        return Method.chosen(*self._method, self.order)
+        """The method with the present value of alpha."""
+        return Method.chosen(self._method, self._alpha, self.dofs.order)
 
-    def discrete(self, model: Model) -> Model:
-        """A problem's model in the basis of the order. That of order 2 takes Slate's work."""
-        if self.is_new(model):
-            stabilised = is_wanted(self.stabilise, model.topology)
-            dofs = condensed_dofs(model.topology, self.method, self.options.grad_div, stabilised)
-            self._models = model, model.in_basis(dofs)
-        return self._models[1] if self._models else model
-
-    def is_new(self, model: Model) -> bool:
-        """Whether `discrete` has that work to do."""
-        return self.order == 2 and (self._models is None or self._models[0] is not model)
-
-    def corrector(self, model: Model) -> LaggedSolver:
-        stabilised = is_wanted(self.stabilise, model.topology)
-        return LaggedSolver(FlowEquations(model, stabilised, self.options.grad_div), self.options)
+    def workspace(self, model: Model, method: Method, task: Task) -> Workspace:
+        options = self.options
+        stabilised = penalties.is_wanted(self._stabilise, model.topology)
+        with task.phase("set-up") if self.dofs.is_condensed else nullcontext():
+            dofs = self.dofs.for_method(model.topology, method, options.grad_div, stabilised)
+        # PETSc's own preconditioners get the matrices of the forms, and so check the kernels.
+        use_kernels = dofs.has_kernels and options.is_ours("pc_type")
+        problem = DiscreteProblem(
+            model, dofs, TermOptions(stabilised, options.grad_div, use_kernels)
+        )
+        return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)))
 
 
-def _fit_to_memory(options: Options, topology: Topology, stabilised: bool, order: int) -> None:
-    comm = topology.comm
-    cells = len(topology.volumes)
-    check_size(comm, cells, options.values.get("pc_type") in ("lu", "cholesky"), stabilised, order)
+def _lacks_room_for_vertex_patches(
+    topology: Topology, options: Options, capacity: Capacity
+) -> bool:
     is_default = options.is_ours("pc_type") and PATCHES not in options.given
-    if not is_default or not topology.is_stretched:
-        return
-    if not vertex_patches_fit(comm, cells, stretched_cells(topology), stabilised, order):
-        options.values[PATCHES] = "edge"
-        if comm.rank == 0:
-            warnings.warn(
-                "The vertex patches that suit stretched cells do not fit in memory, so edge "
-                "patches are used, which take many more steps: use more machines.",
-                stacklevel=4,
-            )
+    if not (is_default and topology.is_stretched):
+        return False
+    return not capacity.has_room_for_vertex_patches(stretched_cells(topology))

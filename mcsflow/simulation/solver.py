@@ -1,44 +1,39 @@
-"""From a problem to a flow."""
+"""From a problem to its steady flow."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 from pyadjoint import stop_annotating
 
-from mcsflow.backend.garbage import Litter
+from mcsflow.backend.garbage import collect_if_due, gc_paused
 from mcsflow.backend.lifetimes import collect
-from mcsflow.backend.progress import phase
 from mcsflow.common.coefficients import Data
-from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.errors import InputError
 from mcsflow.common.interrupts import Interrupts
-from mcsflow.common.parallel import largest, smallest
+from mcsflow.discretisation.method import Definition
 from mcsflow.flows.flow import Flow, unknowns_of
-from mcsflow.flows.postprocess import flow_of, make_flow, timed
+from mcsflow.flows.postprocess import flow_of, timed
 from mcsflow.meshes.cellwise import cell_values
-from mcsflow.physics.linearisation import Equations, other_terms
-from mcsflow.physics.loads import Loads
-from mcsflow.physics.stabilisation import is_wanted
-from mcsflow.physics.term import a_block, fingerprint
-from mcsflow.physics.terms.viscous import METHODS, Definition, Viscous
-from mcsflow.problems.conditions import Outlet
-from mcsflow.problems.materials import Materials, materials_of
+from mcsflow.physics.discrete import DiscreteProblem
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.state import State
 from mcsflow.problems.model import Model
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation import tape
-from mcsflow.simulation.settings import Settings
-from mcsflow.solvers.lagging import LaggedSolver
-from mcsflow.solvers.linear import SaddleSystem
-from mcsflow.solvers.nonlinear import steady
+from mcsflow.simulation.settings import Settings, Workspace
+from mcsflow.solvers.steady import solve_steady
+from mcsflow.solvers.task import Task
 
 
-class StokesSolver:
-    """Solves a problem, and keeps the matrix and the preconditioner for the next time. Collective.
+class FlowSolver:
+    """Finds a steady flow, and keeps the matrix and the preconditioner for the next. Collective.
 
     Args:
         problem: a StokesProblem or a NavierStokesProblem.
-        method: "mcs", "hdg", or a function of (spaces, nu) that returns a Slate A-block.
+        method: "mcs" for the mass-conserving mixed stress method, "hdg" for the hybridised
+            discontinuous Galerkin method, or a function of (spaces, nu) that returns a Slate
+            A-block.
         order: 1 for the paper's methods, or 2, which also takes curved cells.
         solver: "multigrid", or "direct" for MUMPS.
         rtol: the factor by which the residual must fall; in a linear problem, 100 times more if
@@ -69,129 +64,48 @@ class StokesSolver:
         )
         self._problem = problem
         self._initial = initial
-        self._options = self._settings.options
-        self._loads: Loads | None = None
-        self._system: SaddleSystem | None = None
-        self._corrector: LaggedSolver | None = None
-        self._digest = b""
-        self._nu = np.empty(0)  # of the terms that the system holds
+        self._workspace: Workspace | None = None
 
     def solve(self, initial: Flow | None = None) -> Flow:
         """The flow for the present values of the problem's Constants and Functions.
 
-        New loads and boundary values need no new set-up. New coefficients refill the matrices, and
-        only a moved mesh starts afresh. `initial` takes the place of the solver's own.
+        In a linear problem, new loads and boundary values need no new set-up. New coefficients
+        update the matrices, and only a moved mesh starts afresh. `initial` takes the place of the
+        solver's own.
         """
         _check_initial(initial, self._problem)
+        initial = initial or self._initial
         model = model_of(self._problem)
-        comm = self._problem.mesh.comm
-        is_plain = model.is_linear and not model.regions_of(Outlet)
-        phases: dict[str, float] = {}
+        comm = model.topology.comm
         cells = model.topology.cell_count // comm.size
-        young = Litter.kept_young(cells) if is_plain else nullcontext()
-        with Interrupts(comm) as interrupts, stop_annotating(), young:
-            Litter.make_room(cells)
-            if self._settings.is_new(model):
-                with phase(comm, "set-up", phases):
-                    self._settings.discrete(model)
-            model = self._settings.discrete(model)
-            route = self._solve_plain if is_plain else self._solve_general
-            flow, equations = route(model, initial or self._initial, interrupts, phases)
-            self._options.warn_of_unused(comm)
+        with Interrupts(comm) as interrupts, stop_annotating(), ExitStack() as paused:
+            task = Task(comm, interrupts.pending)
+            paused.enter_context(gc_paused(cells))
+            collect_if_due(cells)
+            workspace, equations = self._read(model, task)
+            if not equations.is_linear:  # Newton's method leaves garbage in every iteration.
+                paused.close()
+            interrupts.check()
+            start = None if initial is None else _state_of(initial, workspace.problem)
+            solution = solve_steady(equations, workspace.solver, start, task)
+            with task.phase("results"):
+                flow = flow_of(solution, self._settings.solver)
+            self._settings.options.warn_of_unused(comm)
             collect(comm)
             interrupts.check()
-        tape.record(equations)
-        return timed(flow, phases)
+        tape.record(solution.linearisation)
+        return timed(flow, task.phases)
 
-    def _solve_general(
-        self, model: Model, initial: Flow | None, interrupts: Interrupts, phases: dict[str, float]
-    ) -> tuple[Flow, Equations]:
-        comm = model.topology.comm
-        settings = self._settings
-        with phase(comm, "load", phases):
-            if self._corrector is None or self._corrector.momentum.model is not model:
-                self._corrector = settings.corrector(model)
-            corrector = self._corrector
-            momentum = self._corrector.momentum
-            momentum.pose(settings.method)
-        with phase(comm, "solve", phases):
-            corrector.begin(interrupts.pending, phases)
-            start = unknowns_of(initial, model.dofs) if initial else None
-            options = self._options
-            rtol = (
-                options.tolerance(momentum.load.has_dirichlet_data)
-                if model.is_linear
-                else options.overall_rtol
-            )
-            outcome = steady(corrector, start, rtol)
-        with phase(comm, "results", phases):
-            return flow_of(outcome, settings.solver), outcome.point.equations
+    def _read(self, model: Model, task: Task) -> tuple[Workspace, FlowEquations]:
+        method = self._settings.method()
+        if self._workspace is None or not self._workspace.suits(model, method):
+            self._workspace = None  # Two at once might not fit.
+            self._workspace = self._settings.workspace(model, method, task)
+        with task.phase("load"):
+            return self._workspace, FlowEquations.read(self._workspace.problem, method)
 
-    def _solve_plain(
-        self, model: Model, initial: Flow | None, interrupts: Interrupts, phases: dict[str, float]
-    ) -> tuple[Flow, Equations]:
-        """One linear solve, which keeps no residuals and so takes the least memory."""
-        comm = model.topology.comm
-        with phase(comm, "load", phases):
-            equations = self._equations(model)
-            digest = fingerprint(equations.terms)
-        interrupts.check()
-        # A system is kept only if it comes through in good order.
-        system = self._system
-        self._system = None
-        if system is None or comm.allreduce(digest != self._digest):
-            with phase(comm, "set-up", phases):
-                system = self._filled(system, equations)
-                self._digest = digest
-                self._nu = equations.viscous.nu
-        with phase(comm, "solve", phases):
-            start = _start(initial, equations)
-            try:
-                x, pressure, iteration = system.solve(equations, interrupts.pending, start)
-            except (ConvergenceError, InputError):
-                self._system = system
-                raise
-            self._system = system
-        with phase(comm, "results", phases):
-            block = system.saddle.block
-            solver = self._settings.solver
-            return make_flow(equations, block, x, pressure, solver, iteration), equations
 
-    def _equations(self, model: Model) -> Equations:
-        if self._loads is None or self._loads.model is not model:
-            self._loads = Loads(model)
-            self._system = None
-        materials = materials_of(model)
-        method = self._settings.method
-        is_viscous = method.name in METHODS and materials.drag is None and model.extra is None
-        factor = self._multiple(materials) if is_viscous else None
-        nu = 2 * materials.viscosity if factor is None else self._nu
-        # PETSc's own preconditioners get the matrix that Slate makes of the forms.
-        grad_div = self._options.grad_div
-        fast = self._options.is_ours("pc_type")
-        viscous = Viscous(model.dofs.spaces, method, nu, grad_div, fast, materials.variation)
-        stabilised = is_wanted(self._settings.stabilise, model.topology)
-        others = other_terms(model, materials, viscous, stabilised)
-        load = self._loads.evaluate(materials)
-        return Equations(model, materials, load, viscous, others, stabilised, factor or 1.0)
-
-    def _multiple(self, materials: Materials) -> float | None:
-        """The number by which the viscosity is a multiple of the system's, if there is one."""
-        if self._system is None:
-            return None
-        comm = self._problem.mesh.comm
-        ratios = 2 * materials.viscosity / self._nu
-        low = smallest(comm, ratios)
-        high = largest(comm, ratios)
-        return low if high - low <= 1e-14 * low else None
-
-    def _filled(self, system: SaddleSystem | None, equations: Equations) -> SaddleSystem:
-        model = equations.model
-        collect(model.topology.comm)
-        block = a_block(model.dofs, equations.terms)
-        system = system or SaddleSystem(model, self._options, model.has_fields)
-        system.fill(block, equations)
-        return system
+StokesSolver = FlowSolver
 
 
 def _check_initial(initial: Any, problem: StokesProblem) -> None:
@@ -204,11 +118,10 @@ def _check_initial(initial: Any, problem: StokesProblem) -> None:
         )
 
 
-def _start(initial: Flow | None, equations: Equations) -> tuple[np.ndarray, np.ndarray] | None:
-    if initial is None:
-        return None
-    pressure = cell_values(initial.pressure).mean(axis=1) / equations.factor
-    return unknowns_of(initial, equations.model.dofs), pressure
+def _state_of(flow: Flow, problem: DiscreteProblem) -> State:
+    x = unknowns_of(flow, problem.dofs)
+    pressure = cell_values(flow.pressure).mean(axis=1)
+    return problem.state(x, pressure, problem.outlets.pressures(x))
 
 
 def solve(
@@ -223,8 +136,8 @@ def solve(
     initial: Flow | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
 ) -> Flow:
-    """The flow of a problem. The arguments are those of `StokesSolver`. Collective."""
-    flow = StokesSolver(
+    """The steady flow of a problem. The arguments are those of `FlowSolver`. Collective."""
+    flow = FlowSolver(
         problem,
         method,
         order=order,

@@ -9,8 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from mcsflow.common.errors import InputError
-from mcsflow.physics.linearisation import Equations
-from mcsflow.problems.conditions import Outlet
+from mcsflow.physics.linearisation import Linearisation
 
 
 class SolveBlock(pyadjoint.Block):
@@ -19,9 +18,9 @@ class SolveBlock(pyadjoint.Block):
     It has no outputs, since a flow's totals are plain numbers, whose use the tape cannot see.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, linearisation: Linearisation) -> None:
         super().__init__()
-        for data in _inputs(equations):
+        for data in _inputs(linearisation):
             self.add_dependency(data, no_duplicates=True)
         blocks = pyadjoint.get_working_tape().get_blocks()
         self.taped = set(self.get_dependencies()) & {v for b in blocks for v in b.get_outputs()}
@@ -41,24 +40,24 @@ class SolveBlock(pyadjoint.Block):
             self._refuse()
 
 
-def record(equations: Equations) -> None:
+def record(linearisation: Linearisation) -> None:
     """Put a solve on the tape, if that is running."""
     if pyadjoint.annotate_tape():
-        pyadjoint.get_working_tape().add_block(SolveBlock(equations))
+        pyadjoint.get_working_tape().add_block(SolveBlock(linearisation))
 
 
-def _inputs(equations: Equations) -> Iterator[fd.Function | fd.MeshGeometry]:
-    model = equations.model
-    rates: list[Any] = [getattr(part.condition, "rate", None) for part in model.regions]
-    scalars = [
-        model.density,
-        *(v for p in model.regions_of(Outlet) for v in vars(p.condition).values()),
-    ]
-    scalars += [scalar for _, scalar in (*model.viscosity, *model.drag)]
-    for data in (model.force, *scalars, *rates, *(part.data for part in model.regions)):
-        yield from extract_coefficients(data) if isinstance(data, Expr) else ()
+def _inputs(linearisation: Linearisation) -> Iterator[fd.Function | fd.MeshGeometry]:
+    """The user's Functions in the model, and those in the forms that the user has written."""
+    data = linearisation.data
+    model = data.model
+    conditions = [region.condition for region in model.regions]
+    values: list[Any] = [model.force, model.density, *(region.data for region in model.regions)]
+    values += [value for condition in conditions for value in vars(condition).values()]
+    values += [scalar for _, scalar in (*model.viscosity, *model.drag)]
+    for value in values:
+        yield from extract_coefficients(value) if isinstance(value, Expr) else ()
     if model.extra is not None:
-        yield from model.extra.coefficients()
-    if equations.viscous.method.name == "own":
-        yield from equations.viscous.form.coefficients()
+        yield from model.extra.form.coefficients()
+    if not data.method.is_built_in:
+        yield from data.method.tensor(data.dofs.spaces, data.nu.expression).coefficients()
     yield model.topology.mesh

@@ -1,33 +1,50 @@
-"""The augmented Lagrangian that stretched cells need.
+"""The augmented Lagrangian: A gains γ (div u, div v), which changes no solution.
 
-On them B A⁻¹ Bᵀ falls short of the pressure mass: by the square of the aspect for some pressures,
-and in a gap by the square of the cells' length over its width. A term (bulk div u, div v) of that
-size changes no solution, and makes up for it. Vertex patches can smooth it, but it locks P1.
+It brings the Schur complement B A⁻¹ Bᵀ nearer to the pressure mass over ν + γ. A large γ needs
+vertex patches, and locks P1.
 """
 
 import numpy as np
 
+from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import sum_cells
-from mcsflow.discretisation.operators.a_block import Operator
+from mcsflow.discretisation.operators.a_block import ABlock, Role, Summand
 from mcsflow.discretisation.operators.assembled import AssembledOperator
+from mcsflow.discretisation.speeds import greatest_speed
 from mcsflow.meshes.topology import Topology
+from mcsflow.physics.term import Wind
 
 
-def bulk_viscosity(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """For each cell, with its ν and its permeability k."""
+def for_stretched_cells(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """γ = c₁ a² ν + c₂ ℓ²/k, on each cell of aspect a, length ℓ and permeability k.
+
+    The Schur complement falls short of the pressure mass by the square of the aspect for some
+    pressures, and in a gap by the square of the cells' length over its width.
+    """
     x = topology.points[topology.corners]
     length = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
-    return 0.03 * topology.worst_aspects**2 * nu + 0.7 * length**2 / k
+    return TUNING.gamma_aspect * topology.worst_aspects**2 * nu + TUNING.gamma_gap * length**2 / k
 
 
-def augmentation_operator(dofs: FacetDofs, bulk: np.ndarray) -> Operator:
-    """Bᵀ (bulk / |T|) B, which acts on the first unknown of each facet, the flux."""
-    topology = dofs.topology
-    facets = dofs.facets
+def for_convection(dofs: FacetDofs, wind: Wind | None) -> float:
+    """γ = c ρ U ℓ, for the greatest speed U. ℓ is the domain's width, or a few steps' travel.
+
+    The Darcy operator follows the wind through the permeability. This γ serves the pressures that
+    vary faster than that.
+    """
+    if wind is None or not (speed := greatest_speed(dofs, wind.unknowns)):
+        return 0.0
+    reach = 1 / (1 / dofs.topology.width + wind.shift / (TUNING.gamma_reach * speed))
+    return TUNING.gamma_convection * wind.density * speed * reach
+
+
+def augmented(block: ABlock, gamma: np.ndarray | float) -> ABlock:
+    """A + Bᵀ (γ / |T|) B. The new term acts on the first unknown of each facet, the flux."""
+    topology = block.topology
     B = kernels.flux_weight() * topology.outward
-    weights = bulk / topology.volumes
-    cells = B[:, :, None] * B[:, None, :] * weights[:, None, None]
-    matrix = sum_cells(facets, 1, 1 + 3 * facets.cell_counts, cells.__getitem__)
-    return AssembledOperator(dofs, matrix, slice(0, 1))
+    cells = B[:, :, None] * B[:, None, :] * (gamma / topology.volumes)[:, None, None]
+    matrix = sum_cells(block.facets, 1, 1 + 3 * block.facets.cell_counts, cells.__getitem__)
+    operator = AssembledOperator(block.dofs, matrix, slice(0, 1), is_symmetric=True)
+    return block.with_summands([*block.summands, Summand(Role.AUGMENTATION, operator)])

@@ -8,20 +8,23 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import event
+from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import from_rows, sum_cells
 from mcsflow.discretisation.operators.a_block import ABlock
 from mcsflow.meshes.cellwise import barycentric_gradients
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import multigrid
-from mcsflow.preconditioners.laplacian import MULTIGRID, pin_first_row
+from mcsflow.preconditioners.laplacian import multigrid_options, pin_first_row
 from mcsflow.problems.model import Model
 
 
-def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) -> np.ndarray:
-    """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices."""
+def permeability(topology: Topology, unit: float, coarse: PETSc.KSP) -> np.ndarray:
+    """K, roughly, from P1: for a force along each axis, the velocity at the rank's vertices.
+
+    `coarse` solves in P1, whose vectors are those of the velocity over `unit`.
+    """
     vertices = topology.vertices
-    unit = embedding.getAttr("unit")
     w, load = coarse.getOperators()[0].createVecs()
     masses = topology.star_volumes / 4
     K = np.empty((3, vertices.total, 3))
@@ -35,7 +38,7 @@ def permeability(topology: Topology, embedding: PETSc.Mat, coarse: PETSc.KSP) ->
 
 
 def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
-    """A diagonal stand-in for A⁻¹ on the scaled flux of each owned facet.
+    """A diagonal approximation of A⁻¹ on the scaled flux of each owned facet.
 
     What P1 cannot resolve is the inverse of A's diagonal, which is one.
     """
@@ -47,6 +50,7 @@ def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
         mean = sum(K[axis].take(corner, axis=0) for corner in topology.facet_vertices.T) / 3
         response += normals[:, axis] * np.einsum("fd,fd->f", normals, mean)
     scale = kernels.flux_weight() * block.scale[: facets.owned, 0]
+    # The distance between the centres of a facet's cells is 3/4 of their volumes over its area.
     conductance = np.maximum(response, 0) / (0.75 * facets.sums(topology.volumes))
     return 1 + np.divide(conductance, scale**2, out=np.zeros_like(scale), where=scale != 0)
 
@@ -56,10 +60,13 @@ def cell_permeability(topology: Topology, K: np.ndarray, stiffness: np.ndarray) 
     greatest = np.einsum("dvd->vd", K).max(axis=1, initial=0)
     gradients = barycentric_gradients(topology.points[topology.corners])
     thickness = 1 / np.linalg.norm(gradients, axis=2).max(axis=1)
-    return greatest[topology.vertices.of_cells].mean(axis=1) + 0.02 * thickness**2 / stiffness
+    return (
+        greatest[topology.vertices.of_cells].mean(axis=1)
+        + TUNING.subgrid_permeability * thickness**2 / stiffness
+    )
 
 
-class SmoothDarcy:
+class ContinuousDarcy:
     """The inverse of −div(k ∇p) on continuous linear pressures, between scaled cell means.
 
     It takes the place of the cell Laplacian on stretched cells, whose centres are so far from
@@ -72,7 +79,8 @@ class SmoothDarcy:
         topology = model.topology
         vertices = model.topology.vertices
         is_open = np.zeros(topology.facets.owned)
-        is_open[topology.exterior] = ~model.fixed[topology.exterior, 0]
+        for region in model.regions:
+            is_open[region.facets] = not region.condition.fixes_normal
         sides = topology.facets.with_halo(is_open)[topology.facets.of_cells]
         touching = vertices.extremes(sides.sum(axis=1, keepdims=True) - sides, MPI.MAX)
         free = vertices.with_halo(1.0 * (touching == 0))[vertices.of_cells]
@@ -87,7 +95,9 @@ class SmoothDarcy:
         self.ksp = PETSc.KSP().create(topology.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
-        multigrid.set_up(self.ksp, {**MULTIGRID, "ksp_type": "preonly", "pc_gamg_threshold": 0.04})
+        multigrid.set_up(
+            self.ksp, multigrid_options(TUNING.gamg_threshold) | {"ksp_type": "preonly"}
+        )
 
         columns = vertices.numbers[vertices.of_cells]
         weights = free / 4 / scale[:, None]

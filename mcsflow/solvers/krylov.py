@@ -1,126 +1,95 @@
 """Running a Krylov method, and making sure that it has converged."""
 
-import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.preconditioners import PressureLaplacian
+from mcsflow.common.tuning import TUNING
+from mcsflow.solvers.config import KrylovConfig
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _CURE = (
-    "Allow more steps or a longer restart (ksp_max_it, ksp_gmres_restart), improve distorted "
+    "Allow more iterations or a longer restart (ksp_max_it, ksp_gmres_restart), improve distorted "
     "cells, keep HDG's alpha at its default or more, or use solver='direct'."
 )
-ROUND_OFF = 2e-15  # times |x|: the least residual that double precision can show
+LEAST_RESIDUAL = 2e-15  # times |x|: the least that double precision can show
 
 
 @dataclass(frozen=True)
-class Iteration:
-    """How many steps a solve took, and the relative residual norms that it computed.
+class Convergence:
+    """The Krylov iterations of a solve, and the relative residual norms that it computed.
 
-    With Newton's method those are its own, and the steps are the Krylov method's in all.
+    With Newton's method the norms are its own, and the Krylov iterations are counted in all.
     """
 
-    steps: int
+    iterations: int
     residuals: tuple[float, ...]
-    newton_steps: int = 0
+    newton_iterations: int = 0
 
 
 class Monitor:
-    """Keeps each step's residual norm, logs every tenth, and ends the iteration on `stop()`."""
+    """Keeps each iteration's residual norm, logs every tenth, and stops if `interrupted()`.
 
-    def __init__(self) -> None:
-        self.level = logging.INFO
-        self.start(lambda: False, None)
+    The norms are relative to `reference`, or else to the first.
+    """
 
-    def start(self, stop: Callable[[], bool], reference: float | None) -> None:
-        """The norms are relative to `reference`, or else to the first."""
-        self.stop = stop
+    def __init__(
+        self, interrupted: Callable[[], bool], level: int, reference: float | None
+    ) -> None:
+        self.interrupted = interrupted
+        self.level = level
         self.reference = reference
-        self.norms: dict[int, float] = {}  # A restart reports its step twice.
+        self.norms: dict[int, float] = {}  # A restart reports its iteration twice.
 
-    def __call__(self, ksp: PETSc.KSP, step: int, residual: float) -> None:
+    def __call__(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         if ksp.getNormType() != ksp.NormType.NONE:
             self.reference = self.reference or residual or 1.0
-            if step % 10 == 0 and step and step not in self.norms and ksp.comm.rank == 0:
-                log.log(self.level, "  step %d: residual %.1e", step, residual / self.reference)
-            self.norms[step] = residual / self.reference
-        if self.stop():
-            ksp.setTolerances(max_it=step)
+            norm = residual / self.reference
+            is_news = iteration > 0 and iteration % 10 == 0 and iteration not in self.norms
+            if is_news and ksp.comm.rank == 0:
+                log.log(self.level, "  iteration %d: residual %.1e", iteration, norm)
+            self.norms[iteration] = norm
+        if self.interrupted():
+            ksp.setTolerances(max_it=iteration)
 
 
-@dataclass(frozen=True)
-class KrylovConfig:
-    """A Krylov method, before the options have their say. It `is_ours` if they have none."""
-
-    kind: str
-    restart: int
-    is_left: bool
-    is_ours: bool
-
-    @classmethod
-    def choose(
-        cls, given: Mapping[str, Any], cells: int, mild: bool, is_brief: bool
-    ) -> "KrylovConfig":
-        """The defaults that suit the size and the viscosity, under the options `given`.
-
-        On a `mild` problem the preconditioner goes on the left, where the residual stands for the
-        error. That would miss the stress in a stiff inclusion, whose motion is nearly all rigid. So
-        otherwise it goes on the right, where the residual is the true one. So it does in a solve
-        that `is_brief`, where FGMRES also saves a last preconditioning.
-        """
-        is_free = not {"ksp_type", "ksp_pc_side", "ksp_norm_type"} & set(given)
-        kind = "fgmres" if is_brief and is_free else str(given.get("ksp_type", "gmres"))
-        is_left = mild and not is_brief
-        is_ours = is_free and "ksp_gmres_restart" not in given
-        return cls(kind, restart(cells, is_left), is_left, is_ours)
-
-    @property
-    def forgives_rounding(self) -> bool:
-        """Whether it can do with a cycle that is linear only to about 1e-6.
-
-        FGMRES can, and GMRES on the left if it restarts before its residual has fallen so far.
-        """
-        return self.kind == "fgmres" or (self.is_ours and self.is_left and self.restart <= 12)
-
-    def create(self, comm: MPI.Comm) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(comm)
-        ksp.setType(self.kind)
-        ksp.setGMRESRestart(self.restart)
-        if self.kind == "gmres" and not self.is_left:
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        return ksp
-
-
-def restart(cells: int, is_left: bool) -> int:
-    """A long one helps hard problems, but its vectors would limit the size of large ones."""
-    budget, least = (2_500_000, 10) if is_left else (3_000_000, 40)
-    return min(max(budget // cells, least), 100)
+def create(config: KrylovConfig, pc: PETSc.PC, max_iterations: int | None = None) -> PETSc.KSP:
+    """A KSP round `pc`, with its prefix. `max_iterations` lowers the default limit."""
+    prefix = pc.getOptionsPrefix()
+    ksp = PETSc.KSP().create(pc.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setType(config.method)
+    ksp.setGMRESRestart(config.restart)
+    if config.method == "gmres" and config.side == "right":
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    ksp.setTolerances(max_it=min(config.max_iterations, max_iterations or config.max_iterations))
+    twice = {"ksp_orthogonalization_cgs_refinement_type": "refine_always"}
+    with default_options(prefix, twice if config.reorthogonalise else {}):
+        ksp.setFromOptions()
+    ksp.setPC(pc)
+    return ksp
 
 
 def solve(
     ksp: PETSc.KSP,
-    monitor: Monitor,
     b: PETSc.Vec,
     x: PETSc.Vec,
     rtol: float,
-    stop: Callable[[], bool],
-    guess: PETSc.Vec | None = None,
-) -> Iteration:
+    guess: PETSc.Vec | None,
+    interrupted: Callable[[], bool],
+    level: int,
+) -> Convergence:
     """Bring the residual to `rtol` times that of x = 0, from `guess` if that is a better start.
 
-    Options can make PETSc call anything converged, so the true residual has the last word. It
-    overwrites b and the guess.
+    Options can make PETSc call anything converged, so the true residual has the last word. This
+    overwrites b and the guess. `level` is that of the log.
     """
     size = b.norm()
     if size == 0:
-        return Iteration(0, (0.0,))
+        return Convergence(0, (0.0,))
     b.scale(1 / size)
     matrix = ksp.getOperators()[0]
     load = b
@@ -130,10 +99,11 @@ def solve(
     if guess is not None:
         guess.scale(1 / size)
         rest = b - matrix @ guess
-        if _measure(ksp, rest, x) < (whole := _measure(ksp, b, x)):
+        if _measure(ksp, rest, x) < (at_rest := _measure(ksp, b, x)):
             load = rest
-            reference = whole
-    monitor.start(stop, reference)
+            reference = at_rest
+    monitor = Monitor(interrupted, level, reference)
+    ksp.setMonitor(monitor)
     ksp.setTolerances(rtol=rtol, atol=max(atol, rtol * (reference or 0)))
     ksp.solve(load, x)
     if load is not b:
@@ -145,15 +115,15 @@ def solve(
     wanted = max(rtol, atol)
     history = tuple(monitor.norms.values())
     if not residual <= _allowed(ksp, wanted, x.norm()):
-        reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
+        reason = failure_reason(ksp)
         raise ConvergenceError(
-            f"The solve stopped with {reason} after {ksp.its} steps, short of the tolerance "
+            f"The solve stopped with {reason} after {ksp.its} iterations, short of the tolerance "
             f"{wanted:.1e}; the true residual is {residual:.1e}. {outline(history)}{_CURE}",
             reason,
             history,
         )
     x.scale(size)
-    return Iteration(ksp.its, history or (residual,))
+    return Convergence(ksp.its, history or (residual,))
 
 
 def _measure(ksp: PETSc.KSP, residual: PETSc.Vec, work: PETSc.Vec) -> float:
@@ -170,26 +140,19 @@ def _allowed(ksp: PETSc.KSP, wanted: float, length: float) -> float:
     The scaled matrix has a norm near one, so an error e in x leaves a residual of about |e|.
     """
     if ksp.reason > 0 and ksp.reason != ksp.ConvergedReason.CONVERGED_ITS:
-        return 100 * max(wanted, ROUND_OFF) * max(length, 1)
-    return max(wanted, min(ROUND_OFF * length, wanted**0.5))
+        return TUNING.true_residual_slack * max(wanted, LEAST_RESIDUAL) * max(length, 1)
+    return max(wanted, min(LEAST_RESIDUAL * length, wanted**0.5))
 
 
-def check(laplacian: PressureLaplacian, what: str) -> None:
-    """Raise if the last solve with the pressure Laplacian has failed, whatever PETSc says."""
-    ksp = laplacian.ksp
-    if not laplacian.excess <= 100:
-        reason = _REASONS[ksp.reason] if ksp.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
-        raise ConvergenceError(
-            f"{what} stopped with {reason} after {ksp.its} steps, {laplacian.excess:.0e} times "
-            "above its tolerance: change the laplacian_* options, improve flat cells, or lessen "
-            "the viscosity's contrast.",
-            reason,
-            ksp.getConvergenceHistory().tolist(),
-        )
+def failure_reason(solver: PETSc.KSP | PETSc.SNES) -> str:
+    """PETSc's name for why a solver failed, or ours if PETSc calls it converged."""
+    names = {code: name for name, code in vars(solver.ConvergedReason).items() if name.isupper()}
+    return names[solver.reason] if solver.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
 
 
 def outline(history: Sequence[float]) -> str:
+    """Six of the residual norms, as a sentence of a message."""
     if not history:
         return ""
     shown = sorted({round(i * (len(history) - 1) / 5) for i in range(6)})
-    return "History: " + ", ".join(f"{history[i]:.1e} at step {i}" for i in shown) + ". "
+    return "History: " + ", ".join(f"{history[i]:.1e} at iteration {i}" for i in shown) + ". "

@@ -1,173 +1,235 @@
-"""The linear system of a problem, set up and solved."""
+"""The one linear solver: J x = b or Jᵀ x = b, for any Jacobian and any right-hand side."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from mcsflow.backend.garbage import Litter, release_memory
+from mcsflow.backend.garbage import collect_if_large, release_memory
 from mcsflow.backend.lifetimes import collect
 from mcsflow.backend.petsc import default_options
-from mcsflow.discretisation.matrices import as_vector
-from mcsflow.discretisation.operators.a_block import ABlock
-from mcsflow.physics.linearisation import Equations
+from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.discretisation.divergence import add_gradient
+from mcsflow.discretisation.matrices import as_vector, divided
+from mcsflow.discretisation.operators.base import Operator
+from mcsflow.physics.discrete import DiscreteProblem
+from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.rigid_motions import free_motions
-from mcsflow.physics.terms.convection import Convection
-from mcsflow.problems.model import Model
-from mcsflow.solvers import convection, krylov
+from mcsflow.physics.state import State
+from mcsflow.solvers import krylov
+from mcsflow.solvers.assembled_system import assembled_system
+from mcsflow.solvers.block_preconditioner import block_preconditioner
+from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_pins
 from mcsflow.solvers.options import Options
-from mcsflow.solvers.saddle import Monolithic, Multigrid
-
-# On stretched cells these cost little beside the sweeps, and save steps.
-_STRETCHED = {
-    "ksp_orthogonalization_cgs_refinement_type": "refine_always",
-    "ksp_gmres_restart": 200,
-    "velocity_coarse_mg_levels_ksp_max_it": 16,
-}
-_ROUNDING = {"velocity_smoother_arithmetic": "single"}
+from mcsflow.solvers.outlet_coupling import CoupledOperator, Responses
+from mcsflow.solvers.set_up import Request, SetUp
+from mcsflow.solvers.task import Task
 
 
-class SaddleSystem:
-    """[[A, Bᵀ], [B, 0]] on the unknowns that are not fixed. `fill` makes it ready to be solved.
+@dataclass(frozen=True, eq=False)
+class _Ready:
+    """A set-up, the `entries` of A that it was made for, and what follows from it."""
 
-    If it `refills` as a rule, it keeps what makes that faster. Whether each solve `is_brief`
-    bears on the Krylov method.
-    """
+    set_up: SetUp
+    entries: list[Operator]
+    responses: Responses
+    nullspace: RigidBodyNullSpace | None
 
-    def __init__(
-        self, model: Model, options: Options, refills: bool, is_brief: bool = False
-    ) -> None:
-        self.model = model
+
+class SaddlePointSolver:
+    """A Krylov method on the scaled saddle point, which keeps its preconditioner. Collective."""
+
+    def __init__(self, problem: DiscreteProblem, options: Options) -> None:
+        self.problem = problem
         self.options = options
-        self.comm = model.topology.comm
-        self.saddle = (Multigrid if options.is_ours("pc_type") else Monolithic)(model, options)
-        self.monitor = krylov.Monitor()
-        self.refills = refills
-        self.is_brief = is_brief
-
-    def fill(self, block: ABlock, equations: Equations) -> None:
-        """Take a new A: the sum of the terms of the equations."""
-        saddle = self.saddle
-        self.motions = free_motions(self.model, block)
-        self.options.suit(block.is_symmetric)
-        wind = next((term for term in equations.inertia if isinstance(term, Convection)), None)
-        self.has_wind = wind is not None
-        # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
-        products = default_options(None, {"mat_product_clear": not self.refills})
-        # A refill allocates little, and would only have to fetch its pages again.
-        release = collect if saddle.pc else release_memory
-        with self.options_inserted(), products:
-            fixed = with_pins(self.model.dofs, self.model.fixed, self.motions)
-            saddle.fill(block, fixed, equations.viscous.nu, wind)
-            release(self.comm)
-            self._set_up_iteration()
-            self.drift = (
-                RigidBodyNullSpace(saddle, self.motions) if self.motions.weights.size else None
-            )
-        release(self.comm)
-
-    def _set_up_iteration(self) -> None:
-        saddle = self.saddle
-        cells = self.model.topology.cell_count
-        mild = saddle.mild and not self.motions.is_loose and not saddle.is_augmented
-        self.recipe = krylov.KrylovConfig.choose(self.options.given, cells, mild, self.is_brief)
-        saddle.pc.setOperators(saddle.matrix, saddle.matrix)
-        saddle.pc.setFromOptions()
-        rounding = _ROUNDING if self.recipe.forgives_rounding else {}
-        with default_options(self.options.prefix, rounding):
-            saddle.pc.setUp()
-
-    @contextmanager
-    def options_inserted(self) -> Iterator[None]:
-        defaults = _STRETCHED if self.saddle.is_augmented else {}
-        defaults = defaults | (convection.CYCLE if self.has_wind else {})
-        with self.options.inserted(), default_options(self.options.prefix, defaults):
-            yield
-
-    def krylov_method(self) -> PETSc.KSP:
-        """A new one for each solve, so that its many vectors are not held in between."""
-        ksp = self.recipe.create(self.comm)
-        ksp.setOptionsPrefix(self.options.prefix)
-        ksp.setFromOptions()
-        ksp.setPC(self.saddle.pc)
-        ksp.setMonitor(self.monitor)
-        return ksp
+        self.comm = problem.comm
+        self._ready: _Ready | None = None
 
     @property
-    def scale(self) -> np.ndarray:
-        """That of the owned unknowns."""
-        return self.saddle.block.scale[: self.model.topology.facets.owned]
+    def is_ready(self) -> bool:
+        return self._ready is not None
+
+    @property
+    def _last(self) -> _Ready:
+        assert self._ready is not None, "Nothing has been set up."
+        return self._ready
+
+    @property
+    def set_up(self) -> SetUp:
+        """The present preconditioner, with its scales, its projection and its configuration."""
+        return self._last.set_up
+
+    @property
+    def nullspace(self) -> RigidBodyNullSpace | None:
+        """The rigid motions that the present matrix leaves free, if there are any."""
+        return self._last.nullspace
 
     def solve(
         self,
-        equations: Equations,
-        stop: Callable[[], bool],
-        start: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray, krylov.Iteration]:
-        """x and p, with the fixed unknowns zero. `start` is a guess of the two.
+        jacobian: Jacobian,
+        rhs: State,
+        rtol: float,
+        task: Task,
+        *,
+        transpose: bool = False,
+        guess: State | None = None,
+    ) -> tuple[State, Convergence]:
+        """Solve until the residual is `rtol` times that of zero. `rhs` and `guess` are overwritten.
 
-        A tolerance would spoil both guarantees of the methods. So the gradient part of f goes to
-        the pressure before the iteration, and x is made divergence-free after it.
+        At any tolerance, the continuity equation holds to round-off, and a gradient in the load
+        changes only the pressure. The solution has none of the rigid motions that are free.
         """
-        saddle = self.saddle
-        (f, g) = equations.right_side(self.saddle.block)
-        rtol = self.options.tolerance(equations.load.has_dirichlet_data)
-        with self.options_inserted():
-            ksp = self.krylov_method()
-            if self.drift:
-                self.drift.balance(f, equations.factor)
-            gradient_part = self.remove_gradient(f)
-            b = self.right_side(f, g)
-            del f
-            Litter.clear(self.comm, self.model.topology.cell_count // self.comm.size)
-            solution = b.duplicate()
-            guess = None
-            if start is not None:
-                x = saddle.block.to_scale(start[0])
-                p = start[1] - gradient_part
-                guess = self._vector(x, p / saddle.pressure_scale)
-            iteration = krylov.solve(ksp, self.monitor, b, solution, rtol, stop, guess)
-            for spent in (ksp, b):
-                spent.destroy()
-            x, p = self.unknowns(solution)
-            solution.destroy()
-            self.project(x, g)
-        if self.drift:
-            self.drift.remove(x, equations.load)
-        return x, p + gradient_part, iteration
+        jacobian = jacobian.T if transpose else jacobian
+        self.prepare(jacobian, task)
+        projection = self.set_up.projection
+        g = rhs.pressure.copy()
+        with task.phase("solve"), self._guarded():
+            if self.nullspace:
+                rhs.kinematic += self.nullspace.balancing_force(rhs.kinematic)
+            self._augment(jacobian, rhs)
+            gradient_part = projection.remove_gradient(rhs.kinematic)
+            if guess is not None:
+                guess.pressure -= gradient_part
+            collect_if_large(self.comm, self.problem.topology.cell_count // self.comm.size)
+            solution, convergence = self._iterate(jacobian, rhs, rtol, task, guess)
+            projection.project(solution.kinematic, g)
+            solution.pressure += gradient_part
+            if self.nullspace:
+                self.nullspace.remove(solution.kinematic)
+        return solution, convergence
 
-    def remove_gradient(self, f: np.ndarray) -> np.ndarray:
-        """Take Bᵀ p out of f so that what is left is least, and return p."""
-        saddle = self.saddle
-        f *= self.scale
-        p = saddle.laplacian.remove_gradient(as_vector(self.comm, f, f.shape[1]))
-        krylov.check(saddle.laplacian, "The solve for the gradient part of the load")
-        f[:] = saddle.block.to_scale(f)
-        return saddle.pressure_scale * p.array_r
+    def correct(
+        self, jacobian: Jacobian, rhs: State, rtol: float, task: Task, max_iterations: int | None
+    ) -> tuple[State, Convergence]:
+        """The Krylov solve alone, with the present preconditioner, which may be that of another A.
 
-    def project(self, x: np.ndarray, g: np.ndarray) -> None:
-        """Change x by the least that makes B x = g to round-off."""
-        saddle = self.saddle
-        scaled = self.saddle.block.to_scale(x)
-        constraint = as_vector(self.comm, g * saddle.pressure_scale)
-        saddle.laplacian.project(as_vector(self.comm, scaled, x.shape[1]), constraint)
-        krylov.check(saddle.laplacian, "The projection on divergence-free fields")
-        x[:, 0] = scaled[:, 0] * self.scale[:, 0]
+        It is for an outer iteration, which removes the gradient once and projects at its end.
+        """
+        rhs = rhs.copy()
+        with self._guarded():
+            self._augment(jacobian, rhs)
+            return self._iterate(jacobian, rhs, rtol, task, None, max_iterations)
 
-    def right_side(self, f: np.ndarray, g: np.ndarray) -> PETSc.Vec:
-        """As a vector of the scaled saddle point."""
-        return self._vector(f * self.scale, g * self.saddle.pressure_scale)
+    def prepare(self, jacobian: Jacobian, task: Task, inexact: bool = False) -> None:
+        """Build the preconditioner for a matrix, unless the present one is already that.
 
-    def unknowns(self, solution: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        """x and p, from a vector of the scaled saddle point."""
-        x, p = np.split(solution.array_r, [self.scale.size])
-        return x.reshape(self.scale.shape) * self.scale, p * self.saddle.pressure_scale
+        `inexact` says that the solves will be short ones, of `correct`.
+        """
+        entries = jacobian.block.entries
+        previous = self._ready.set_up if self._ready else None
+        if previous and self._last.entries == entries and previous.config.regime.inexact == inexact:
+            return
+        self._ready = None  # A set-up that fails half way leaves nothing to go on with.
+        # An update allocates little, and would only have to fetch its pages again.
+        release = collect if previous else release_memory
+        # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
+        products = {"mat_product_clear": jacobian.is_fixed and not inexact}
+        with task.phase("set-up", quiet=inexact):
+            collect(self.comm)
+            problem = self.problem
+            motions = free_motions(problem, jacobian.block)
+            fixed = with_pins(problem.dofs, problem.dirichlet_mask, motions)
+            build = block_preconditioner if self.options.is_ours("pc_type") else assembled_system
+            with self.options.inserted(), default_options(None, products):
+                set_up = build(
+                    Request(jacobian, fixed, motions.is_loose, inexact, self.options, previous)
+                )
+                del previous
+                release(self.comm)
+                set_up.pc.setOperators(set_up.matrix, set_up.matrix)
+                set_up.pc.setFromOptions()
+                set_up.pc.setUp()
+                nullspace = None
+                if motions.weights.size:
+                    nullspace = RigidBodyNullSpace(problem, motions, set_up.projection)
+                self._ready = _Ready(set_up, entries, Responses(problem, set_up), nullspace)
+            release(self.comm)
 
-    def _vector(self, x: np.ndarray, p: np.ndarray) -> PETSc.Vec:
-        self.saddle.laplacian.remove_constant(as_vector(self.comm, p))
-        vector = self.saddle.matrix.createVecRight()
-        vector.array[: x.size] = x.ravel()
-        vector.array[x.size :] = p
-        return vector
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Insert the options. After an error that is not ours, PETSc's objects may be locked."""
+        try:
+            with self.options.inserted():
+                yield
+        except (ConvergenceError, InputError):
+            raise
+        except BaseException:
+            self._ready = None
+            raise
+
+    def _augment(self, jacobian: Jacobian, rhs: State) -> None:
+        """A has gained Bᵀ (γ/|T|) B, so f gains Bᵀ (γ/|T|) g."""
+        topology = self.problem.topology
+        weights = jacobian.factor * self.set_up.gamma / topology.volumes
+        add_gradient(topology, weights * rhs.pressure, rhs.kinematic)
+
+    def _iterate(
+        self,
+        jacobian: Jacobian,
+        rhs: State,
+        rtol: float,
+        task: Task,
+        guess: State | None,
+        max_iterations: int | None = None,
+    ) -> tuple[State, Convergence]:
+        """Scale the system, eliminate the outlets, run the Krylov method, and undo the first two.
+
+        Dividing the momentum equation by the Jacobian's factor leaves the A of its block, with
+        all pressures and resistances over that factor. With P = −R P′ for its own pressures P′,
+        the transposed system has the form of the plain one.
+        """
+        set_up = self.set_up
+        system = set_up.system
+        responses = self._last.responses
+        factor = jacobian.factor
+        R = jacobian.resistances
+        to_plain = -R if jacobian.is_transposed else np.ones_like(R)
+        K = system.matrix_for(jacobian.block)
+        coupled = CoupledOperator(K, responses, R / factor, set_up.config.report)
+        offset = coupled.offset(rhs.pressure, to_plain * rhs.outlets / factor)
+
+        rhs.kinematic *= system.scale
+        rhs.kinematic /= factor
+        rhs.pressure *= system.pressure_scale
+        b = self._vector(rhs)
+        coupled.subtract_offset(offset, b)
+        start = None
+        if guess is not None:
+            pressures = to_plain * guess.outlets / factor
+            guess.kinematic[:] = divided(guess.kinematic, system.scale)
+            guess.pressure[:] = guess.pressure / factor + pressures @ responses.H
+            guess.pressure /= system.pressure_scale
+            guess.distributed[:] += pressures @ responses.Y
+            start = self._vector(guess)
+
+        solution = rhs.like()
+        z = as_vector(self.comm, solution.distributed)
+        set_up.pc.setOperators(coupled.as_matrix(), set_up.matrix)
+        # Each solve has a KSP of its own, so that its many vectors are not held in between.
+        ksp = krylov.create(set_up.config.krylov, set_up.pc, max_iterations)
+        level = logging.DEBUG if set_up.config.regime.inexact else task.level
+        try:
+            convergence = krylov.solve(ksp, b, z, rtol, start, task.interrupted, level)
+        finally:
+            task.count(ksp.its)
+            ksp.destroy()
+            set_up.pc.setOperators(set_up.matrix, set_up.matrix)
+
+        pressures = coupled.recover(offset, z)
+        solution.kinematic *= system.scale
+        solution.pressure *= system.pressure_scale
+        solution.pressure[:] = factor * (solution.pressure - pressures @ responses.H)
+        without_resistance = rhs.outlets - self.problem.outlets.fluxes(solution.kinematic)
+        solution.outlets[:] = np.divide(
+            factor * pressures, to_plain, out=without_resistance, where=to_plain != 0
+        )
+        return solution, convergence
+
+    def _vector(self, scaled: State) -> PETSc.Vec:
+        """The state's memory as a vector of the saddle point, without a free pressure level."""
+        self.set_up.projection.laplacian.remove_constant(as_vector(self.comm, scaled.pressure))
+        return as_vector(self.comm, scaled.distributed)

@@ -1,8 +1,8 @@
-"""Newton's method under PETSc's SNES, with the control of its steps."""
+"""Newton's method under PETSc's SNES, with pseudo-transient continuation."""
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import wraps
 from typing import Any
 
@@ -13,27 +13,29 @@ from mcsflow.backend.lifetimes import Context
 from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
+from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.shear_rate import Strain
 from mcsflow.discretisation.speeds import greatest_speed
-from mcsflow.physics.equations import Linearisation
-from mcsflow.physics.viscosity_jacobian import Strain
+from mcsflow.physics.equations import momentum
 from mcsflow.preconditioners.base import view_nested
+from mcsflow.solvers.krylov import failure_reason
 from mcsflow.solvers.lagging import LaggedSolver
-from mcsflow.solvers.norm import Norm
+from mcsflow.solvers.norm import Iterate, ResidualNorm
+from mcsflow.solvers.outlet_coupling import view_configuration
+from mcsflow.solvers.task import Task
 
-_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-_DEFAULTS = {
-    "snes_type": "newtonls",
-    "snes_linesearch_type": "none",
-    "snes_rtol": 0,
-    "snes_stol": 0,
-    "snes_divergence_tolerance": "unlimited",
-    "snes_ksp_ew": True,
-    "snes_ksp_ew_rtol0": 0.1,
-    "snes_ksp_ew_rtolmax": 0.1,
-}
-MOST_STEPS = 150  # of the Krylov method, after which an easier linear system is cheaper
-AIM = 0.5
-HARM = 2.0  # a step's defect over the residual: the one sought, and the most allowed
+
+@dataclass(frozen=True, eq=False)
+class NewtonResult:
+    """The last iterate, and the residual norms of all.
+
+    `reason` tells why the goal was missed, or is None. `cause` is the last linear solve's error.
+    """
+
+    iterate: Iterate
+    norms: list[float]
+    reason: str | None
+    cause: Exception | None
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,161 +55,197 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 class Newton(Context):
     """One nonlinear solve, and the context of the SNES's matrix. Collective.
 
-    A steady flow with inertia advances in pseudo-time. That step grows while the linearisation
-    predicts the new residual well, and shrinks when it does not.
-
-    Attributes:
-        point: the last iterate.
-        norms: those of the residuals so far.
-        reason, failure: after `run`, why the goal was missed, and the linear solve's error.
+    For steady convection each update δ solves (J + ρ M / Δτ) δ = −R. The pseudo-time step Δτ grows
+    while the linearisation predicts the new residual well, and shrinks when it does not. `goal`
+    gives the norm that the residual must reach, at an iterate.
     """
 
     def __init__(
         self,
-        corrector: LaggedSolver,
-        point: Linearisation,
-        norm: Norm,
-        goal: Callable[[Linearisation], float],
+        solver: LaggedSolver,
+        start: Iterate,
+        norm: ResidualNorm,
+        goal: Callable[[Iterate], float],
+        task: Task,
     ) -> None:
-        self.corrector = corrector
-        self.momentum = corrector.momentum
-        self.comm = corrector.comm
-        self.point = point
-        self.latest = point
+        self.solver = solver
         self.norm = norm
         self.goal = goal
-        self.norms = [norm(point.residual)]
-        self.is_steady = self.momentum.step is None
-        self.before: Strain | None = None if self.is_steady else point.strain
-        self.failure: Exception | None = None
-        self.refusals = 0
-        self.renew = self.is_steady
-        self.shift = 0.0
-        if self.is_steady and self.momentum.model.convects:
-            topology = self.momentum.topology
-            speed = greatest_speed(
-                self.momentum.dofs, self.momentum.load.lift(topology, point.state.x)
-            )
-            self.shift = speed / topology.width
+        self.task = task
+        self.comm = task.comm
+        self.options = solver.linear.options
+        self.equations = start.linearisation.equations
+        self.dofs = self.equations.problem.dofs
+        self.is_steady = self.equations.step is None
 
-    def run(self) -> None:
-        x = self.norm.vector(self.point.state)
-        options = self.corrector.options
-        self.seen = x.array_r.copy()
-        self.snes = snes = PETSc.SNES().create(self.comm)
-        snes.setOptionsPrefix(options.prefix)
-        jacobian = PETSc.Mat().createPython((x.sizes, x.sizes), self, comm=self.comm).setUp()
-        snes.setFunction(self.function, x.duplicate())
-        snes.setJacobian(self.jacobian, jacobian, jacobian)
-        snes.ksp.setOptionsPrefix(options.prefix + "newton_")  # The ksp_ options act within it.
+        self.accepted = start
+        self.latest = start  # the last that was evaluated, at the entries `seen`
+        self.x = norm.vector(start.state)
+        self.seen = self.x.array_r.copy()
+        self.norms = [norm(start.residual.values)]
+        self.earlier_strain = None if self.is_steady else _strain(start)
+        self.jacobian = start.linearisation.picard
+        self.rebuild = self.is_steady
+        self.linear_failures = 0
+        self.failure: Exception | None = None
+        self.least_goal = 0.0  # that of the options snes_atol and snes_rtol
+        self.pseudo_shift = 0.0  # 1 / Δτ
+        if self.is_steady and self.equations.convects:
+            self.pseudo_shift = self._turnover_rate(self.equations.with_bcs(start.state))
+        self.snes = PETSc.SNES()
+
+    def _turnover_rate(self, x: np.ndarray) -> float:
+        return greatest_speed(self.dofs, x) / self.dofs.topology.width
+
+    def run(self) -> NewtonResult:
+        x = self.x
+        prefix = self.options.prefix
+        snes = self.snes.create(self.comm)
+        snes.setOptionsPrefix(prefix)
+        matrix = PETSc.Mat().createPython((x.sizes, x.sizes), self, comm=self.comm).setUp()
+        snes.setFunction(self.form_function, x.duplicate())
+        snes.setJacobian(self.form_jacobian, matrix, matrix)
+        snes.ksp.setOptionsPrefix(prefix + "newton_")  # The ksp_ options act within it.
         snes.ksp.setType("python")
-        snes.ksp.setPythonContext(_Linear(self))
+        snes.ksp.setPythonContext(_LinearSolve(self))
         snes.ksp.pc.setType("none")
-        # A time step with a wind that follows has a way out, and need not try for long.
-        can_fall_back = self.momentum.wind_follows and not self.is_steady
-        has_law = self.momentum.gauge is not None
-        defaults = _DEFAULTS | {"snes_max_it": (12 if can_fall_back else 60) * (1 + has_law)}
-        with options.inserted("snes_"), default_options(options.prefix, defaults):
+        with self.options.inserted("snes_"), default_options(prefix, self._defaults()):
             snes.setFromOptions()
-            snes.setMonitor(self.monitor)
-            snes.setLineSearchPreCheck(self.control)
-            self.allowed = max(snes.atol, snes.rtol * self.norms[0])
-            snes.setTolerances(atol=max(self.allowed, self.goal(self.point)))
+            snes.setMonitor(self.accept)
+            snes.setLineSearchPreCheck(self.adapt_step)
+            self.least_goal = max(snes.atol, snes.rtol * self.norms[0])
+            self._aim_at(self.accepted)
             snes.solve(None, x)
-        self.reason = None
-        if not self.norm(self.point.residual) <= snes.atol:
-            self.reason = _REASONS[snes.reason] if snes.reason < 0 else "DIVERGED_TRUE_RESIDUAL"
+        has_converged = self.norm(self.accepted.residual.values) <= snes.atol
+        reason = None if has_converged else failure_reason(snes)
         snes.destroy()
-        jacobian.destroy()
+        matrix.destroy()
         if self.failure and not isinstance(self.failure, ConvergenceError):
             raise self.failure
+        return NewtonResult(self.accepted, self.norms, reason, self.failure)
 
-    def _at(self, x: PETSc.Vec) -> Linearisation:
+    def _defaults(self) -> dict[str, object]:
+        limit = TUNING.max_newton_iterations
+        if self.equations.has_implicit_convection and not self.is_steady:
+            limit = TUNING.max_newton_iterations_in_step
+        if self.equations.shear_rate is not None:
+            limit *= TUNING.law_iteration_factor
+        return {
+            "snes_type": "newtonls",
+            "snes_linesearch_type": "none",
+            "snes_max_it": limit,
+            "snes_rtol": 0,
+            "snes_stol": 0,
+            "snes_divergence_tolerance": "unlimited",
+            "snes_ksp_ew": True,
+            "snes_ksp_ew_rtol0": TUNING.eisenstat_walker_rtol,
+            "snes_ksp_ew_rtolmax": TUNING.eisenstat_walker_rtol,
+        }
+
+    def _aim_at(self, iterate: Iterate) -> None:
+        self.snes.setTolerances(atol=max(self.least_goal, self.goal(iterate)))
+
+    def _at(self, x: PETSc.Vec) -> Iterate:
         if self.comm.allreduce(not np.array_equal(x.array_r, self.seen)):
-            self.latest = self.momentum.at(self.norm.state(x))
+            self.latest = Iterate.at(self.equations, self.norm.state(x))
             self.seen = x.array_r.copy()
         return self.latest
 
     @_guarded
-    def function(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        F.axpby(-1, 0, self.norm.vector(self._at(x).residual, is_residual=True))
+    def form_function(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        self.norm.vector(self._at(x).residual.values, is_residual=True).copy(F)
 
     @_guarded
-    def monitor(self, snes: PETSc.SNES, step: int, size: float) -> None:
-        if step:
-            self.before = self.point.strain
-            self.point = self._at(snes.getSolution())
-            self.norms.append(size)
-            if self.comm.rank == 0:
-                level = logging.INFO if self.is_steady else logging.DEBUG
-                log.log(level, "  Newton step %d: residual %.1e", step, size / self.norms[0])
-
-    @_guarded
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        equations = self.momentum.derivative(self._at(x), self.shift, self.before)
-        self.corrector.prepare(equations, self.renew)
+    def form_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
+        linearisation = self._at(x).linearisation
+        self.jacobian = linearisation.damped_jacobian(self.pseudo_shift, self.earlier_strain)
+        self.solver.prepare(self.jacobian, self.task, self.rebuild)
 
     @_guarded
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        state = self.norm.state(x)
-        product = self.momentum.coupling(state)
-        self.corrector.block.add_product(state.x, product.x)
-        self.norm.vector(product, is_residual=True).copy(y)
+        self.norm.vector(self.jacobian @ self.norm.state(x), is_residual=True).copy(y)
+
+    @_guarded
+    def accept(self, snes: PETSc.SNES, iteration: int, size: float) -> None:
+        if iteration == 0:
+            return
+        self.earlier_strain = _strain(self.accepted)
+        self.accepted = self._at(snes.getSolution())
+        self.norms.append(size)
+        if self.comm.rank == 0:
+            log.log(
+                logging.INFO if self.is_steady else logging.DEBUG,
+                "  Newton iteration %d: residual %.1e, after %d Krylov iterations in all",
+                iteration,
+                size / self.norms[0],
+                self.task.iterations,
+            )
 
     @_guarded
     def linear_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, y: PETSc.Vec) -> None:
-        """If it fails in pseudo-time, y stays zero, and `control` shortens that step."""
-        corrector = self.corrector
-        steps = self.corrector.steps
-        rtol = min(max(ksp.rtol, 0.3 * self.snes.atol / b.norm()), 0.3)
-        rtol = corrector.options.rtol if "ksp_rtol" in corrector.options.given else rtol
+        """Solve J y = b. If that fails in pseudo-time, y stays zero, and the step is shortened."""
+        safety = TUNING.goal_safety
+        rtol = min(max(ksp.rtol, safety * self.snes.atol / b.norm()), safety)
+        if "ksp_rtol" in self.options.given:
+            rtol = self.options.rtol
+        limit = TUNING.max_inner_iterations if self.equations.has_implicit_convection else None
+        before = self.task.iterations
         try:
-            residual = self.norm.state(b, is_residual=True)
-            most = MOST_STEPS if self.momentum.wind_follows else None
-            self.norm.vector(corrector.solve(residual, rtol, most)).copy(y)
-            self.refusals = 0
+            rhs = self.norm.state(b, is_residual=True)
+            update, _ = self.solver.solve(self.jacobian, rhs, rtol, self.task, limit)
+            self.norm.vector(update).copy(y)
+            self.linear_failures = 0
         except ConvergenceError:
-            self.refusals += 1
-            if corrector.stop() or not self.shift or self.refusals > 3:
+            self.linear_failures += 1
+            is_hopeless = self.linear_failures > TUNING.max_linear_failures
+            if self.task.interrupted() or not self.pseudo_shift or is_hopeless:
                 raise
         finally:
-            ksp.its = corrector.steps - steps
+            ksp.its = self.task.iterations - before
 
     @_guarded
-    def control(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
-        """Judge the step from x to x − y, and shorten it if it does harm."""
-        if self.refusals:
-            speed = greatest_speed(self.momentum.dofs, self.point.state.x)
-            least = 0.1 * speed / self.momentum.topology.width
-            self.shift = max(4 * self.shift, least)
-            self.renew = True
+    def adapt_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """Judge the update from x to x − y, and halve it if it does harm. True if y may be new."""
+        if self.linear_failures:
+            turnover = self._turnover_rate(self.accepted.state.kinematic)
+            least = TUNING.min_shift_after_failure * turnover
+            self.pseudo_shift = max(TUNING.max_shift_factor * self.pseudo_shift, least)
+            self.rebuild = True
             return False
         defect = self._defect(x, y)
-        self.shift *= np.clip(defect / AIM, 0.1, 4)
-        for _ in range(5):
-            if defect > HARM:
+        limits = (TUNING.min_shift_factor, TUNING.max_shift_factor)
+        self.pseudo_shift *= np.clip(defect / TUNING.target_defect, *limits)
+        for _ in range(TUNING.max_halvings):
+            if defect > TUNING.max_defect:
                 y.scale(0.5)
                 defect = self._defect(x, y)
         if defect == np.inf:
             y.zeroEntries()
-        size = self.point.state.x.size
-        sums = self.comm.allreduce(np.array([v.array_r[:size] @ v.array_r[:size] for v in (x, y)]))
-        self.renew = sums[1] > 0.01 * sums[0]
-        self.snes.setTolerances(atol=max(self.allowed, self.goal(self._at(x - y))))
+        count = self.accepted.state.kinematic.size
+        own = [v.array_r[:count] @ v.array_r[:count] for v in (x, y)]
+        size, change = np.sqrt(self.comm.allreduce(np.array(own)))
+        self.rebuild = change > TUNING.rebuild_update * size
+        self._aim_at(self._at(x - y))
         return True
 
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
-        """The residual of the step in pseudo-time at x − y, over that at x."""
-        residual = self._at(x - y).residual
-        if self.shift:
-            inertia = self.shift * self.momentum.momenta(self.norm.state(y).x)[0]
-            residual = replace(residual, x=residual.x + inertia)
+        """|R(x − y) − ρ M y / Δτ| / |R(x)|, which is zero if the linearisation is exact."""
+        residual = self._at(x - y).residual.values
+        if self.pseudo_shift:
+            update = self.norm.state(y).kinematic
+            inertia, _ = momentum(self.dofs, self.equations.materials.density, update)
+            residual = residual - residual.like(kinematic=self.pseudo_shift * inertia)
         ratio = self.norm(residual) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf
 
 
-class _Linear(Context):
-    """The SNES's KSP, which hands over to the corrector's."""
+def _strain(iterate: Iterate) -> Strain | None:
+    law = iterate.linearisation.law
+    return None if law is None else law.strain
+
+
+class _LinearSolve(Context):
+    """The SNES's KSP, which hands over to the linear solver."""
 
     def __init__(self, newton: Newton) -> None:
         self.newton = newton
@@ -219,4 +257,6 @@ class _Linear(Context):
         ksp.reason = reasons.DIVERGED_BREAKDOWN if self.newton.failure else reasons.CONVERGED_RTOL
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        view_nested(viewer, "FGMRES, preconditioned by", self.newton.corrector.system.saddle.pc)
+        if (linear := self.newton.solver.linear).is_ready:
+            view_nested(viewer, "FGMRES, preconditioned by", linear.set_up.pc)
+            view_configuration(viewer, linear.set_up.config.report)

@@ -1,63 +1,100 @@
-"""How large a residual is, and how small it has to get."""
+"""An iterate, how large its residual is, and how small that has to get."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.matrices import as_vector
-from mcsflow.discretisation.operators.a_block import divided
-from mcsflow.physics.equations import Linearisation, State
-from mcsflow.solvers.lagging import LaggedSolver
+from mcsflow.discretisation.matrices import as_vector, divided
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.linearisation import Linearisation, Residual
+from mcsflow.physics.state import State
+from mcsflow.solvers.projection import LerayProjection
+from mcsflow.solvers.set_up import SetUp
 
-ROUND_OFF = 2e-14  # of the greatest term: the least residual that can be relied on
+RELIABLE_RESIDUAL = 2e-14  # of the greatest term: a smaller one is round-off
 
 
-class Norm:
-    """The measure of residuals, and the scales of unknowns, by a system's present fill."""
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A state, the equations evaluated there, and their residual."""
 
-    def __init__(self, corrector: LaggedSolver) -> None:
-        system = corrector.system
-        self.momentum = corrector.momentum
-        self.comm = system.comm
-        outlets = self.momentum.outlets
-        unit = np.zeros_like(system.scale)
-        outlets.add_loads(np.ones(len(outlets)), unit)
-        own = -outlets.fluxes(unit * system.scale**2)  # the conductance of the outlets' own facets
-        self.of_unknowns = State(system.scale, system.saddle.pressure_scale, own**-0.5)
-        weights = own**0.5 / (1 + self.momentum.relation.resistance * own)
-        self.of_residuals = replace(self.of_unknowns, outlets=weights)
+    state: State
+    linearisation: Linearisation
+    residual: Residual
+
+    @classmethod
+    def at(cls, equations: FlowEquations, state: State) -> "Iterate":
+        linearisation = equations.linearise(state)
+        return cls(state, linearisation, linearisation.residual(state))
+
+    def without_gradient(self, projection: LerayProjection) -> "Iterate":
+        """The iterate with the pressure that leaves the least residual, whatever it had."""
+        state = self.state.copy()
+        values = self.residual.values.copy()
+        state.pressure -= projection.remove_gradient(values.kinematic)
+        return Iterate(state, self.linearisation, replace(self.residual, values=values))
+
+
+class ResidualNorm:
+    """The 2-norm in the scales of a set-up, which depends on no units. Collective."""
+
+    def __init__(self, equations: FlowEquations, set_up: SetUp) -> None:
+        self.equations = equations
+        self.comm = equations.problem.comm
+        outlets = equations.problem.outlets
+        scale = set_up.system.scale
+        unit = np.zeros_like(scale)
+        outlets.add_forces(np.ones(len(outlets)), unit)
+        conductance = outlets.fluxes(unit * scale**2)  # of each outlet's own facets
+        self.of_unknowns = equations.problem.zeros().like(
+            kinematic=scale, pressure=set_up.system.pressure_scale, outlets=conductance**-0.5
+        )
+        self.of_residuals = self.of_unknowns.copy()
+        self.of_residuals.outlets[:] = conductance**0.5
+        self.of_residuals.outlets /= 1 + equations.relation.resistance * conductance
 
     def __call__(self, residual: State) -> float:
         return self.vector(residual, is_residual=True).norm()
 
-    def goal(self, point: Linearisation, rtol: float) -> float:
+    def goal(self, iterate: Iterate, rtol: float) -> float:
         """`rtol` times the size of the forces that the flow meets, or what round-off allows.
 
         The pressure is not among those, so a gradient in the load does not loosen the goal.
         """
-        momentum = self.momentum
-        scale = self.of_unknowns.x
-        forces = [point.resistance]
-        if momentum.load.has_dirichlet_data and not momentum.step:
-            forces.append(point.block.product(momentum.load.lift(momentum.topology, 0 * scale)))
-        gradient = momentum.topology.facets.sums(abs(point.state.p)) * kernels.flux_weight()
-        others = [point.forces * scale, gradient * scale[:, 0], divided(point.state.x, scale)]
+        equations = self.equations
+        dofs = equations.problem.dofs
+        state = iterate.state
+        scale = self.of_unknowns.kinematic
+        forces = [iterate.residual.internal]
+        if equations.load.has_dirichlet_data and not equations.step:
+            forces.append(
+                iterate.linearisation.internal_forces(equations.load.with_bcs(dofs, None))
+            )
+        gradient = dofs.facets.sums(abs(state.pressure)) * kernels.flux_weight()
+        others = [
+            iterate.residual.external * scale,
+            gradient * scale[:, 0],
+            divided(state.kinematic, scale),
+        ]
         squares = [np.vdot(part, part) for part in [f * scale for f in forces] + others]
         sizes = np.sqrt(self.comm.allreduce(np.array(squares)))
-        return float(max(rtol * sizes[: len(forces)].max(), ROUND_OFF * sizes.max()))
+        return float(max(rtol * sizes[: len(forces)].max(), RELIABLE_RESIDUAL * sizes.max()))
 
     def vector(self, state: State, is_residual: bool = False) -> PETSc.Vec:
         """Scaled unknowns, or a scaled residual. Rank 0 has the outlets' entries."""
-        scales = self.of_residuals if is_residual else self.of_unknowns
-        x, p, outlets = map(np.multiply if is_residual else divided, state, scales)
-        own = outlets if self.comm.rank == 0 else outlets[:0]
-        return as_vector(self.comm, np.concatenate([x.ravel(), p, own]))
+        if is_residual:
+            scaled = state.like(state.values * self.of_residuals.values)
+        else:
+            scaled = state.like(divided(state.values, self.of_unknowns.values))
+        return as_vector(self.comm, scaled.values if self.comm.rank == 0 else scaled.distributed)
 
     def state(self, vector: PETSc.Vec, is_residual: bool = False) -> State:
         """The inverse of `vector`."""
-        scales = self.of_residuals if is_residual else self.of_unknowns
-        x, p, outlets = np.split(vector.array_r, np.cumsum([scales.x.size, scales.p.size]))
-        parts = x.reshape(scales.x.shape), p, self.comm.bcast(outlets)
-        return State(*map(divided if is_residual else np.multiply, parts, scales))
+        scaled = self.of_unknowns.like()
+        scaled.values[: vector.local_size] = vector.array_r
+        scaled.outlets[:] = self.comm.bcast(scaled.outlets)
+        if is_residual:
+            return scaled.like(divided(scaled.values, self.of_residuals.values))
+        return scaled.like(scaled.values * self.of_unknowns.values)

@@ -1,4 +1,4 @@
-"""Solving where a rigid motion is free: the load must not drive it, and the flow has none of it."""
+"""The rigid-body null space: the load must not drive a free motion, and the flow has none of it."""
 
 import firedrake as fd
 import numpy as np
@@ -7,11 +7,11 @@ import ufl
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside
-from mcsflow.discretisation.matrices import as_vector
-from mcsflow.physics.loads import Load
+from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.rigid_motions import FreeMotions, motion_unknowns
-from mcsflow.solvers import krylov
-from mcsflow.solvers.saddle import Saddle
+from mcsflow.solvers.projection import LerayProjection
+
+QUADRATURE_ERROR = 1e-6  # the share of a balanced load that its rule may leave unbalanced
 
 
 def with_pins(dofs: FacetDofs, fixed: np.ndarray, motions: FreeMotions) -> np.ndarray:
@@ -43,66 +43,60 @@ def with_pins(dofs: FacetDofs, fixed: np.ndarray, motions: FreeMotions) -> np.nd
 class RigidBodyNullSpace:
     """The free motions as discrete flows, which are divergence-free and cross no wall."""
 
-    def __init__(self, saddle: Saddle, motions: FreeMotions) -> None:
-        topology = saddle.topology
-        dofs = saddle.model.dofs
-        self.saddle = saddle
+    def __init__(
+        self, problem: DiscreteProblem, motions: FreeMotions, projection: LerayProjection
+    ) -> None:
+        self.topology = problem.topology
+        self.comm = problem.comm
         self.motions = motions
-        self.comm = topology.comm
-        self.scale = saddle.block.scale[: topology.facets.owned]
-        self.flows = motion_unknowns(dofs, motions.weights) * ~saddle.model.fixed
+        self.projection = projection
+        self.flows = motion_unknowns(problem.dofs, motions.weights) * ~problem.dirichlet_mask
         for flow in self.flows:
-            scaled = saddle.block.to_scale(flow)
-            saddle.laplacian.project(
-                as_vector(self.comm, scaled, dofs.size), saddle.B.createVecLeft()
-            )
-            krylov.check(saddle.laplacian, "The projection on divergence-free fields")
-            flow[:, 0] = (scaled * self.scale)[:, 0]
-        self.momenta = np.array([_momentum(dofs, w) for w in motions.weights.T])
+            projection.project(flow, np.zeros_like(self.topology.volumes))
+        self.momenta = np.array([_momentum(problem.dofs, w) for w in motions.weights.T])
         self.gram = self.comm.allreduce(np.einsum("mfi,nfi->mn", self.flows, self.momenta))
 
-    def balance(self, f: np.ndarray, factor: float) -> None:
-        """Take out of f the little that drives the motions by error alone, and refuse more."""
-        laplacian = self.saddle.laplacian
-        rest = f * self.scale
-        laplacian.remove_gradient(as_vector(self.comm, rest, f.shape[1]))
-        krylov.check(laplacian, "The solve for the gradient part of the load")
-        rest = self.saddle.block.to_scale(rest)
+    def balancing_force(self, f: np.ndarray) -> np.ndarray:
+        """The force that cancels what drives the motions in f by error alone. More is refused."""
+        without_gradient = f.copy()
+        self.projection.remove_gradient(without_gradient)
         work = self.comm.allreduce(np.einsum("mfi,fi->m", self.flows, f))
         gross, whole = (
             self.comm.allreduce(abs(np.einsum("mfi,fi->mf", self.flows, g)).sum())
-            for g in (rest, f)
+            for g in (without_gradient, f)
         )
-        share = 1e-6 + 2 * self.motions.misfit**2
+        share = QUADRATURE_ERROR + 2 * self.motions.misfit**2
         if np.linalg.norm(work) > share * gross / len(work) + 1e-12 * whole:
             raise InputError(
                 "The boundary conditions leave a rigid motion free, and the load drives it with "
-                f"{self._describe(factor * work)}, so there is no steady flow: balance the load, "
+                f"{self._describe(work)}, so there is no steady flow: balance the load, "
                 "or hold the fluid with NoSlip, Velocity, Inflow, a slip length or a drag."
             )
-        f -= np.tensordot(np.linalg.solve(self.gram, work), self.momenta, 1)
+        return -np.tensordot(np.linalg.solve(self.gram, work), self.momenta, 1)
 
-    def remove(self, x: np.ndarray, load: Load) -> None:
-        """Make the velocity, with its boundary values, orthogonal to the motions."""
-        outer = self.saddle.topology.exterior
+    def remove(self, x: np.ndarray, boundary_values: np.ndarray | None = None) -> None:
+        """Make the velocity, with any values on the exterior facets, orthogonal to the motions."""
         momenta = np.einsum("mfi,fi->m", self.momenta, x)
-        momenta += np.einsum("mfi,fi->m", self.momenta[:, outer], load.values)
+        if boundary_values is not None:
+            momenta += np.einsum(
+                "mfi,fi->m", self.momenta[:, self.topology.exterior], boundary_values
+            )
         x -= np.tensordot(np.linalg.solve(self.gram.T, self.comm.allreduce(momenta)), self.flows, 1)
 
     def _describe(self, work: np.ndarray) -> str:
-        topology = self.saddle.topology
         loads = self.motions.weights @ work
         loads[abs(loads) < 1e-3 * abs(loads).max()] = 0
         force = loads[:3]
-        torque = loads[3:] * topology.diameter
+        torque = loads[3:] * self.topology.diameter
 
         def text(vector: np.ndarray) -> str:
             return "(" + ", ".join(f"{x + 0.0:.3g}" for x in vector) + ")"
 
-        parts = [f"the net force {text(force)}"] * bool(force.any())
-        parts += [f"the net torque {text(torque)} about {text(topology.centre)}"] * bool(
-            torque.any()
-        )
+        parts = []
+        if force.any():
+            parts.append(f"the net force {text(force)}")
+        if torque.any():
+            parts.append(f"the net torque {text(torque)} about {text(self.topology.centre)}")
         return " and ".join(parts)
 
 

@@ -1,4 +1,4 @@
-"""PETSc options: the two presets, with the user's on top."""
+"""The user's PETSc options: checked, and put into PETSc's database for the time of a solve."""
 
 import math
 import warnings
@@ -14,36 +14,49 @@ from petsc4py import PETSc
 
 from mcsflow.backend.internals import is_firedrakes_pc
 from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.tuning import TUNING
 from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
+# Two of PETSc's error codes
 _OUT_OF_MEMORY = 55
-_NOT_CONVERGED = 91  # PETSc's error codes
+_NOT_CONVERGED = 91
+
 PATCHES = "velocity_smoother_patches"
 COARSE_SPACE = "velocity_coarse_space"
-PRESETS: dict[str, dict[str, Any]] = {
-    "multigrid": {"ksp_max_it": 500, "grad_div": 0.5},
-    "direct": {"ksp_max_it": 20, "pc_type": "cholesky", **MUMPS},
-}
 
 
 class Options:
-    """The options of one solver. On the command line they take the prefix -mcsflow_."""
+    """The user's options for one solver. On the command line they take the prefix -mcsflow_.
+
+    Attributes:
+        given: the options of `solver_parameters` and of the command line.
+        values: the options that go into PETSc's database: the given ones, over the `defaults`.
+        rtol: the tolerance of one linear solve.
+        overall_rtol: that of a nonlinear solve. It is zero if SNES's own options replace it.
+    """
 
     prefix = "mcsflow_"
 
-    def __init__(self, solver: Any, rtol: Any, overrides: Mapping[str, Any] | None) -> None:
-        if solver not in tuple(PRESETS):
+    def __init__(
+        self,
+        solver: Any,
+        rtol: Any,
+        overrides: Mapping[str, Any] | None,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> None:
+        if solver not in ("multigrid", "direct"):
             raise InputError(f"The solver is {solver!r}: use 'multigrid' or 'direct'.")
         if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
             raise InputError(f"rtol is {rtol!r}: give a number between 0 and 1, such as 1e-8.")
         if not isinstance(overrides, Mapping | None):
             raise InputError("solver_parameters must be a dict, such as {'ksp_monitor': None}.")
-        self.overrides = petsctools.flatten_parameters(dict(overrides or {}))
-        self.given = {**self.overrides, **PETSc.Options(self.prefix).getAll()}
+        overrides = petsctools.flatten_parameters(dict(overrides or {}))
+        self.is_direct = solver == "direct"
+        self.given = {**overrides, **PETSc.Options(self.prefix).getAll()}
         _refuse_what_needs_forms(self.given)
-        self.values = {**PRESETS[solver], "ksp_rtol": float(rtol), **self.given}
+        preset = MUMPS if self.is_direct else {"grad_div": TUNING.grad_div}
+        self.values = {**preset, **(defaults or {}), "ksp_rtol": float(rtol), **self.given}
         self.rtol = self._number("ksp_rtol")
-        # Beyond one linear solve, ksp_rtol is only each one's. SNES's own tolerances replace ours.
         self.overall_rtol = 0.0 if {"snes_rtol", "snes_atol"} & set(self.given) else float(rtol)
         self.grad_div = self._number("grad_div") if self.is_ours("pc_type") else 0.0
         self.values.pop("grad_div", None)
@@ -52,7 +65,7 @@ class Options:
             raise InputError(
                 f"The option {COARSE_SPACE} is {self.coarse_space!r}: use p1 or paper."
             )
-        self.unused = set(self.overrides) - {"grad_div", COARSE_SPACE}
+        self.unused = set(overrides) - {"grad_div", COARSE_SPACE}
 
     def _number(self, name: str) -> float:
         value = self.values.get(name, 0.0)
@@ -64,27 +77,25 @@ class Options:
         raise InputError(f"The option {name} is {value!r}: give a number that is not negative.")
 
     def tolerance(self, has_dirichlet_data: bool) -> float:
-        """The factor by which the residual must fall.
-
-        Given velocities can make the flow far larger than the differences in it that
-        cause stress. The tolerance is then 100 times tighter.
-        """
+        """The factor by which the residual of a linear problem must fall."""
         if not has_dirichlet_data or "ksp_rtol" in self.given:
             return self.rtol
-        return max(self.rtol / 100, min(self.rtol, 1e-13))
+        return max(self.rtol / TUNING.dirichlet_tightening, min(self.rtol, TUNING.tightest_rtol))
 
     def is_ours(self, name: str) -> bool:
         """Whether the option `name`, a PC's type, leaves our preconditioner in place."""
-        return self.values.get(name, "python") == "python"
+        if name == "pc_type" and self.is_direct and name not in self.given:
+            return False
+        return self.given.get(name, "python") == "python"
 
-    def suit(self, symmetric: bool) -> None:
-        """Let the direct solver's factorisation fit the matrix, unless the user has chosen it."""
-        if "pc_type" in self.values and "pc_type" not in self.given:
-            self.values["pc_type"] = "cholesky" if symmetric else "lu"
+    @property
+    def factorises(self) -> bool:
+        """Whether the whole matrix is factorised."""
+        return self.given.get("pc_type", "lu" if self.is_direct else None) in ("lu", "cholesky")
 
     @contextmanager
     def inserted(self, start: str = "") -> Iterator[None]:
-        """Put the options that `start` so into PETSc's database, and blame them for its errors."""
+        """Insert the options whose names begin with `start`, and blame them for PETSc's errors."""
         chosen = {name: value for name, value in self.values.items() if name.startswith(start)}
         manager = petsctools.OptionsManager(chosen, self.prefix)
         with manager.inserted_options():
@@ -137,4 +148,6 @@ def _reason(error: BaseException) -> str:
     """The innermost message, without PETSc's call stack."""
     error = _innermost(error)
     lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
-    return " ".join(lines[isinstance(error, PETSc.Error) :]) or str(error)
+    if isinstance(error, PETSc.Error):  # Its first line is the error's code.
+        lines = lines[1:]
+    return " ".join(lines) or str(error)

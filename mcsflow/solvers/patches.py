@@ -3,13 +3,10 @@
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.common.tuning import TUNING
 from mcsflow.meshes.topology import Topology
 
 KINDS = ("edge", "facet", "vertex")
-LONGEST_COLUMN = 9  # vertices whose stars may be joined in one dense patch
-STRETCHED = 3.5  # the aspect from which edge patches fail, on a stretched mesh
-POOR = np.append(np.arange(4.5, 20, 0.125), np.inf)  # on other meshes, from which they slow down
-POOR_SHARE = 0.05  # of the vertices, whose patches cost a tenth of a sweep
 
 
 def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None) -> np.ndarray:
@@ -34,7 +31,7 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
     if kind == "edge":
         return edges
     worst = vertices.extremes(topology.worst_aspects[:, None], MPI.MAX)
-    limit = STRETCHED if topology.is_stretched else _poor(topology, worst)
+    limit = TUNING.vertex_patch_aspect if topology.is_stretched else _poor(topology, worst)
     large = vertices.with_halo(worst)[topology.facet_vertices] > limit
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
     if walls is not None and topology.is_stretched:
@@ -45,9 +42,10 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
 
 
 def _poor(topology: Topology, worst: np.ndarray) -> float:
-    """The least of the aspects `POOR` that no more than `POOR_SHARE` of the vertices exceed."""
-    counts = topology.comm.allreduce(len(worst) - np.searchsorted(np.sort(worst), POOR, "right"))
-    return float(POOR[np.argmax(counts <= POOR_SHARE * topology.vertices.count)])
+    """The least aspect that only the poorest few vertices exceed, on a grid in steps of 1/8."""
+    aspects = np.append(np.arange(TUNING.poor_aspect, TUNING.poor_aspect_limit, 1 / 8), np.inf)
+    counts = topology.comm.allreduce(len(worst) - np.searchsorted(np.sort(worst), aspects, "right"))
+    return float(aspects[np.argmax(counts <= TUNING.poor_share * topology.vertices.count)])
 
 
 def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.ndarray:
@@ -58,7 +56,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     vertices = topology.vertices
     x = topology.points[topology.corners]
     lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
-    linked = STRETCHED * lengths < lengths.max(axis=(1, 2), keepdims=True)
+    linked = TUNING.vertex_patch_aspect * lengths < lengths.max(axis=(1, 2), keepdims=True)
 
     def spread(values: np.ndarray) -> np.ndarray:
         near = np.where(linked, vertices.with_halo(values)[vertices.of_cells][:, None], np.inf)
@@ -66,19 +64,23 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
 
     corners = topology.points[topology.facet_corners[walls]]
     sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    ends = topology.facet_vertices[walls[STRETCHED * sides.min(axis=1) >= sides.max(axis=1)]]
+    ends = topology.facet_vertices[
+        walls[TUNING.vertex_patch_aspect * sides.min(axis=1) >= sides.max(axis=1)]
+    ]
     least = np.where(
         vertices.summed(np.bincount(ends.ravel(), minlength=vertices.total)), -1.0, labels
     )
-    for _ in range(LONGEST_COLUMN):
+    for _ in range(TUNING.longest_column):
         least = spread(least)
     columns = np.where(least < 0, labels, least).astype(np.int64)
-    return vertices.with_halo(np.where(vertices.tally(columns) <= LONGEST_COLUMN, columns, labels))
+    return vertices.with_halo(
+        np.where(vertices.tally(columns) <= TUNING.longest_column, columns, labels)
+    )
 
 
 def stretched_cells(topology: Topology) -> int:
     """How many of the rank's cells call for vertex patches."""
-    return int((topology.worst_aspects > STRETCHED).sum())
+    return int((topology.worst_aspects > TUNING.vertex_patch_aspect).sum())
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The two discretisations: the Slate forms, and the closed forms that must equal them."""
+"""The two discretisations: the Slate forms, and the C kernels that must equal them."""
 
 import firedrake as fd
 import numpy as np
@@ -13,19 +13,30 @@ from samples import (
 )
 
 import mcsflow as mf
-from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.divergence import divergence_matrix
 from mcsflow.discretisation.forms import kappa
-from mcsflow.discretisation.operators.a_block import divergence
+from mcsflow.discretisation.lowest_order import LowestOrder
+from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import ABlock, Role, Summand
 from mcsflow.discretisation.p1 import Embedding, rigid_motions
+from mcsflow.discretisation.positive_fields import positive_field
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
-from mcsflow.physics.term import a_block
-from mcsflow.physics.terms.viscous import Method, Viscous
 
 
-def random_term(method, topology, alpha=6.0, **more):
-    nu = np.random.default_rng(1).uniform(0.1, 10, len(topology.volumes))
-    return Viscous(Spaces(topology.mesh), Method.chosen(method, alpha), nu, **more)
+def viscous_block(method, mesh, random=True, alpha=None, grad_div=0.0, use_kernels=True):
+    """The method's A alone, for a random ν or for ν = 1, and that ν."""
+    viscosity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(0.5)
+    if random:
+        viscosity.dat.data[:] = np.random.default_rng(1).uniform(0.1, 5, len(viscosity.dat.data))
+    topology, nu = Topology(mesh), 2 * viscosity.dat.data_ro
+    dofs = LowestOrder(topology)
+    method, field = Method.chosen(method, alpha), positive_field(dofs.spaces, nu[:, None])
+    operator = dofs.viscous_operator(method, field, grad_div, use_kernels)
+    if operator is None:
+        operator = operator_of(dofs, method.tensor(dofs.spaces, field.expression), "the method")
+    return ABlock(dofs, [Summand(Role.VISCOUS, operator)]), nu
 
 
 def dense(matrix):
@@ -36,7 +47,7 @@ def dense(matrix):
 def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
     mesh = random_cells()
     topology, spaces = Topology(mesh), Spaces(mesh)
-    term = random_term(method, topology, fast=False).evaluate(FacetDofs(topology))
+    (term,) = viscous_block(method, mesh, use_kernels=False)[0].entries
     matrices = term.columns(slice(None))
     scale = np.einsum("cii->ci", matrices) ** -0.5
     spectra = np.linalg.eigvalsh(matrices * scale[:, :, None] * scale[:, None, :])
@@ -58,11 +69,10 @@ def test_a_cell_matrix_has_exactly_the_rigid_motions_as_its_kernel(method):
 
 @both_methods
 @pytest.mark.parametrize("make_mesh", [random_cells, lambda: distorted_cube(2)])
-def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
-    topology = Topology(make_mesh())
+def test_the_kernels_equal_the_slate_forms(method, make_mesh):
+    mesh = make_mesh()
     block, from_form = (
-        a_block(FacetDofs(topology), [random_term(method, topology, 7.5, fast=fast)])
-        for fast in (True, False)
+        viscous_block(method, mesh, alpha=7.5, use_kernels=fast)[0] for fast in (True, False)
     )
     slate = dense(from_form.assemble())
     coarse = dense(from_form.coarse_matrix())
@@ -79,10 +89,10 @@ def test_the_closed_form_kernels_equal_the_slate_forms(method, make_mesh):
 @both_methods
 def test_grad_div_adds_the_square_of_the_divergence(method):
     topology = Topology(distorted_cube(2))
-    forms = [random_term(method, topology, grad_div=weight) for weight in (0.0, 3.0)]
-    plain, more = (dense(a_block(FacetDofs(topology), [form]).assemble()) for form in forms)
+    blocks = [viscous_block(method, topology.mesh, grad_div=weight) for weight in (0.0, 3.0)]
+    plain, more = (dense(block.assemble()) for block, _ in blocks)
     ones = np.ones((topology.facets.total, 6))
-    B = dense(divergence(topology, np.sqrt(forms[0].nu / topology.volumes), ones))
+    B = dense(divergence_matrix(topology, np.sqrt(blocks[0][1] / topology.volumes), ones))
     assert abs(more - plain - 3 * B.T @ B).max() < 1e-12 * abs(more).max()
 
 
@@ -90,8 +100,7 @@ def test_grad_div_adds_the_square_of_the_divergence(method):
 def test_on_conforming_linears_both_methods_are_the_strain_energy(method):
     mesh = distorted_cube(2)
     topology = Topology(mesh)
-    nu = np.ones(len(topology.volumes))
-    block = a_block(FacetDofs(topology), [Viscous(Spaces(mesh), Method.chosen(method, None), nu)])
+    block, _ = viscous_block(method, mesh, random=False)
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     strains = [fd.sym(fd.grad(w(space))) for w in (fd.TrialFunction, fd.TestFunction)]
     expected = dense(fd.assemble(fd.inner(*strains) * fd.dx).petscmat)

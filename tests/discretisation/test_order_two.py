@@ -23,12 +23,14 @@ import mcsflow as mf
 from mcsflow.backend.internals import slate_cell_matrices
 from mcsflow.discretisation import mcs
 from mcsflow.discretisation.forms import kappa
+from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.positive_fields import uniform_field
+from mcsflow.discretisation.second_order import SecondOrder
 from mcsflow.meshes.topology import Topology
-from mcsflow.physics.terms.viscous import Method, coefficient, condensed_dofs
 
 
 def cell_spectra(dofs):
-    (term,) = dofs.unit_terms.values()
+    term = dofs.unit_operator
     matrices = term.columns(slice(None))
     assert term.is_mirrored  # which saves 7 kB a cell
     scale = np.einsum("cii->ci", matrices) ** -0.5
@@ -38,7 +40,7 @@ def cell_spectra(dofs):
 @both_methods
 def test_a_cell_has_exactly_the_rigid_motions_as_its_kernel(method):
     """That holds for HDG from the penalty 10 on."""
-    dofs = condensed_dofs(Topology(random_cells()), Method.chosen(method, 10, 2), 0.0)
+    dofs = SecondOrder(Topology(random_cells()), Method.chosen(method, 10, 2), 0.0)
     spectra = cell_spectra(dofs)
     assert abs(spectra[:, :6]).max() < 1e-12 and spectra[:, 6].min() > 1e-9
 
@@ -47,7 +49,7 @@ def test_a_strongly_curved_cell_of_mcs_resists_all_but_six_motions():
     cube = fd.UnitCubeMesh(3, 3, 3)
     nodes = fd.Function(fd.VectorFunctionSpace(cube, "CG", 2)).interpolate(cube.coordinates)
     nodes.dat.data[:] += np.random.default_rng(0).uniform(-1, 1, nodes.dat.data.shape) / 60
-    dofs = condensed_dofs(Topology(fd.Mesh(nodes)), Method.chosen("mcs", None, 2), 0.0)
+    dofs = SecondOrder(Topology(fd.Mesh(nodes)), Method.chosen("mcs", None, 2), 0.0)
     spectra = cell_spectra(dofs)
     assert abs(spectra[:, :3]).max() < 1e-12 and spectra[:, 6].min() > 1e-4
 
@@ -72,7 +74,7 @@ def test_mcs_has_the_matrix_of_the_gls_element_with_a_multiplier_for_symmetry():
     )
     saddle = np.block([[M, K], [K.mT, np.zeros((6, 12, 12))]])
     expected = B.mT @ np.linalg.inv(saddle)[:, :56, :56] @ B + trace
-    found = slate_cell_matrices(mcs.a_block(spaces, coefficient(spaces, np.ones(6), None)), mesh)
+    found = slate_cell_matrices(mcs.a_block(spaces, uniform_field(spaces, 6).expression), mesh)
     assert abs(found - expected).max() < 1e-11 * abs(expected).max()
 
 

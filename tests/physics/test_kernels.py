@@ -1,82 +1,64 @@
-"""The closed forms of inertia, drag and the viscosity's derivative are what the forms say."""
+"""The C kernels of drag, convection and the viscosity's derivative are what the forms say."""
 
-import numpy as np
+import firedrake as fd
 import pytest
-from samples import both_methods, distorted_cube, periodic_channel
+from equation_samples import distance, equations_of, in_time, noise
+from samples import both_methods, distorted_cube, every_condition, periodic_channel
 
-from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.operators.a_block import ABlock
-from mcsflow.discretisation.spaces import Spaces
-from mcsflow.meshes.topology import Topology
-from mcsflow.physics.term import Term, a_block
-from mcsflow.physics.terms.convection import Convection
-from mcsflow.physics.terms.drag import Drag
-from mcsflow.physics.terms.viscous import Method, Viscous
-from mcsflow.physics.viscosity_jacobian import ShearRate, ViscosityJacobian
+import mcsflow as mf
+from mcsflow.discretisation.operators.a_block import Summand
+from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
+from mcsflow.discretisation.operators.upwind import Upwind
 
 
-def noise(topology, seed):
-    return np.random.default_rng([seed, topology.comm.rank]).normal(size=(topology.facets.owned, 6))
+def both_ways(problem, method="mcs"):
+    """Picard's and Newton's A in a time step at a random flow, by kernels and by forms."""
+    blocks = []
+    for use_kernels in (True, False):
+        equations = in_time(equations_of(problem, method, use_kernels=use_kernels), 0.7, False)
+        linearisation = equations.linearise(noise(equations, 1))
+        strain = linearisation.law and linearisation.law.strain
+        matrices = linearisation.picard, linearisation.damped_jacobian(0.4, strain)
+        blocks.append([J.block for matrix in matrices for J in (matrix, matrix.T)])
+        kinds = {type(s.operator) for block in blocks[-1] for s in block.summands}
+        assert kinds & {MatrixFreeKernel, Upwind} == (kinds if use_kernels else set())
+    return noise(equations, 2).kinematic, zip(*blocks, strict=True)
 
 
-def inertia(topology, **more):
-    shares = np.zeros(topology.facets.owned)
-    shares[topology.exterior] = abs(noise(topology, 0)[topology.exterior, 0])
-    return Convection(FacetDofs(topology), 1.3, 0.7, noise(topology, 1), shares, **more)
-
-
-def assert_close(topology, ours, theirs, tolerance=1e-12):
-    gap, size = (topology.comm.allreduce(np.vdot(a, a)) for a in (ours - theirs, theirs))
-    assert gap < tolerance**2 * size
-
-
-def by_form(topology, form):
-    return a_block(FacetDofs(topology), [Term("the form", form)])
+def porous_flow(mesh, viscosity):
+    sides = every_condition(mesh).boundaries
+    drag = 1 + fd.SpatialCoordinate(mesh)[0]
+    return mf.NavierStokesProblem(mesh, viscosity, None, sides, drag=drag, density=1.3)
 
 
 @pytest.mark.parallel([1, 3])
-def test_the_closed_forms_are_those_of_firedrake():
-    topology = Topology(distorted_cube())
-    x, picard = noise(topology, 2), inertia(topology)
-    drag = Drag(picard.spaces, 1 + topology.volumes)
-    for term in (drag, picard, inertia(topology, is_newtons=True)):
-        expected = by_form(topology, term.form).product(x)
-        assert_close(topology, a_block(FacetDofs(topology), [term]).product(x), expected)
-
-    compact = ABlock(FacetDofs(topology), a_block(FacetDofs(topology), [picard]).stand_ins)
-    defined = by_form(topology, picard.preconditioning_form)
-    assert_close(topology, compact.product(x), defined.product(x))
-    assert_close(topology, compact.diagonal(), defined.diagonal())
-    for matrix in (ABlock.assemble, ABlock.coarse_matrix):
-        ours, theirs = matrix(compact), matrix(defined)
-        ours.axpy(-1, theirs)
-        assert ours.norm() < 1e-12 * theirs.norm()
+def test_the_kernels_and_their_transposes_are_those_of_firedrake():
+    mesh = distorted_cube()
+    x, pairs = both_ways(porous_flow(mesh, 0.01))
+    for kernels, forms in pairs:
+        assert distance(mesh.comm, kernels.product(x), forms.product(x)) < 1e-12
+        assert distance(mesh.comm, kernels.diagonal(), forms.diagonal()) < 1e-12
+        ours, theirs = (
+            block.with_summands([Summand(s.role, s.preconditioner) for s in block.summands])
+            for block in (kernels, forms)
+        )
+        assert distance(mesh.comm, ours.product(x), theirs.product(x)) < 1e-12
+        for name in ("assemble", "coarse_matrix"):
+            gap, expected = (getattr(block, name)() for block in (ours, theirs))
+            gap.axpy(-1, expected)
+            assert gap.norm() < 1e-12 * expected.norm()
 
 
 def test_the_wind_crosses_a_periodic_seam():
-    topology = Topology(periodic_channel(3, 2))
-    x, term = noise(topology, 2), inertia(topology)
-    expected = by_form(topology, term.form).product(x)
-    assert_close(topology, a_block(FacetDofs(topology), [term]).product(x), expected)
+    mesh = periodic_channel(3, 2)
+    x, pairs = both_ways(mf.NavierStokesProblem(mesh, 1e-3, None, {mf.UNTAGGED: mf.NoSlip()}))
+    for kernels, forms in pairs:
+        assert distance(mesh.comm, kernels.product(x), forms.product(x)) < 1e-12
 
 
 @both_methods
-def test_newtons_matrix_is_the_derivative_of_a_power_law(method):
-    topology, index = Topology(distorted_cube(2)), 0.4
-    spaces, method = Spaces(topology.mesh), Method.chosen(method, None)
-    gauge, x, step = (
-        ShearRate(FacetDofs(topology), method),
-        noise(topology, 1),
-        1e-6 * noise(topology, 2),
-    )
-
-    def viscous(x):
-        return Viscous(spaces, method, gauge(x).rates ** (index - 1))
-
-    ahead, behind = (
-        a_block(FacetDofs(topology), [viscous(y)]).product(y) for y in (x + step, x - step)
-    )
-    terms = [viscous(x), ViscosityJacobian(gauge, gauge(x), viscous(x).nu, np.full(48, index - 1))]
-    assert_close(
-        topology, a_block(FacetDofs(topology), terms).product(2 * step), ahead - behind, 1e-7
-    )
+def test_the_kernel_of_a_laws_derivative_is_that_of_slates_matrices(method):
+    mesh = distorted_cube(2)
+    x, pairs = both_ways(porous_flow(mesh, mf.PowerLaw(1, 0.4)), method)
+    for kernels, forms in pairs:
+        assert distance(mesh.comm, kernels.product(x), forms.product(x)) < 1e-11

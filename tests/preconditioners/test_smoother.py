@@ -7,19 +7,17 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.sparse
+from equation_samples import equations_of
 from petsc4py import PETSc
 from samples import distorted_cube, every_condition
 
+import mcsflow as mf
 from mcsflow.backend.petsc import default_options
-from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.spaces import Spaces
-from mcsflow.meshes.topology import Topology
-from mcsflow.physics.term import Term, a_block
-from mcsflow.physics.terms.convection import Convection
-from mcsflow.physics.terms.viscous import Method, Viscous
-from mcsflow.preconditioners import PatchSmoother
-from mcsflow.problems.problem import model_of
-from mcsflow.solvers.cycle import cycle_for
+from mcsflow.preconditioners import CycleConfig, PatchSmoother
+from mcsflow.solvers.cycle import Cycle
 from mcsflow.solvers.patches import patch_labels
 from mcsflow.solvers.scaling import with_unit_diagonal
 
@@ -27,11 +25,16 @@ KINDS = ["facet", "edge", "vertex"]
 COMPOSITIONS = ["multiplicative", "additive"]
 
 
-def block_on(mesh, *terms):
-    model = model_of(every_condition(mesh))
-    nu = np.ones(len(model.topology.volumes))
-    viscous = Viscous(Spaces(mesh), Method.chosen("mcs", None), nu)
-    return with_unit_diagonal(a_block(model.dofs, [viscous, *terms]), model.fixed)
+def block_on(mesh, *forms):
+    equations = equations_of(every_condition(mesh))
+    block = equations.linearise().block
+    more = [Summand(Role.FRICTION, operator_of(block.dofs, form, "the form")) for form in forms]
+    block = block.with_summands([*block.summands, *more])
+    return with_unit_diagonal(block, equations.problem.dirichlet_mask)
+
+
+def cycle_for(block):
+    return Cycle(block, CycleConfig()).context
 
 
 def transport(mesh):
@@ -42,7 +45,7 @@ def transport(mesh):
     inward = (abs(fd.dot(wind, n)) - fd.dot(wind, n)) / 2
     inside = fd.dot(fd.grad(u) * wind, v) * fd.dx + inward * fd.dot(u, v) * fd.ds
     upwind = fd.dot(u("+") - u("-"), (inward * v)("+") - (inward * v)("-")) * fd.dS
-    return Term("the wind", inside + upwind)
+    return inside + upwind
 
 
 def scattered_matrix(size, width, count=40):
@@ -169,13 +172,14 @@ def test_both_back_ends_take_a_term_that_couples_neighbours():
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_stand_in_keeps_the_smoother_compact_and_the_solution_true():
+def test_a_preconditioning_form_keeps_the_smoother_compact_and_the_solution_true():
     mesh = distorted_cube(4)
-    basis, wind = FacetDofs(Topology(mesh)), fd.Constant((20, 10, -5))
-    unknowns = basis.interpolant(wind, np.arange(basis.facets.owned), 2, interior=True)
-    inertia = Convection(basis, 1.0, 0.0, unknowns, 0 * unknowns[:, 0])
-
-    compact = block_on(mesh, Term("the wind", inertia.form, inertia.preconditioning_form))
+    stream = {(1, 2, 3, 4, 5, 6): mf.Velocity((20, 10, -5))}
+    equations = equations_of(mf.NavierStokesProblem(mesh, 1, None, stream))
+    dofs, fixed = equations.problem.dofs, equations.problem.dirichlet_mask
+    wind = dofs.interpolant(fd.Constant((20, 10, -5)), np.arange(len(fixed)), 2, interior=True)
+    block = equations.linearise(equations.problem.state(wind, 0, [])).block
+    compact = with_unit_diagonal(block, fixed)
     assert compact.block_rows().columns.shape[1] == 6
     ksp = PETSc.KSP().create(mesh.comm)
     ksp.setOperators(compact.as_matrix())

@@ -6,7 +6,8 @@ import pytest
 from samples import SIDES, distorted_cube, layered_cube, loose_cells
 
 import mcsflow as mf
-from mcsflow.solvers.capacity import check_size
+from mcsflow.discretisation.lowest_order import LowestOrder
+from mcsflow.solvers.capacity import Capacity
 
 WALLS = {SIDES: mf.NoSlip()}
 CORNERS = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)])
@@ -116,8 +117,9 @@ BAD = [
     ("slip length on", lambda m: {"boundaries": walls_and(mf.Slip(coordinate(m, 1) - 0.2))}),
     ("give a function", lambda m: {"extra": coordinate(m) * fd.dx}),
     ("must return a UFL form", lambda m: {"extra": fd.dot}),
-    ("linear in u and in v", lambda m: {"extra": lambda u, v: v[0] * fd.dx}),
-    ("linear in u and in v", lambda m: {"extra": lambda u, v: u[0] * u[0] * v[0] * fd.dx}),
+    ("as the force", lambda m: {"extra": lambda u, v: v[0] * fd.dx}),
+    ("linear in v", lambda m: {"extra": lambda u, v: u[0] * v[0] * v[0] * fd.dx}),
+    ("linear in v", lambda m: {"extra": lambda u, v: u[0] * fd.dx}),
     (r"dx\(3\)", lambda m: {"extra": lambda u, v: fd.dot(u, v) * fd.dx(3)}),
     (r"ds\(7\)", lambda m: {"extra": lambda u, v: fd.dot(u, v) * fd.ds(7)}),
     ("NaN", lambda m: {"extra": lambda u, v: fd.sqrt(0.9 - coordinate(m)) * u[0] * v[0] * fd.dx}),
@@ -176,4 +178,4 @@ def test_data_may_be_undefined_away_from_their_boundary():
 )
 def test_what_cannot_fit_is_refused(cells, direct, message):
     with pytest.raises(mf.InputError, match=message):
-        check_size(fd.COMM_WORLD, cells, direct)
+        Capacity(fd.COMM_WORLD, cells, LowestOrder).check(direct)

@@ -15,7 +15,8 @@ from cases import cavity
 from samples import assert_same_flow, distorted_cube
 
 import mcsflow as mf
-from mcsflow.backend.garbage import Litter, release_memory
+from mcsflow.backend import garbage
+from mcsflow.backend.garbage import release_memory
 from mcsflow.discretisation.operators.a_block import ABlock
 
 
@@ -56,7 +57,7 @@ def test_forty_set_ups_and_further_solves_keep_memory_level():
 
 def test_dropped_flows_are_freed_without_waiting_for_python(monkeypatch):
     solver = mf.StokesSolver(cavity(distorted_cube()))
-    monkeypatch.setattr(Litter, "MOST_CELLS", 300)
+    monkeypatch.setattr(garbage, "LARGE", 300)
     gc.disable()
     try:
         flow = solver.solve()
@@ -72,7 +73,7 @@ def test_dropped_flows_are_freed_without_waiting_for_python(monkeypatch):
 
 @pytest.mark.parametrize("switch", [gc.enable, gc.disable])
 def test_a_large_solve_leaves_pythons_collector_as_it_was(switch, monkeypatch):
-    monkeypatch.setattr(Litter, "MOST_CELLS", 1)
+    monkeypatch.setattr(garbage, "LARGE", 1)
     problem = cavity(distorted_cube())
     switch()
     try:
@@ -85,10 +86,10 @@ def test_a_large_solve_leaves_pythons_collector_as_it_was(switch, monkeypatch):
 
 
 @pytest.fixture
-def press_at_step_ten():
+def press_at_iteration_ten():
     class Press(logging.Handler):
         def emit(self, record):
-            if "step 10" in record.getMessage():  # which only rank 0 reports
+            if "iteration 10" in record.getMessage():  # which only rank 0 reports
                 log.removeHandler(self)
                 signal.raise_signal(signal.SIGINT)
 
@@ -103,20 +104,22 @@ def press_at_step_ten():
 
 
 @pytest.mark.parallel([1, 2])
-def test_ctrl_c_stops_all_ranks_and_leaves_the_solver_usable(press_at_step_ten):
+def test_ctrl_c_stops_all_ranks_and_leaves_the_solver_usable(press_at_iteration_ten, caplog):
     problem = cavity(distorted_cube(4))
     for options in (None, {"ksp_error_if_not_converged": None}):
         solver = mf.StokesSolver(problem, solver_parameters=options)
-        press_at_step_ten()
+        press_at_iteration_ten()
+        caplog.clear()
         with pytest.raises(KeyboardInterrupt):
             solver.solve()
-        assert max(solver._system.monitor.norms) <= 11
+        assert "iteration 20" not in caplog.text
         flow = solver.solve()
         assert "set-up" not in flow.report.phases
+        assert flow.report.iterations > 20
         assert_same_flow(flow, mf.solve(problem), 1e-12)
 
 
-def test_a_second_ctrl_c_does_not_wait(press_at_step_ten, monkeypatch):
+def test_a_second_ctrl_c_does_not_wait(press_at_iteration_ten, monkeypatch):
     def press_twice(*_):
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGINT)

@@ -6,6 +6,7 @@ from pathlib import Path
 import firedrake as fd
 import pytest
 from cases import cavity, own_hdg
+from equation_samples import set_up_of
 from pyop2.configuration import configuration
 from samples import assert_same_flow, both_solvers, distorted_cube, every_condition, norm
 
@@ -110,13 +111,13 @@ def test_new_coefficients_keep_the_layout_and_give_the_flow_of_a_new_solver():
     problem, data = with_changing_data(distorted_cube(6))
     solver = mf.StokesSolver(problem, rtol=1e-10)
     solver.solve()
-    system = solver._system.saddle
+    cycle = set_up_of(solver).cycle.context
 
     def interpolations():
-        solvers = system.cycle.coarse, system.laplacians["darcy"].ksp
+        solvers = cycle.coarse, set_up_of(solver).laplacians["darcy"].ksp
         return [ksp.pc.getMGInterpolation(1).id for ksp in solvers]
 
-    layout = system.cycle.patches.layout
+    layout = cycle.patches.layout
     changes = [("bump", 4, True), ("drag", 30, True), ("length", 0.1, True), ("level", 3, True)]
     for name, value, keeps in [*changes, ("bump", 1e4, False), ("spin", (3, 0, 1), False)]:
         before = interpolations()
@@ -124,7 +125,7 @@ def test_new_coefficients_keep_the_layout_and_give_the_flow_of_a_new_solver():
         flow, fresh = solver.solve(), mf.solve(problem, rtol=1e-10)
         assert_same_flow(flow, fresh, 1e-7)
         assert flow.report.iterations <= fresh.report.iterations + 4
-        assert system.cycle.patches.layout is layout
+        assert set_up_of(solver).cycle.context.patches.layout is layout
         assert (interpolations() == before) == keeps
     assert "set-up" not in solver.solve().report.phases
 

@@ -4,13 +4,17 @@ import cases
 import firedrake as fd
 import numpy as np
 import pytest
+from equation_samples import set_up_of
 from samples import loose_cells, norm
 
 import mcsflow as mf
+from mcsflow.common.tuning import TUNING
 from mcsflow.meshes.topology import Topology
-from mcsflow.preconditioners import auxiliary
-from mcsflow.solvers import krylov
 from mcsflow.solvers.patches import patch_labels
+
+
+def restart_after(iterations, monkeypatch):
+    monkeypatch.setitem(vars(TUNING), "max_restart", iterations)
 
 
 @pytest.mark.parametrize("contrast", [1e6, 1e-6])
@@ -30,23 +34,23 @@ def test_the_stress_in_inclusions_is_that_of_the_direct_solver(contrast):
         (40, {"ksp_type": "fgmres"}, True),
     ],
 )
-def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(restart, options, rounds, monkeypatch):
+def test_a_cycle_rounds_only_where_the_flow_stays_as_exact(
+    restart, options, rounds, monkeypatch, capfd
+):
     """As on a large mesh, where GMRES restarts soon."""
-    monkeypatch.setattr(krylov, "restart", lambda *_, **__: restart)
+    restart_after(restart, monkeypatch)
     problem = mf.paper.problem(mf.paper.mesh(1))
-    solver = mf.StokesSolver(problem, rtol=1e-12, solver_parameters=options)
-    flow, direct = solver.solve(), mf.solve(problem, solver="direct", rtol=1e-12)
-    assert solver._system.saddle.cycle.patches.sweep.single_arithmetic == rounds
+    flow = mf.solve(problem, rtol=1e-12, solver_parameters=options | {"ksp_view": None})
+    direct = mf.solve(problem, solver="direct", rtol=1e-12)
+    assert ("short precision, rounded to single" in capfd.readouterr().out) == rounds
     assert norm(flow.velocity - direct.velocity) < 1e-10 * norm(direct.velocity)
 
 
-def test_a_cycle_in_16_bits_does_not_round_under_gmres_on_the_right(monkeypatch):
-    monkeypatch.setattr(krylov, "restart", lambda *_: 12)
-    short = {"velocity_smoother_precision": "short"}
-    solver = mf.StokesSolver(cases.inclusions(8, 30), solver_parameters=short)
-    solver.solve()
-    sweep = solver._system.saddle.cycle.patches.sweep
-    assert (sweep.precision, sweep.single_arithmetic) == ("short", False)
+def test_a_cycle_in_16_bits_does_not_round_under_gmres_on_the_right(monkeypatch, capfd):
+    restart_after(12, monkeypatch)
+    short = {"velocity_smoother_precision": "short", "ksp_view": None}
+    mf.solve(cases.inclusions(8, 30), solver_parameters=short)
+    assert "short precision\n" in capfd.readouterr().out
 
 
 def test_a_single_cell_is_solved():
@@ -57,12 +61,12 @@ def test_a_single_cell_is_solved():
 
 @pytest.mark.parallel(2)
 def test_gamg_goes_on_below_a_large_coarsest_mesh(monkeypatch):
-    monkeypatch.setattr(auxiliary, "LARGEST_FACTORISED", 1000)
+    monkeypatch.setitem(vars(TUNING), "largest_factorised", 1000)
     problem = cases.cavity(fd.MeshHierarchy(fd.UnitCubeMesh(7, 7, 7), 1)[-1])
     exact = {"velocity_coarse_mg_coarse_pc_type": "cholesky"}
     solver, expected = mf.StokesSolver(problem), mf.solve(problem, solver_parameters=exact)
     flow = solver.solve()
-    coarsest = solver._system.saddle.cycle.coarse.pc.getMGCoarseSolve()
+    coarsest = set_up_of(solver).cycle.context.coarse.pc.getMGCoarseSolve()
     assert coarsest.pc.type == "gamg" and coarsest.pc.getMGLevels() > 1
     assert len(coarsest.getOperators()[1].getNearNullSpace().getVecs()) == 6
     assert flow.report.iterations <= expected.report.iterations + 2

@@ -1,5 +1,6 @@
 """solver_parameters, and what happens when a solve fails."""
 
+import re
 import subprocess
 import sys
 
@@ -26,6 +27,7 @@ def problem():
         {"velocity_pc_type": "cholesky"},
         {"ksp_type": "fgmres", "schur_darcy": 0, "grad_div": 0},
         {"ksp_type": "bcgs"},
+        {"ksp_type": "bicg", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
         {"ksp_pc_side": "right"},
         {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
         {
@@ -65,13 +67,13 @@ def test_log_view_and_options_work_from_the_command_line():
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_mesh_hierarchy_gets_geometric_multigrid():
+def test_a_mesh_hierarchy_gets_geometric_multigrid(tmp_path):
     mesh = fd.MeshHierarchy(distorted_cube(2), 2)[-1]
     mesh.coordinates.dat.data[:] *= 0.7  # The coarser levels stay where they are.
-    solver = mf.StokesSolver(every_condition(mesh))
-    flow = solver.solve()
-    coarse = solver._system.saddle.cycle.coarse.pc
-    assert (coarse.getType(), coarse.getMGLevels()) == ("mg", 3)
+    view = mesh.comm.bcast(tmp_path / "view.txt")
+    flow = mf.solve(every_condition(mesh), solver_parameters={"ksp_view": f":{view}"})
+    mesh.comm.barrier()
+    assert re.search(r"velocity_coarse_\).*\s+type: mg\s+.*levels=3", view.read_text())
     algebraic = {"velocity_coarse_pc_type": "gamg"}
     other = mf.solve(every_condition(mesh), solver_parameters=algebraic)
     assert_same_flow(flow, other, 1e-6)
@@ -79,7 +81,7 @@ def test_a_mesh_hierarchy_gets_geometric_multigrid():
 
 
 def test_too_few_steps_raise_with_reason_and_history(problem):
-    with pytest.raises(mf.ConvergenceError, match="DIVERGED_MAX_IT after 4 steps") as raised:
+    with pytest.raises(mf.ConvergenceError, match="DIVERGED_MAX_IT after 4 iterations") as raised:
         mf.solve(problem, solver_parameters={"ksp_max_it": 4})
     assert raised.value.reason == "DIVERGED_MAX_IT"
     assert len(raised.value.history) == 5

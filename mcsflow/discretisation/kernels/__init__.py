@@ -1,4 +1,4 @@
-"""Closed forms of the cell operators in C. The Slate forms define them, and the tests compare."""
+"""Matrix-free kernels in C. The forms define their operators, and the tests compare the two."""
 
 from functools import cache
 from pathlib import Path

@@ -5,12 +5,13 @@
  */
 typedef struct {
   int64_t count;
+  int64_t transpose; /* whether A stands for the transpose of the kernel's matrix */
   const double (*points)[3];
   const int32_t (*corners)[4], (*facets)[4];
   const double *coefficients, *h, *data, *constants;
 } Cells;
 
-/* Six numbers a facet: those that the rank owns, then the copies of other ranks'. */
+/* Six numbers a facet: those that the rank owns, then its halo. */
 typedef struct {
   int64_t owned;
   double (*own)[6], (*ghost)[6];
@@ -75,27 +76,26 @@ INLINE void add_forces(const Batch *batch, int64_t first, int64_t count, const r
   }
 }
 
-/* y += S A S x, or the same with the transpose, where S is the diagonal matrix `scale`. */
-void multiply(const Cells *cells, const double (*scale)[6], int64_t transpose, const Split *x,
-              const Split *y) {
+/* y += S A S x, where S is the diagonal matrix `scale`. */
+void multiply(const Cells *cells, const double (*scale)[6], const Split *x, const Split *y) {
   BATCHES(first, cells->count) {
     Batch batch;
     real s[4][6], in[4][6], out[4][6];
     load_batch(cells, first, &batch);
     load_unknowns(&batch, scale, x, s, in);
-    apply(&batch, transpose, in, out);
+    apply(&batch, cells->transpose, in, out);
     add_forces(&batch, first, cells->count, s, out, y);
   }
 }
 
-/* y = A_T x on each cell, before the sum. x has the copies too. */
+/* y = A_T x on each cell, before the sum. x includes the halo. */
 void on_cells(const Cells *cells, const double (*x)[6], double (*y)[4][6]) {
   BATCHES(first, cells->count) {
     Batch batch;
     real in[4][6], out[4][6];
     load_batch(cells, first, &batch);
     load_scale(&batch, x, in);
-    apply(&batch, 0, in, out);
+    apply(&batch, cells->transpose, in, out);
     LIVE_LANES(l, first, cells->count) FOR(i, 4) FOR(j, 6) y[first + l][i][j] = out[i][j][l];
   }
 }
@@ -133,7 +133,7 @@ void add_rows(const Cells *cells, const double (*scale)[6], int64_t count, const
     for (int r = 0; r < 6; r++) {
       real in[4][6] = {0};
       FOR(i, 4) in[i][r] = own[i] * s[i][r];
-      apply(&batch, 1, in, out);
+      apply(&batch, !cells->transpose, in, out);
       FOR(i, 4) FOR(j, 6) out[i][j] *= s[i][j];
       LIVE_LANES(l, first, count) {
         if (side[l] < 0) continue;
@@ -160,7 +160,7 @@ void linear_matrices(const Cells *cells, const double (*scale)[6], double (*matr
         embed(&batch.cell.facet[i], local, in[i]);
         FOR(j, 6) in[i][j] *= free[i][j];
       }
-      apply(&batch, 1, in, out);
+      apply(&batch, !cells->transpose, in, out);
       FOR(i, 4) {
         FOR(j, 6) out[i][j] *= free[i][j];
         embed_transpose(&batch.cell.facet[i], out[i], local);

@@ -1,7 +1,7 @@
-/* The stand-in of inertia.py as a kernel, and what it shares with upwind.c.
+/* The preconditioning form of convection.py as a kernel, and what it shares with upwind.c.
  *
  * The data are the wind's three unknowns on each facet, then for each facet whether it is inside
- * the domain, and then its share of the backflow term. The one constant is the frequency.
+ * the domain, and then its share of the backflow term. The one constant is the shift.
  * FACET_POINTS has the barycentric coordinates of a rule of equal weights.
  */
 #define DATA 20

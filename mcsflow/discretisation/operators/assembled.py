@@ -1,9 +1,5 @@
-"""The evaluation of any UFL form: it is assembled, and the matrix kept."""
+"""The operator of any UFL form: Firedrake assembles it, and the matrix is kept."""
 
-from collections.abc import Callable
-from functools import cached_property
-
-import firedrake as fd
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -12,16 +8,22 @@ from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import as_vector, galerkin
-from mcsflow.discretisation.operators.a_block import RowAdder
+from mcsflow.discretisation.operators.base import Operator, RowAdder
 from mcsflow.discretisation.p1 import embedding_matrix
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners.rows import AssembledRows
 
 
-class AssembledOperator:
-    """A `Operator`: a PETSc matrix on the same `unknowns` of each facet, which lie together."""
+class AssembledOperator(Operator):
+    """A PETSc matrix on the same `unknowns` of each facet, which lie together."""
 
-    def __init__(self, dofs: FacetDofs, matrix: PETSc.Mat, unknowns: slice | None = None) -> None:
+    def __init__(
+        self,
+        dofs: FacetDofs,
+        matrix: PETSc.Mat,
+        unknowns: slice | None = None,
+        is_symmetric: bool | None = None,
+    ) -> None:
         self.dofs = dofs
         self.topology = dofs.topology
         self.matrix = matrix
@@ -29,11 +31,11 @@ class AssembledOperator:
         self.size = self.unknowns.stop - self.unknowns.start
         self.x, self.y = np.empty((2, dofs.facets.owned, self.size))
         self.vectors = [as_vector(dofs.comm, values, self.size) for values in (self.x, self.y)]
-        self.is_symmetric = self._probe_symmetry()
+        self.is_symmetric = self._probe_symmetry() if is_symmetric is None else is_symmetric
 
     @classmethod
-    def from_form(cls, dofs: FacetDofs, form: ufl.Form, name: str) -> "AssembledOperator":
-        """A form on the kinematic space or on one of its factors. Messages call it `name`."""
+    def of_form(cls, dofs: FacetDofs, form: ufl.Form, name: str) -> "AssembledOperator":
+        """The matrix of a form on the kinematic space or on a factor. Messages call it `name`."""
         if form.integrals_by_type("interior_facet"):
             require_overlap(dofs.topology, name)
         with notice_if_slow(dofs.comm, f"Running the kernel of {name}"):
@@ -41,6 +43,10 @@ class AssembledOperator:
         if not np.isfinite(matrix.norm()):
             raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
         return cls(dofs, matrix, unknowns)
+
+    def _transposed(self) -> "AssembledOperator":
+        matrix = self.matrix.transpose(PETSc.Mat())
+        return AssembledOperator(self.dofs, matrix, self.unknowns, is_symmetric=False)
 
     def _probe_symmetry(self) -> bool:
         self.x[:] = np.random.default_rng(self.topology.comm.rank).normal(size=self.x.shape)
@@ -51,10 +57,10 @@ class AssembledOperator:
         gap.axpy(-1, y)
         return gap.norm() <= 1e-11 * y.norm()
 
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         scale = scale[: len(x), self.unknowns]
         np.multiply(scale, x[:, self.unknowns], out=self.x)
-        (self.matrix.multTranspose if transpose else self.matrix.mult)(*self.vectors)
+        self.matrix.mult(*self.vectors)
         self.y *= scale
         y[:, self.unknowns] += self.y
 
@@ -96,49 +102,3 @@ def require_overlap(topology: Topology, name: str) -> None:
             f"The mesh is split without overlap, and {name} couples neighbouring cells: leave "
             "the overlap_type of its distribution_parameters at Firedrake's default."
         )
-
-
-class FormAction:
-    """A `Operator` for a form on the velocity that changes too often to be stored.
-
-    Firedrake assembles its product. Only a solver that asks for entries gets them.
-    """
-
-    is_symmetric = False
-
-    def __init__(self, dofs: FacetDofs, form: Callable[[], ufl.Form], name: str) -> None:
-        self.dofs = dofs
-        self.form = form
-        self.name = name
-
-    @cached_property
-    def _action(self) -> tuple[fd.Function, ufl.Form]:
-        u = fd.Function(self.dofs.spaces.velocity)
-        return u, fd.action(self.form(), u)
-
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-        if transpose:
-            return self.stored.add_product(scale, x, y, transpose)
-        self._add(scale, x, y)
-
-    def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        (u, action) = self._action
-        own = scale[: len(x)]
-        self.dofs.velocity(own * x, u)
-        y += own * self.dofs.load(action)[0]
-
-    @cached_property
-    def stored(self) -> AssembledOperator:
-        return AssembledOperator.from_form(self.dofs, self.form(), self.name)
-
-    def diagonal(self) -> np.ndarray:
-        return self.stored.diagonal()
-
-    def widened(self, columns: np.ndarray) -> np.ndarray:
-        return self.stored.widened(columns)
-
-    def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
-        return self.stored.row_adder(scale, columns)
-
-    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
-        return self.stored.coarse_matrix(scale)

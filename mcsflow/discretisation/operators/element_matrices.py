@@ -1,4 +1,4 @@
-"""The evaluation of any Slate tensor: its matrix on each cell is kept."""
+"""The operator of any Slate tensor: its matrix on each cell is kept."""
 
 import copy
 from collections.abc import Sequence
@@ -15,37 +15,39 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import sum_cells
-from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
+from mcsflow.discretisation.operators.base import CellOperator, RowAdder, rows_by_sides
 from mcsflow.discretisation.reference import INNER
 from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners.rows import chunks
 
 
-def slate_matrices(dofs: FacetDofs, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:
-    """Those of a tensor on each owned cell, as Slate orders them. Messages call it `name`."""
-    with notice_if_slow(dofs.comm, f"Running the kernel of {name}"):
-        matrices = slate_cell_matrices(tensor, dofs.topology.mesh)
-    if not np.isfinite(dofs.comm.allreduce(matrices.sum())):
+def slate_matrices(topology: Topology, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:
+    """The values of a tensor on each owned cell, as Slate orders them. Messages call it `name`."""
+    with notice_if_slow(topology.comm, f"Running the kernel of {name}"):
+        matrices = slate_cell_matrices(tensor, topology.mesh)
+    if not np.isfinite(topology.comm.allreduce(matrices.sum())):
         raise InputError(f"The matrix of {name} holds NaN or infinity: make its data finite.")
     return matrices
 
 
 def _are_symmetric(matrices: np.ndarray) -> bool:
-    """To round-off, in any units, as far as a random vector can tell."""
+    """Whether all are symmetric to round-off, in any units, as far as a random vector can tell."""
     roots = np.sqrt(abs(np.einsum("cii->ci", matrices)))
     probe = np.random.default_rng(0).uniform(1, 2, roots.shape) / np.where(roots > 0, roots, 1)
     gaps = (matrices @ probe[..., None])[..., 0] - (probe[:, None] @ matrices)[:, 0]
     return bool((abs(gaps) <= 1e-11 * roots).all())
 
 
-class ElementMatrices:
-    """A `Operator`, from Slate's `matrices` on some `factors` of the kinematic space, or else on
-    the unknowns of each cell's facets.
+class ElementMatrices(CellOperator):
+    """The sum of Slate's `matrices` on some `factors` of the kinematic space.
+
+    Without factors, the matrices act on the unknowns of each cell's facets.
 
     Attributes:
-        blocks: those of each cell's transposed matrix on the unknowns of its facets, for the
+        blocks: the blocks of each cell's transposed matrix on the unknowns of its facets, for the
             `pairs` of its sides. If it `is_mirrored`, the lower ones are left out.
-        inner: at order 2, its rows for the inner velocities, on the same unknowns.
+        inner: each cell's rows for its inner velocities, on the same unknowns.
         coefficients: a factor for each cell.
     """
 
@@ -74,7 +76,7 @@ class ElementMatrices:
             own = half.transpose(0, 2, 1) @ X
             by_sides = own.reshape(-1, 4, dofs.size, 4, dofs.size).swapaxes(2, 3)
             self.blocks[cells] = by_sides[:, self.pairs[:, 0], self.pairs[:, 1]]
-            if dofs.order == 2 and 0 in factors:
+            if dofs.inner_size and 0 in factors:
                 self.inner[cells] = half[:, INNER]
             if not self.is_mirrored:  # as it may be for round-off alone, on stretched cells
                 gaps = np.einsum("cij,cij->c", own, own - own.transpose(0, 2, 1))
@@ -84,8 +86,21 @@ class ElementMatrices:
         self.library = Library([source], {"SIZE": dofs.size}, dofs.comm)
         self.of_cells = np.asarray(self.facets.of_cells, np.int32)
 
+    @classmethod
+    def of_tensor(
+        cls, dofs: FacetDofs, tensor: fd.slate.TensorBase, name: str
+    ) -> "ElementMatrices":
+        """The matrices of a tensor on the kinematic space or on a factor of it. Collective."""
+        return cls(
+            dofs, slate_matrices(dofs.topology, tensor, name), dofs.spaces.factors_of(tensor)
+        )
+
+    def _transposed(self) -> "ElementMatrices":
+        matrices = self.coefficients[:, None, None] * self.columns(slice(None))
+        return ElementMatrices(self.dofs, matrices)
+
     def _blocks(self, cell: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Those for any sides of some cells. The three indices are broadcast."""
+        """The blocks for any sides of some cells. The three indices are broadcast."""
         blocks = self.blocks[cell, self.places[first, second]]
         lower = np.broadcast_to(self.is_mirrored & (first > second), blocks.shape[:-2])
         blocks[lower] = blocks[lower].swapaxes(1, 2)
@@ -100,42 +115,38 @@ class ElementMatrices:
         return blocks.swapaxes(2, 3).reshape(-1, width, width)
 
     def times(self, coefficients: np.ndarray) -> "ElementMatrices":
-        """The same with a factor on each cell, at no cost."""
+        """The operator with a factor on each cell. It shares the blocks."""
         other = copy.copy(self)
         other.coefficients = coefficients * self.coefficients
         return other
 
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         shares = np.zeros_like(scale)
-        self._multiply(self.of_cells, transpose, scale, self.facets.with_halo(x), shares)
+        self._multiply(self.of_cells, scale, self.facets.with_halo(x), shares)
         self.facets.exchange.reduce(shares[len(y) :], y)
         y += shares[: len(y)]
 
     def on_cells(self, x: np.ndarray) -> np.ndarray:
-        """Each cell's share of the product, on its four facets. x has the copies too."""
         around = x[self.of_cells]
         apart = np.arange(self.of_cells.size, dtype=np.int32)
         shares = np.zeros_like(around)
-        self._multiply(apart, False, np.ones_like(around), around, shares)
+        self._multiply(apart, np.ones_like(around), around, shares)
         return shares
 
-    def _multiply(self, facets: np.ndarray, transpose: bool, *vectors: np.ndarray) -> None:
-        pairs = (len(self.pairs), self.pairs, self.is_mirrored, transpose)
+    def _multiply(self, facets: np.ndarray, *vectors: np.ndarray) -> None:
+        pairs = (len(self.pairs), self.pairs, self.is_mirrored)
         cells = (len(self.blocks), facets, self.coefficients, self.blocks)
         self.library.call("multiply", *pairs, *cells, *vectors)
 
     def inner_forces(self, x: np.ndarray) -> np.ndarray:
-        """The product's rows for the inner velocities of order 2."""
-        around = self.facets.with_halo(x)[self.of_cells].reshape(-1, 48, 1)
+        """The product's rows for the inner velocities."""
+        around = self.facets.with_halo(x)[self.of_cells].reshape(-1, 4 * self.dofs.size, 1)
         return self.coefficients[:, None] * (self.inner @ around)[..., 0]
 
     def diagonal(self) -> np.ndarray:
         entries = np.einsum("cpii->cpi", self.blocks)[:, self.places.diagonal()]
         shares = self.coefficients[:, None, None] * entries
         return self.topology.neighbours.summed(shares.reshape(-1, self.dofs.size))
-
-    def widened(self, columns: np.ndarray) -> np.ndarray:
-        return columns
 
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
         def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:

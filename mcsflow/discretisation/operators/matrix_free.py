@@ -1,4 +1,4 @@
-"""The fast evaluation of a term on cells at order 1: a closed form in C, and no stored entries."""
+"""The fast operator of a term on cells at order 1: a kernel in C, and no stored entries."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from mcsflow.backend.compiled import Record
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import sum_cells
-from mcsflow.discretisation.operators.a_block import RowAdder, rows_by_sides
+from mcsflow.discretisation.operators.base import CellOperator, RowAdder, rows_by_sides
 from mcsflow.meshes.topology import Topology
 
 
-class MatrixFreeKernel:
-    """A `Operator`: on each cell, a coefficient times the matrix of the kernel in the C `files`.
+class MatrixFreeKernel(CellOperator):
+    """On each cell, a coefficient times the matrix of the kernel in the C `files`.
 
     The kernel reads the `constants`, and its cell's row of `data`.
     """
@@ -27,39 +27,46 @@ class MatrixFreeKernel:
         constants: Sequence[float] = (),
         data: np.ndarray | None = None,
         is_symmetric: bool = True,
+        transpose: bool = False,
     ) -> None:
         self.topology = topology
         self.facets = topology.facets
-        self.is_symmetric = is_symmetric
-        self.coefficients = coefficients
+        self.files = files
+        self.coefficients = np.ascontiguousarray(coefficients)
         self.constants = np.array(constants, float)
-        self.data = np.empty((len(coefficients), 0)) if data is None else data
+        self.data = np.empty((len(coefficients), 0)) if data is None else np.ascontiguousarray(data)
+        self.is_symmetric = is_symmetric
+        self.transpose = transpose
         self.library = kernels.library(topology.comm, *files, "loops")
         self.h = np.cbrt(6 * topology.volumes)
         self.cells = self._cells(slice(None))
         self.x_halo, self.y_halo = np.empty((2, self.facets.total - self.facets.owned, 6))
 
     def _cells(self, cells: slice) -> Record:
+        """The struct `Cells` of loops.c."""
         topology = self.topology
         h = self.h[cells]
         maps = (np.asarray(m[cells], np.int32) for m in (topology.corners, self.facets.of_cells))
         own = (self.coefficients[cells], h, self.data[cells])
-        return Record(len(h), topology.points, *maps, *own, self.constants)
+        return Record(len(h), int(self.transpose), topology.points, *maps, *own, self.constants)
 
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+    def _transposed(self) -> "MatrixFreeKernel":
+        definition = (self.files, self.coefficients, self.constants.tolist(), self.data)
+        return MatrixFreeKernel(self.topology, *definition, False, not self.transpose)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         with self.with_halo(x, y) as split:
-            self.library.call("multiply", self.cells, scale, int(transpose), *split)
+            self.library.call("multiply", self.cells, scale, *split)
 
     @contextmanager
     def with_halo(self, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Record, Record]]:
-        """x and y on all the rank's facets. What is added to y's copies goes to their owners."""
+        """x and y on all the rank's facets. What is added to y's halo goes to its owners."""
         self.facets.exchange.broadcast(x, self.x_halo)
         self.y_halo[:] = 0
         yield Record(len(x), x, self.x_halo), Record(len(y), y, self.y_halo)
         self.facets.exchange.reduce(self.y_halo, y)
 
     def on_cells(self, x: np.ndarray) -> np.ndarray:
-        """Each cell's share of the product, on its four facets. x has the copies too."""
         shares = np.empty((len(self.h), 4, 6))
         self.library.call("on_cells", self.cells, x, shares)
         return shares
@@ -68,9 +75,6 @@ class MatrixFreeKernel:
         shares = np.zeros((self.facets.total, 6))
         self.library.call("diagonal", self.cells, Record(len(shares), shares, shares))
         return self.facets.summed(shares)
-
-    def widened(self, columns: np.ndarray) -> np.ndarray:
-        return columns
 
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
         def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
@@ -89,8 +93,3 @@ class MatrixFreeKernel:
 
         vertices = self.topology.vertices
         return sum_cells(vertices, 3, 3 + vertices.cell_counts, matrices).convert("aij")
-
-
-def outer_products(topology: Topology, weights: np.ndarray, z: np.ndarray) -> MatrixFreeKernel:
-    """The sum of weight · z zᵀ over the cells, each with a z on its four facets' unknowns."""
-    return MatrixFreeKernel(topology, ["outer"], weights / topology.volumes, data=z.reshape(-1, 24))

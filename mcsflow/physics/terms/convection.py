@@ -1,9 +1,11 @@
-"""Inertia: ρ (frequency · u + (∇u) w) for a divergence-free wind w, upwinded as in DG."""
+"""Convection with the time derivative, ρ (shift · u + (∇u) w), upwinded as in DG methods.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+The wind w is divergence-free. It is the flow u itself, or in a short time step its extrapolation.
+"""
+
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,166 +13,144 @@ import ufl
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside, jump
-from mcsflow.discretisation.operators.a_block import Operator
-from mcsflow.discretisation.operators.assembled import FormAction
-from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
-from mcsflow.discretisation.spaces import Spaces
-from mcsflow.physics.term import Deferred, Term, evaluated
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.form_action import FormAction
+from mcsflow.discretisation.operators.low_rank import LowRank
+from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
+from mcsflow.physics.backflow import Backflow
+from mcsflow.physics.term import Term, TermData, Wind
+
+# In a time step, backflow may bring this share of the energy that the last step dissipated.
+BACKFLOW_ALLOWANCE = 0.9
 
 
-@dataclass(frozen=True, eq=False)
 class Convection(Term):
-    """The term for the wind with these `unknowns` on each owned facet.
+    """Its A is Picard's operator, in which the wind is frozen."""
 
-    Attributes:
-        frequency: the weight of the new velocity in the time derivative, or zero.
-        backflow: on each owned facet, the share θ of the backflow term. It is zero inside.
-        data: the given velocity on the boundary, or None for zero.
-        is_newtons: whether this is the derivative of the term at u = w, where w follows u.
-    """
+    name = "the convection"
+    role = Role.CONVECTION
+    wind: Wind
 
-    dofs: FacetDofs
-    density: float
-    shift: float
-    unknowns: np.ndarray
-    backflow: np.ndarray
-    data: Expr | None = None
-    is_newtons: bool = False
+    def __init__(self, data: TermData) -> None:
+        super().__init__(data)
+        step = data.step
+        extrapolated = step.wind if step else None
+        self.is_linear = extrapolated is not None
+        unknowns = data.x_with_bcs if extrapolated is None else extrapolated
+        self.wind = Wind(data.materials.density, step.shift if step else 0.0, unknowns)
+        self.n = fd.FacetNormal(self.spaces.mesh)
+        self.rule = {"degree": 3 * self.spaces.order}  # It is exact where the wind crosses one way.
 
-    name = "the inertia"
-    acts_on_boundary = True
+    @classmethod
+    def applies(cls, data: TermData) -> bool:
+        return data.convects
 
-    @cached_property
-    def wind(self) -> fd.Function:
-        return self.dofs.velocity(self.unknowns)
+    def residual(self, u: Expr, v: Expr) -> ufl.Form:
+        form = self._convection(self._w if self.is_linear else u, u, v)
+        return form if self.load_form is None else form - self.load_form
 
-    @property
-    def spaces(self) -> Spaces:
-        return self.dofs.spaces
+    def _convection(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """ρ (shift · u + (∇u) w, v), and where w enters a cell, ρ |w·n| (u − u_upstream, v)."""
+        upwind = dot(ufl.jump(u), ufl.jump(self._entering(w) * v)) * fd.dS(**self.rule)
+        return self._in_cells(w, u, v, self.wind.shift) + upwind + self._on_boundary(w, u, v)
 
-    @property
-    def rule(self) -> dict[str, int]:
-        """That on facets, which is exact where the wind crosses one way."""
-        return {"degree": 3 * self.dofs.order}
-
-    def convection(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
-        """(∇u w, v), and where w enters a cell, |w·n| times u's jump from upstream."""
-        between = dot(ufl.jump(u), ufl.jump(self._entering(w) * v))
-        return self._carried(w, u, v) + between * fd.dS(**self.rule) + self._on_boundary(w, u, v)
-
-    def _carried(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
-        return inside(self.spaces, fd.Constant(self.density) * dot(grad(u) * w, v), 2)
+    def _in_cells(self, w: Expr, u: Expr, v: Expr, shift: float) -> ufl.Form:
+        acceleration = fd.Constant(shift) * u + grad(u) * w
+        return inside(self.spaces, fd.Constant(self.wind.density) * dot(acceleration, v), 2)
 
     def _on_boundary(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
-        """Upstream there is no tangential velocity but the load's.
+        """Upstream of the boundary there is no tangential velocity, but that of the load."""
+        tangential = dot(u, v) - dot(u, self.n) * dot(v, self.n)
+        upwind = self._entering(w) * tangential * fd.ds(**self.rule)
+        return upwind + self._backflow_term(self._backflow.shares, w, u, v)
 
-        The backflow term θ/2 |w·n| (u·n, v·n) cancels the share θ of the energy that u·n brings.
-        """
-        n = fd.FacetNormal(self.spaces.mesh)
-        theta = self.spaces.on_facets(self.backflow)
-        normal = dot(u, n) * dot(v, n)
-        return self._entering(w) * (dot(u, v) - normal + theta / 2 * normal) * fd.ds(**self.rule)
+    def _backflow_term(self, shares: np.ndarray, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """θ/2 ρ |w·n| (u·n, v·n), which cancels the share θ of the energy that u·n brings in."""
+        normal = self.spaces.on_facets(shares) / 2 * dot(u, self.n) * dot(v, self.n)
+        return self._entering(w) * normal * fd.ds(**self.rule)
 
     def _entering(self, w: Expr) -> Expr:
         """ρ max(−w·n, 0)."""
-        n = fd.FacetNormal(self.spaces.mesh)
-        return fd.Constant(self.density) * ufl.max_value(-dot(w, n), 0)
-
-    def _mass(self, u: Expr, v: Expr) -> ufl.Form:
-        return inside(self.spaces, fd.Constant(self.density * self.shift) * dot(u, v), 2)
+        return fd.Constant(self.wind.density) * ufl.max_value(-dot(w, self.n), 0)
 
     @cached_property
-    def form(self) -> ufl.Form:  # type: ignore[override]
-        w = self.wind
-        space = self.spaces.velocity
-        u = fd.TrialFunction(space)
-        v = fd.TestFunction(space)
-        if self.is_newtons:
-            return self._mass(u, v) + fd.derivative(self.convection(w, w, v), w, u)
-        return self._mass(u, v) + self.convection(w, u, v)
+    def _w(self) -> fd.Function:
+        return self.dofs.velocity(self.wind.unknowns)
 
     @cached_property
-    def preconditioning_form(self) -> fd.slate.TensorBase:  # type: ignore[override]
-        """Upwinded through û, which couples no more facets than the viscous term does.
+    def _backflow(self) -> Backflow:
+        step = self.data.step
+        allowance = BACKFLOW_ALLOWANCE * step.dissipation / self.wind.density if step else np.inf
+        return Backflow(self.data.model, self.wind.unknowns, allowance)
+
+    @cached_property
+    def bilinear_form(self) -> ufl.Form:
+        return self._convection(self._w, fd.TrialFunction(self.space), fd.TestFunction(self.space))
+
+    @cached_property
+    def load_form(self) -> ufl.Form | None:
+        """ρ |w·n| (g_t, v) where the velocity g is given. So is w·n there: it has no derivative."""
+        if (given := self.data.model.given_velocity) is None:
+            return None
+        v = fd.TestFunction(self.space)
+        tangential = dot(given, v - dot(v, self.n) * self.n)
+        return self._entering(self._w) * tangential * fd.ds(**self.rule)
+
+    def _hybrid_form(self, shift: float) -> fd.slate.TensorBase:
+        """The preconditioning form. It upwinds through û, so it couples only one cell's facets.
 
         It would not do as the term itself, since it acts like an added viscosity.
         """
-        w = self.wind
-        spaces = self.spaces
-        (u, u_hat, *_), (v, v_hat, *_) = (
-            f(spaces.kinematic) for f in (fd.TrialFunctions, fd.TestFunctions)
-        )
-        tested = self._entering(-w) * spaces.tangents * v_hat - self._entering(w) * v
-        between = dot(jump(spaces, u, u_hat), tested)("+") * fd.dS(**self.rule)
-        return fd.Tensor(
-            self._mass(u, v) + self._carried(w, u, v) + between + self._on_boundary(w, u, v)
-        )
+        w = self._w
+        u, u_hat, *_ = fd.TrialFunctions(self.spaces.kinematic)
+        v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
+        tested = self._entering(-w) * self.spaces.tangents * v_hat - self._entering(w) * v
+        upwind = dot(jump(self.spaces, u, u_hat), tested)("+") * fd.dS(**self.rule)
+        return fd.Tensor(self._in_cells(w, u, v, shift) + upwind + self._on_boundary(w, u, v))
 
-    @cached_property
-    def load(self) -> ufl.Form | None:  # type: ignore[override]
-        if self.data is None:
-            return None
-        return self._given(fd.TestFunction(self.spaces.velocity))
+    def summand(self) -> Summand:
+        picard = FormAction(self.dofs, lambda: self.bilinear_form, self.name)
+        return self._summand(picard, self.wind.shift)
 
-    def _given(self, v: Expr) -> ufl.Form:
-        n = fd.FacetNormal(self.spaces.mesh)
-        return self._entering(self.wind) * dot(self.data, v - dot(v, n) * n) * fd.ds(**self.rule)
+    def jacobian(self, summand: Summand, exact: bool, pseudo_shift: float) -> list[Summand]:
+        """Only the exact one follows the shares of the backflow term."""
+        if self.is_linear:
+            return [summand]
 
-    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
-        work = self._on_boundary(self.wind, state[0], motion[0])
-        return list((work if self.data is None else work - self._given(motion[0])).integrals())
+        def form() -> ufl.Form:
+            u, v = (w(self.space) for w in (fd.TrialFunction, fd.TestFunction))
+            weight = fd.Constant(self.wind.density * pseudo_shift)
+            return self.jacobian_form + inside(self.spaces, weight * dot(u, v), 2)
 
-    def evaluate(self, dofs: FacetDofs) -> Operator:
-        return Upwind(self) if dofs.order == 1 else FormAction(dofs, lambda: self.form, self.name)
+        plain = FormAction(self.dofs, form, self.name)
+        newton = self._summand(plain, self.wind.shift + pseudo_shift, self.wind.unknowns)
+        return [newton, *self._through_shares()] if exact else [newton]
 
-    def evaluate_stand_in(self, dofs: FacetDofs, summand: Operator) -> Operator:
-        if isinstance(summand, Upwind):
-            return summand.compact
-        return cast(
-            Operator, Deferred(lambda: evaluated(dofs, self.preconditioning_form, self.name))
-        )
+    def _summand(self, plain: FormAction, shift: float, flow: np.ndarray | None = None) -> Summand:
+        dofs = self.dofs
+        if not self.data.options.use_kernels:
+            return Summand(
+                self.role, plain, lambda: operator_of(dofs, self._hybrid_form(shift), self.name)
+            )
+        wind = self.wind
+        kernel = transport_kernel(dofs, wind.density, shift, wind.unknowns, self._backflow.shares)
+        return Summand(self.role, Upwind(plain, kernel, flow), lambda: kernel)
+
+    def _through_shares(self) -> list[Summand]:
+        """Σ ∂R/∂θ (dθ/dx)ᵀ, over the openings whose share θ follows the flow."""
+        outer = self.dofs.topology.exterior
+        v = fd.TestFunction(self.space)
+        left, right = [], []
+        for marker, gradient in self._backflow.derivatives():
+            form = self._backflow_term(marker, self._w, self._w, v)
+            left.append(self.dofs.load(form)[0][outer])
+            right.append(gradient)
+        if not left:
+            return []
+        return [Summand(self.role, LowRank(self.dofs.comm, outer, np.array(left), np.array(right)))]
 
     def ingredients(self) -> Iterator[Any]:
-        numbers = (self.density, self.shift, self.is_newtons)
-        return iter((self.name, numbers, self.unknowns, self.backflow))
-
-
-class Upwind(FormAction):
-    """The product in closed form, at order 1."""
-
-    def __init__(self, term: Convection) -> None:
-        super().__init__(term.dofs, lambda: term.form, term.name)
-        self.topology = topology = term.dofs.topology
-        facets = topology.facets
-        own = np.column_stack(
-            [term.unknowns[:, term.dofs.normal], facets.cell_counts - 1, term.backflow]
-        )
-        data = facets.with_halo(own)[facets.of_cells]
-        data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4]])
-        density = np.full(len(data), term.density)
-        self.compact = MatrixFreeKernel(
-            topology, ["transport"], density, [term.shift], data, is_symmetric=False
-        )
-        self.library = kernels.library(topology.comm, "transport", "loops", "upwind")
-        self.wind_jumps = None
-        if term.is_newtons:
-            with self.compact.with_halo(term.unknowns, np.empty_like(term.unknowns)) as (w, _):
-                self.wind_jumps = self._jumps(np.ones((facets.total, 6)), w)
-
-    def _jumps(self, scale: np.ndarray, x: Any) -> np.ndarray:
-        facets = self.topology.facets
-        jumps = np.zeros((facets.total, 6))
-        self.library.call("add_jumps", self.compact.cells, scale, x, jumps)
-        own = jumps[: facets.owned]
-        halo = jumps[facets.owned :]
-        facets.exchange.reduce(halo, own)
-        facets.exchange.broadcast(own, halo)
-        return jumps
-
-    def _add(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        with self.compact.with_halo(x, y) as (source, target):
-            jumps = self._jumps(scale, source), self.wind_jumps
-            self.library.call("convect", self.compact.cells, scale, source, *jumps, target)
+        wind = self.wind
+        return iter((wind.density, wind.shift, wind.unknowns, self._backflow.shares))

@@ -1,62 +1,80 @@
-"""Two penalties that keep the methods right on stretched cells. Both vanish on a smooth flow.
-
-The methods tie a cell to its neighbour only by the mean of the tangential velocity on their facet.
-Where cells are longer than the gap is wide, they can shear past each other at little cost.
-"""
+"""The two penalties for stretched cells. `discretisation/penalties.py` says why they are needed."""
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import avg, dot
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from ufl import avg, dot, jump
 from ufl.core.expr import Expr
 
-from mcsflow.discretisation.forms import (
-    cell_boundaries,
-    facet_mass,
-    from_centre,
-    height,
-    jump,
-    projected_jump,
-)
-from mcsflow.discretisation.spaces import Spaces
-from mcsflow.meshes.topology import Topology
-from mcsflow.physics.term import Term
-
-PENALTY_MIN_ASPECT = 3.0  # up to which a cell needs no penalty
+from mcsflow.discretisation import penalties
+from mcsflow.physics.term import Term, TermData
 
 
-def weight(aspects: np.ndarray) -> np.ndarray:
-    """w = max(0, 1 − 9/a²)."""
-    return np.maximum(0, 1 - (PENALTY_MIN_ASPECT / aspects) ** 2)
+class SlopePenalty(Term):
+    """w ν/h ((I − Π⁰)[u_t], (I − Π⁰)[v_t]) on each facet.
+
+    Of the facet's two cells it takes the greater aspect, the mean of 1/h and the harmonic mean of
+    ν. On the boundary the jump is u less the given velocity.
+    """
+
+    name = penalties.NAME
+    is_linear = True
+    scales_with_viscosity = True
+
+    @classmethod
+    def applies(cls, data: TermData) -> bool:
+        return data.options.stabilised
+
+    def residual(self, u: Expr, v: Expr) -> ufl.Form:
+        spaces = self.spaces
+        model = self.data.model
+        nu = self.data.nu.mean
+        weight = spaces.on_facets(self._weights())
+        u, v = (penalties.slope(spaces, w) for w in (u, v))
+        rule = {"degree": 2 * spaces.order}
+        form = avg(weight) / avg(1 / nu) * dot(jump(u), jump(v)) * fd.dS(**rule)
+        form += weight * nu * dot(u, v) * fd.ds(**rule)
+        if model.given_velocity is None:
+            return form
+        given = weight * nu * dot(model.given_velocity, v)
+        return form - given * fd.ds(degree=model.quadrature_degree)
+
+    def _weights(self) -> np.ndarray:
+        """w/h on each owned facet. Slivers are left alone, as the penalty would lock them.
+
+        On the boundary the penalty acts in series with the wall's friction ν / (2 length). So it
+        is zero where there is none.
+        """
+        topology = self.dofs.topology
+        facets = topology.facets
+        w = penalties.weight(facets.extremes(topology.stretches, MPI.MAX))
+        weights = (
+            w * topology.all_areas / 3 * facets.sums(1 / topology.volumes) / facets.cell_counts
+        )
+        lengths = self.data.materials.slip_length
+        holds = np.isfinite(lengths) if penalties.slope_allows_slip(self.spaces) else lengths == 0
+        outer = weights[topology.exterior]
+        in_series = outer / (1 + 2 * outer * np.where(holds, lengths, 0))
+        weights[topology.exterior] = np.where(holds, in_series, 0)
+        return weights
 
 
-def slope(spaces: Spaces, u: Expr) -> Expr:
-    """(I − Π⁰) u_t on a facet, for a linear u. At order 2 it is the whole of u_t."""
-    mesh = spaces.mesh
-    if spaces.order == 1:
-        u = ufl.grad(u) * ufl.geometry.FacetJacobian(mesh) * from_centre(mesh)
-    return u - dot(u, fd.FacetNormal(mesh)) * fd.FacetNormal(mesh)
+class MeanPenalty(Term):
+    """3 w ν/h (Π⁰(û − u)_t, Π⁰(v̂ − v)_t) on each cell's boundary."""
 
+    name = penalties.NAME
+    is_linear = True
+    scales_with_viscosity = True
 
-def slope_penalty(spaces: Spaces, stiffness: fd.Function, data: Expr | None, degree: int) -> Term:
-    """stiffness ‖(I − Π⁰)[u_t]‖² on each facet. On the boundary the jump is u − `data`."""
-    rule = {"degree": 2 * spaces.order}
-    u, v = (slope(spaces, w(spaces.velocity)) for w in (fd.TrialFunction, fd.TestFunction))
-    inside = avg(stiffness) * dot(ufl.jump(u), ufl.jump(v)) * fd.dS(**rule)
-    form = inside + stiffness * dot(u, v) * fd.ds(**rule)
-    load = None if data is None else stiffness * dot(data, v) * fd.ds(degree=degree)
-    return Term("the penalty for stretched cells", form, load=load)
+    @classmethod
+    def applies(cls, data: TermData) -> bool:
+        return data.options.stabilised and data.method.needs_mean_penalty
 
+    @property
+    def space(self) -> WithGeometry:
+        return self.spaces.kinematic
 
-def mean_penalty(spaces: Spaces, topology: Topology, nu: np.ndarray) -> Term:
-    """3 w ν/h ‖Π⁰(û − u)_t‖² on each cell's boundary, at order 2 with Π¹. HDG has its own."""
-    name = "the penalty for stretched cells"
-    w = weight(topology.stretches.max(axis=1))
-    stiffness = 3 * spaces.on_cells(w * nu) / height(spaces)
-    if spaces.order == 2:
-        J = projected_jump(spaces)
-        return Term(name, J.T * (facet_mass(spaces, stiffness) * J))
-    u, u_hat, _ = fd.TrialFunctions(spaces.kinematic)
-    v, v_hat, _ = fd.TestFunctions(spaces.kinematic)
-    integrand = stiffness * dot(jump(spaces, u, u_hat), jump(spaces, v, v_hat))
-    return Term(name, fd.Tensor(cell_boundaries(spaces, integrand)))
+    def residual(self, u: Expr, v: Expr) -> fd.slate.TensorBase:
+        return penalties.mean_penalty(self.spaces, self.dofs.topology, self.data.nu.mean)

@@ -1,0 +1,64 @@
+"""The fast operators of convection at order 1. `physics/terms/convection.py` has their forms."""
+
+import numpy as np
+
+from mcsflow.backend.compiled import Record
+from mcsflow.discretisation import kernels
+from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.operators.form_action import FormAction
+from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
+
+
+def transport_kernel(
+    dofs: FacetDofs, density: float, shift: float, wind: np.ndarray, backflow: np.ndarray
+) -> MatrixFreeKernel:
+    """The operator of the preconditioning form, which upwinds through û."""
+    facets = dofs.facets
+    own = np.column_stack([wind[:, dofs.normal], facets.cell_counts - 1, backflow])
+    data = facets.with_halo(own)[facets.of_cells]
+    data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4]])
+    densities = np.full(len(data), density)
+    return MatrixFreeKernel(dofs.topology, ["transport"], densities, [shift], data, False)
+
+
+class Upwind(FormAction):
+    """The action of `plain`, in two passes over the cells and with no overlap between the ranks.
+
+    The passes read the wind from `transport`. If the unknowns of the `flow` are given, the wind
+    follows the flow, and this is the Jacobian there.
+    """
+
+    def __init__(
+        self, plain: FormAction, transport: MatrixFreeKernel, flow: np.ndarray | None = None
+    ) -> None:
+        super().__init__(plain.dofs, plain.form, plain.name)
+        self.transport = transport
+        self.flow = flow
+        self.library = kernels.library(self.dofs.comm, "transport", "loops", "upwind")
+        self.wind_jumps = None
+        if flow is not None:
+            ones = np.ones((self.dofs.facets.total, 6))
+            with transport.with_halo(flow, np.empty_like(flow)) as (w, _):
+                self.wind_jumps = self._on_facets("add_jumps", ones, w)
+
+    def _on_facets(self, function: str, scale: np.ndarray, x: Record) -> np.ndarray:
+        """The first pass: what the two cells of each facet add up there, on any rank."""
+        facets = self.dofs.facets
+        sums = np.zeros((facets.total, 6))
+        self.library.call(function, self.transport.cells, scale, x, sums)
+        own, halo = np.split(sums, [facets.owned])
+        facets.exchange.reduce(halo, own)
+        facets.exchange.broadcast(own, halo)
+        return sums
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        transport = self.transport
+        first, second = ("add_jumps", "convect")
+        if transport.transpose:
+            first, second = ("add_downwind", "convect_transposed")
+        with transport.with_halo(x, y) as (source, target):
+            sums = self._on_facets(first, scale, source)
+            self.library.call(second, transport.cells, scale, source, sums, self.wind_jumps, target)
+
+    def _transposed(self) -> "Upwind":
+        return Upwind(super()._transposed(), self.transport.transposed(), self.flow)

@@ -1,0 +1,99 @@
+"""The steps of a run, each from the last flow to the next."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from pyadjoint import stop_annotating
+
+from mcsflow.backend.garbage import collect_if_due
+from mcsflow.backend.lifetimes import collect
+from mcsflow.common.errors import InputError
+from mcsflow.common.interrupts import Interrupts
+from mcsflow.common.tuning import TUNING
+from mcsflow.flows.flow import Flow, run_of, with_step
+from mcsflow.flows.postprocess import flow_of, timed
+from mcsflow.flows.run import Run
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.problems.problem import StokesProblem, model_of
+from mcsflow.simulation import tape
+from mcsflow.simulation.settings import Settings, Workspace
+from mcsflow.solvers import bdf
+from mcsflow.solvers.convergence import Solution
+from mcsflow.solvers.task import Task
+
+
+class Stepper:
+    """It goes on from `run`, whose `last` flow is None at a fresh start. Collective.
+
+    `clock` is the user's Constant for the time, or None.
+    """
+
+    def __init__(
+        self,
+        problem: StokesProblem,
+        settings: Settings,
+        workspace: Workspace,
+        tolerances: bdf.StepTolerances,
+        clock: Any,
+        run: Run,
+        last: Flow | None,
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.workspace = workspace
+        self.tolerances = tolerances
+        self.clock = clock
+        self.run = run
+        self.model = workspace.problem.model
+        self.wall_shear = None if last is None else last.wall_shear.dat.data_ro.copy()
+        self.dissipation = 0.0 if last is None else last.dissipation
+        self.pressure = np.zeros_like(self.model.topology.volumes)
+        self.shift: float | None = None  # of the last step
+
+    def step(self, time: float) -> Flow:
+        comm = self.model.topology.comm
+        if model_of(self.problem) is not self.model:
+            raise InputError("The mesh has moved during the run: evolve needs a mesh at rest.")
+        with Interrupts(comm) as interrupts, stop_annotating():
+            task = Task(comm, interrupts.pending, logging.DEBUG)
+            collect_if_due(self.model.topology.cell_count // comm.size)
+            solution = self._solve(time, task)
+            with task.phase("results"):
+                flow = self._record(solution, time)
+                self.settings.options.warn_of_unused(comm)
+                collect(comm)
+            interrupts.check()
+        tape.record(solution.linearisation)
+        return timed(flow, task.phases)
+
+    def _solve(self, time: float, task: Task) -> Solution:
+        with task.phase("load"):
+            if self.clock is not None:
+                self.clock.assign(time)
+            method = self.settings.method()
+            if not self.workspace.suits(self.model, method):
+                self.workspace = self.settings.workspace(self.model, method, task)
+            problem = self.workspace.problem
+            past = bdf.Extrapolation(self.run.levels, time)
+            step = past.step(self.dissipation, self.run.rate, self.shift)
+            equations = FlowEquations.read(problem, method, step)
+            x, outlets = past.predictor()
+            start = problem.state(x, self.pressure, outlets)
+        change = abs(step.shift / self.shift - 1) if self.shift else np.inf
+        self.shift = step.shift
+        with task.phase("solve"):
+            rebuild = change > TUNING.rebuild_shift_change
+            solver = self.workspace.solver
+            return bdf.advance(equations, solver, start, past, self.tolerances, task, rebuild)
+
+    def _record(self, solution: Solution, time: float) -> Flow:
+        flow = flow_of(solution, self.settings.solver, time)
+        law = solution.linearisation.law
+        rate = 0.0 if law is None else law.typical.value
+        flow = with_step(flow, self.run, self.wall_shear, bdf.new_level(solution, time), rate)
+        self.run = run_of(flow) or self.run
+        self.pressure = solution.state.pressure.copy()
+        self.wall_shear = flow.wall_shear.dat.data_ro.copy()
+        self.dissipation = flow.dissipation
+        return flow

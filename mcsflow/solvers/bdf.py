@@ -1,0 +1,155 @@
+"""One time step by BDF2, with variable steps.
+
+In a short step the wind is extrapolated, which makes the step linear. In a long one that would
+create no energy either, but can make a stable flow oscillate. So there the wind is the new flow
+itself, unless Newton's method fails to find it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mcsflow.common.errors import ConvergenceError
+from mcsflow.common.parallel import largest
+from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.divergence import outflows
+from mcsflow.meshes.topology import Topology
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.state import State
+from mcsflow.physics.time_step import TimeLevel, TimeStep
+from mcsflow.solvers.convergence import Goal, Solution, converge
+from mcsflow.solvers.initial_guess import creeping_flow
+from mcsflow.solvers.lagging import LaggedSolver
+from mcsflow.solvers.options import Options
+from mcsflow.solvers.task import Task
+
+
+class Extrapolation:
+    """The polynomials through the last levels of a run, at the new `time`.
+
+    `levels` has the newest first. One that lies very close to the next is passed over.
+    """
+
+    def __init__(self, levels: Sequence[TimeLevel], time: float) -> None:
+        self.time = time
+        self.length = time - levels[0].time
+        self.is_first = len(levels) == 1
+        self.levels = [levels[0]]
+        for level in levels[1:]:
+            if self.levels[-1].time - level.time > self.length / TUNING.max_step_ratio:
+                self.levels.append(level)
+        self.times = np.array([level.time for level in self.levels])
+
+    def predictor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The facets' unknowns and the outlets' pressures, from the parabola through three."""
+        x, outlets = self._combined(_lagrange_weights(self.times, self.time))
+        return x, outlets[:, 0]
+
+    def step(self, dissipation: float, shear_rate: float, last_shift: float | None) -> TimeStep:
+        """∂u/∂t as the derivative of the polynomial through the new value and the last two.
+
+        For equal steps that is (3 u − 4 u₁ + u₂) / (2 Δt). The wind is 2 u₁ − u₂.
+        """
+        weights = _lagrange_weights(self.times[:2], self.time)
+        gaps = self.time - self.times[:2]
+        shift = float((1 / gaps).sum())
+        if last_shift and math.isclose(shift, last_shift, rel_tol=1e-12):
+            shift = last_shift  # The mass term can then be kept.
+        history, outlets = self._combined(weights / gaps)
+        wind, _ = self._combined(weights)
+        return TimeStep(self.time, shift, history, outlets[:, 1], wind, dissipation, shear_rate)
+
+    def _combined(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs = list(zip(factors, self.levels, strict=False))
+        x = sum(factor * level.unknowns for factor, level in pairs)
+        outlets = sum(f * np.reshape([*level.outlets.values()], (-1, 2)) for f, level in pairs)
+        return np.asarray(x), np.asarray(outlets)
+
+
+def _lagrange_weights(times: np.ndarray, now: float) -> np.ndarray:
+    """The weights of the values at `times`, in their polynomial's value at `now`."""
+    return np.array([math.prod((now - s) / (t - s) for s in times if s != t) for t in times])
+
+
+@dataclass(frozen=True)
+class StepTolerances:
+    """By which factor a linear and a nonlinear step lower the predictor's residual.
+
+    Either also stops at `rtol` times the forces.
+    """
+
+    linear: float
+    nonlinear: float
+    rtol: float
+
+    @classmethod
+    def of(cls, options: Options, is_default: bool) -> "StepTolerances":
+        """If the user's rtol `is_default`, the predictor's residual stands for the step's error."""
+        linear = options.rtol
+        nonlinear = options.overall_rtol
+        if is_default and "ksp_rtol" not in options.given:
+            linear = TUNING.predictor_rtol
+        if is_default and nonlinear:
+            nonlinear = TUNING.predictor_rtol
+        return cls(linear, nonlinear, options.overall_rtol)
+
+    def goal(self, equations: FlowEquations, is_first: bool) -> Goal:
+        reduction = self.linear if equations.is_linear else self.nonlinear
+        return Goal(min(self.rtol, reduction), reduction, is_first)
+
+
+def advance(
+    equations: FlowEquations,
+    solver: LaggedSolver,
+    start: State,
+    past: Extrapolation,
+    tolerances: StepTolerances,
+    task: Task,
+    rebuild: bool,
+) -> Solution:
+    """Solve the equations of a step, from its predictor `start`. Collective."""
+    step = equations.step
+    assert step is not None and step.wind is not None
+
+    def solved(equations: FlowEquations, rebuild: bool) -> Solution:
+        goal = tolerances.goal(equations, past.is_first)
+        return converge(equations, solver, start, goal, task, rebuild)
+
+    try:
+        if equations.shear_rate is not None and not task.comm.allreduce(start.kinematic.any()):
+            equations, start = creeping_flow(equations, solver, start, task)
+            rebuild = False
+        topology = equations.problem.topology
+        if equations.convects and _is_long(topology, step.wind, past.length):
+            implicit = solved(replace(equations, step=replace(step, wind=None)), rebuild)
+            if implicit.reason is None or task.interrupted():
+                return implicit
+            rebuild = True
+        return solved(equations, rebuild)
+    except ConvergenceError as error:
+        message = f"The step to the time {step.time:g} failed: try a shorter dt. {error}"
+        raise ConvergenceError(message, error.reason, error.history) from error
+
+
+def _is_long(topology: Topology, wind: np.ndarray, length: float) -> bool:
+    """Whether the step's Courant number is too large for an extrapolated wind.
+
+    That number is how often the wind replaces the fluid in the cells at a vertex. Cell by cell, a
+    single sliver would make every step a long one.
+    """
+    through_cells = abs(outflows(topology, wind)).sum(axis=1) / 2
+    rates = topology.vertices.sums(through_cells) / topology.star_volumes
+    return length * largest(topology.comm, rates) > TUNING.max_semi_implicit_courant
+
+
+def new_level(solution: Solution, time: float) -> TimeLevel:
+    """What later steps need of a step's solution."""
+    equations = solution.linearisation.equations
+    outlets = equations.problem.outlets
+    x = equations.with_bcs(solution.state)
+    pressures = solution.state.outlets
+    capacitors = pressures - equations.relation.proximal * outlets.fluxes(x)
+    pairs = zip(pressures.tolist(), capacitors.tolist(), strict=True)
+    return TimeLevel(time, x, dict(zip(outlets.keys, pairs, strict=True)))

@@ -1,0 +1,60 @@
+"""The discrete Leray projection, and its transpose, by a solve with the cell Laplacian.
+
+A tolerance would spoil pressure robustness and div u = 0. So the gradient part of a load goes to
+the pressure before the iteration, and the velocity is projected after it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.common.errors import ConvergenceError
+from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.matrices import as_vector, divided
+from mcsflow.preconditioners import PressureLaplacian
+from mcsflow.solvers.krylov import failure_reason
+
+
+@dataclass(frozen=True, eq=False)
+class LerayProjection:
+    """`laplacian` is B K Bᵀ, for a B with these scales. Every method is collective."""
+
+    laplacian: PressureLaplacian
+    scale: np.ndarray
+    pressure_scale: np.ndarray
+
+    def remove_gradient(self, f: np.ndarray) -> np.ndarray:
+        """Take Bᵀ p out of f so that what is left is least, and return p."""
+        f *= self.scale
+        p = self.laplacian.remove_gradient(self._vector(f))
+        self._check("The solve for the gradient part of the load")
+        f[:] = divided(f, self.scale)
+        return self.pressure_scale * p.array_r
+
+    def project(self, x: np.ndarray, g: np.ndarray) -> None:
+        """Change the fluxes in x by the least that makes B x = g to round-off.
+
+        x must be zero where its scale is.
+        """
+        scaled = divided(x, self.scale)
+        self.laplacian.project(self._vector(scaled), self._vector(g * self.pressure_scale))
+        self._check("The projection on divergence-free fields")
+        x[:, 0] = scaled[:, 0] * self.scale[:, 0]
+
+    def _vector(self, values: np.ndarray) -> PETSc.Vec:
+        return as_vector(self.laplacian.B.comm, values)
+
+    def _check(self, what: str) -> None:
+        """Raise if the last solve has failed, whatever PETSc says."""
+        ksp = self.laplacian.ksp
+        excess = self.laplacian.excess
+        if not excess <= TUNING.true_residual_slack:
+            reason = failure_reason(ksp)
+            raise ConvergenceError(
+                f"{what} stopped with {reason} after {ksp.its} iterations, {excess:.0e} times "
+                "above its tolerance: change the laplacian_* options, improve flat cells, or "
+                "lessen the viscosity's contrast.",
+                reason,
+                ksp.getConvergenceHistory().tolist(),
+            )
