@@ -30,7 +30,7 @@ import firedrake
 
 path = sys.path[1:]
 for script in scripts:
-    for module in script.parent.glob("*/*.py"):
+    for module in script.resolve().parents[1].glob("*/*.py"):
         sys.modules.pop(module.stem, None)
     sys.path[:] = [str(script.resolve().parent), *path]
     sys.argv[:] = [str(script), "--help"]
@@ -54,8 +54,8 @@ def test_every_released_command_leads_to_the_script_of_its_name():
         assert [link.resolve()] == [path.resolve() for path in BENCHMARKS.glob(f"*/{name}")]
 
 
-def test_every_study_answers_help_by_the_command_that_its_record_gives(tmp_path):
-    links = [BENCHMARKS / path.name for path in STUDIES]
+def test_every_study_answers_help_also_by_its_released_command(tmp_path):
+    links = [BENCHMARKS / s.name if s.name in RELEASED.split() else s for s in STUDIES]
     printed = output(sys.executable, "-c", HELP, *links, folder=tmp_path)
     assert len(links) >= 24
     assert [link.name for link in links if f"usage: {link.name}" not in printed] == []

@@ -26,6 +26,12 @@ def job(task: str, ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -
     return {"ranks": ranks, **run_json([*shlex.split(launcher), ranks, *worker])}
 
 
+def job_in(checkout: Path, task: str, ranks: int, **arguments: Any) -> Row:
+    """Return the result of the same job with the mcsflow of another checkout."""
+    worker = ["python", HERE / "worker.py", task, json.dumps(arguments)]
+    return run_json([checkout / "run", "mpiexec", "-n", ranks, *worker])
+
+
 def warm_up(ranks: int, launcher: str = "mpiexec -n", **arguments: Any) -> None:
     """Compile the kernels of a "solve" job, also those that only a large mesh takes."""
     say("Warming the kernel caches")
