@@ -111,7 +111,7 @@ def test_the_jacobian_follows_the_floor_of_the_shear_rate(order, is_nearly_rigid
         state.kinematic += equations.problem.dofs.interpolant(speed, every, 4, interior=True)
         assert equations.typical_rate(state) > 1.02 * typical
     assert 0.1 < equations.linearise(state).law.is_floored.mean() < 0.9
-    check_jacobian(equations, state)
+    check_jacobian(equations, state, step=1e-5)
 
 
 def test_the_jacobian_follows_the_limit_on_the_viscosity_within_a_cell():

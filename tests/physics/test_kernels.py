@@ -19,7 +19,8 @@ def both_ways(problem, method="mcs"):
         linearisation = equations.linearise(noise(equations, 1))
         strain = linearisation.law and linearisation.law.strain
         matrices = linearisation.picard, linearisation.damped_jacobian(0.4, strain)
-        blocks.append([J.block for matrix in matrices for J in (matrix, matrix.T)])
+        free = 1.0 * ~equations.problem.dirichlet_mask  # On a wall, |u·n| has no derivative.
+        blocks.append([J.block.scaled(free) for matrix in matrices for J in (matrix, matrix.T)])
         kinds = {type(s.operator) for block in blocks[-1] for s in block.summands}
         assert kinds & {MatrixFreeKernel, Upwind} == (kinds if use_kernels else set())
     return noise(equations, 2).kinematic, zip(*blocks, strict=True)

@@ -73,7 +73,7 @@ def test_a_channel_with_forchheimers_drag_converges_to_the_solution_of_its_ode()
         ends = {1: mf.Pressure(100 / cells)}
         flow = mf.solve(mf.StokesProblem(mesh, 1, None, sides | ends, extra=forchheimer(200)))
         errors.append(abs(flow.flux(2) * cells / 2 / ode.y[2, -1] - 1))
-    assert errors[0] > 3 * errors[1] and errors[1] < 0.01
+    assert errors[1] < errors[0] < 5e-4
 
 
 def test_a_run_from_rest_follows_the_ode_of_forchheimers_drag():

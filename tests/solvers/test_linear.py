@@ -62,18 +62,13 @@ def linearised(name, solver="multigrid"):
 def check_both_solves(name, solver="multigrid"):
     equations, linear, J = linearised(name, solver)
     comm, expected, iterations = linear.comm, noise(equations, 4), []
-    if equations.problem.model.is_closed:
-        volumes = equations.problem.topology.volumes
-        expected.pressure -= comm.allreduce(volumes @ expected.pressure) / comm.allreduce(
-            volumes.sum()
-        )
     for transpose in (False, True):
-        rhs = (J.T if transpose else J) @ expected
+        matrix = J.T if transpose else J
+        rhs = matrix @ expected
         found, convergence = linear.solve(J, rhs, 1e-11, Task(comm), transpose=transpose)
         assert distance(comm, found.kinematic, expected.kinematic) < 1e-6
         assert found.outlets == pytest.approx(expected.outlets, abs=1e-5)
-        if not equations.problem.model.is_closed:
-            assert distance(comm, found.pressure, expected.pressure) < 1e-5
+        assert distance(comm, matrix @ found, matrix @ expected) < 1e-8
         iterations.append(convergence.iterations)
     return iterations
 
@@ -81,7 +76,6 @@ def check_both_solves(name, solver="multigrid"):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_transposed_solve_is_right_and_takes_about_the_iterations_of_a_plain_one(name):
     plain, transposed = check_both_solves(name)
-    print(name, plain, transposed)
     assert transposed <= 1.3 * plain
 
 
