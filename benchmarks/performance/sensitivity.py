@@ -12,6 +12,7 @@ from unittest.mock import patch
 import _paths  # noqa: F401
 import study
 from matplotlib.figure import Figure
+from petsc4py import PETSc
 from regimes import REGIMES
 from study import Row
 
@@ -27,7 +28,7 @@ def iterations(case: str, name: str, value: float) -> int | None:
     with patch.dict(vars(TUNING), {name: value}):
         try:
             return REGIMES[case]().krylov
-        except (mf.ConvergenceError, mf.InputError):
+        except (mf.ConvergenceError, mf.InputError, PETSc.Error):
             return None
 
 
