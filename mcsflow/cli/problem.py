@@ -2,6 +2,7 @@
 
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
     slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
     given: dict[str, Any] = vars(arguments) | {"inflow": inflow, "slip": slip}
     boundaries = [
-        (text, kind() if value is None else kind(value))
+        (text, _with_backflow(kind() if value is None else kind(value), arguments.backflow))
         for option, kind in _CONDITIONS.items()
         for text, value in given[option]
     ]
@@ -57,6 +58,12 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
         drag=_by_volume(arguments.drag, names.volumes, "drag") if arguments.drag else None,
         density=arguments.density or 1.0,
     )
+
+
+def _with_backflow(condition: conditions.Condition, backflow: float | None) -> conditions.Condition:
+    if isinstance(condition, conditions.Opening):
+        return replace(condition, backflow=backflow)  # type: ignore[type-var]
+    return condition
 
 
 def _rate(boundary: str, rate: float | Path, arguments: Namespace, comm: MPI.Comm) -> float | Table:

@@ -142,6 +142,13 @@ def add_conditions(parser: ArgumentParser) -> None:
         conditions.add_argument(
             flag, type=read, nargs="+", action="extend", default=[], metavar=metavar, help=meaning
         )
+    conditions.add_argument(
+        "--backflow",
+        type=values.number,
+        metavar="BETA",
+        help="weight of the backflow term on all openings: 0 for none, 1 for the total pressure "
+        "(default: as much as stability needs)",
+    )
 
 
 def add_solver(parser: ArgumentParser) -> None:

@@ -1,94 +1,103 @@
-"""The share θ of the backflow term that each opening gets.
+"""The condition for fluid that enters through an opening.
 
-In full, the term turns an opening's pressure into the total pressure wherever fluid enters. That
-would throttle a pipe between two pressures, so it acts only as far as stability calls for it.
+There the traction is the given one, less
+
+    ρ |u·n| (θ/2 (u·n) n + τ u_t).
+
+With θ = 1 the given pressure is the total pressure, so that no kinetic energy enters. That is
+always stable, but would throttle a pipe between two pressures. So by default θ is the least number
+in [0, 1], the same on all openings, for which
+
+    the kinetic energy that enters the domain ≤ that which leaves it + the power that is absorbed.
+
+A parallel flow, such as Poiseuille's or Womersley's, carries out what it brings in, and gets θ = 0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import kernels
+from mcsflow.meshes.topology import Topology
+from mcsflow.problems.conditions import Opening
 from mcsflow.problems.model import Model
+
+# Only this share of the absorbed power counts, so that a flow without forcing loses energy.
+ALLOWANCE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class _Number:
-    """A number, with its derivative by u·n's first three unknowns on each exterior facet."""
+class Power:
+    """A power, and what gives its derivative by the unknowns of the owned facets."""
 
     value: float
-    gradient: np.ndarray | float = 0.0
-
-    def __truediv__(self, other: "_Number") -> "_Number":
-        ratio = self.value / other.value
-        return _Number(ratio, (self.gradient - ratio * other.gradient) / other.value)
+    gradient: Callable[[], np.ndarray | float] = lambda: 0.0
 
 
 class Backflow:
-    """θ for a wind. Collective.
-
-    With the kinetic energies E⁺ and E⁻ that leave and enter an opening, θ = min(E⁺/E⁻, 1). And θ
-    is at least 1 − (E⁺ + allowance)/E⁻ for the whole boundary, with all energies over the density.
+    """θ and τ for a wind. `absorbed` is asked only if kinetic energy accumulates. Collective.
 
     Attributes:
-        shares: θ on each owned facet. It is zero on all but the openings.
+        normal, tangential: θ and τ on each owned facet. Off the openings they are 0 and 1.
+        is_automatic: which owned facets have the default θ.
+        gradient: the derivative of that θ by the wind, or None if that is zero.
     """
 
-    def __init__(self, model: Model, wind: np.ndarray, allowance: float) -> None:
-        self.topology = topology = model.topology
-        self.size = wind.shape[1]
-        self.shares = np.zeros(topology.facets.owned)
-        self._openings: list[_Number] = []
-        self._sources = np.full(topology.facets.owned, -1)  # the opening that gives each share
-        if model.is_closed:
-            return
-        self._measure(wind)
-        regions = [region for region in model.regions if not region.condition.fixes_normal]
-        leaving, _ = self._energies(topology.exterior)
-        _, entering = self._energies(np.concatenate([region.facets for region in regions]))
-        least = _Number(0.0)
-        if entering.value > leaving.value + allowance:
-            covered = _Number(leaving.value + allowance, leaving.gradient) / entering
-            least = _Number(1 - covered.value, -covered.gradient)
-        for facets in (topology.boundaries[tag] for region in regions for tag in region.tags):
-            out, back = self._energies(facets)
-            share = _Number(1.0)
-            if back.value > out.value:
-                share = max(least, out / back, key=lambda number: number.value)
-            raised = facets[self.shares[facets] < share.value]
-            self.shares[raised] = share.value
-            self._sources[raised] = len(self._openings)
-            self._openings.append(share)
+    def __init__(
+        self, model: Model, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
+    ) -> None:
+        topology = model.topology
+        self.normal = np.zeros(topology.facets.owned)
+        self.tangential = np.ones(topology.facets.owned)
+        self.is_automatic = np.zeros(topology.facets.owned, bool)
+        self.gradient: np.ndarray | None = None
+        for region in model.regions:
+            if not isinstance(region.condition, Opening):
+                continue
+            if (beta := region.condition.backflow_share()) is None:
+                self.is_automatic[region.facets] = True
+                continue
+            self.normal[region.facets] = beta
+            if not region.condition.fixes_tangential:
+                self.tangential[region.facets] = beta / 2
+        if not model.is_closed:
+            self._balance(topology, wind, density, absorbed)
 
-    def _measure(self, wind: np.ndarray) -> None:
-        """Find E⁺ and E⁻ of each exterior facet, which are integrals of |u·n|³/2."""
-        topology = self.topology
+    def _balance(
+        self, topology: Topology, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
+    ) -> None:
+        """θ = (net influx − allowance) / (influx through the automatic openings), within [0, 1]."""
         outer = topology.exterior
-        areas = topology.areas(outer)[:, None]
-        # At order 2 too, the first three unknowns are the linear part of u·n.
-        traces = rule(3, 3)[0] @ kernels.normal_traces()[0]
-        to_speed = topology.sense(outer)[:, None] / 2 / areas
-        speeds = to_speed * (wind[outer, :3] @ traces.T)
-        self._by_facet = []
-        for sign in (1, -1):
-            part = np.maximum(sign * speeds, 0)
-            values = (areas * part**3 / 2).mean(axis=1)
-            gradients = sign * 1.5 * areas * to_speed * (part**2 @ traces) / len(traces)
-            self._by_facet.append((values, gradients))
+        entering, of_entering = _kinetic_fluxes(topology, wind, -density)
+        leaving, of_leaving = _kinetic_fluxes(topology, wind, density)
+        kept = 1 - self.normal[outer]
+        automatic = self.is_automatic[outer]
+        own = [kept @ entering - leaving.sum(), entering[automatic].sum()]
+        net, controlled = topology.comm.allreduce(np.array(own))
+        if net <= 0 or controlled == 0:
+            return
+        power = absorbed()
+        theta = (net - ALLOWANCE * power.value) / controlled
+        self.normal[self.is_automatic] = np.clip(theta, 0, 1)
+        if 0 < theta < 1:
+            gradient = np.zeros_like(wind)
+            gradient[outer, :3] = (kept - theta * automatic)[:, None] * of_entering - of_leaving
+            self.gradient = (gradient - ALLOWANCE * power.gradient()) / controlled
 
-    def _energies(self, facets: np.ndarray) -> list[_Number]:
-        """E⁺ and E⁻ of some exterior facets."""
-        chosen = np.isin(self.topology.exterior, facets)
-        own = np.array([values[chosen].sum() for values, _ in self._by_facet])
-        pairs = zip(self.topology.comm.allreduce(own), self._by_facet, strict=True)
-        return [_Number(total, gradients * chosen[:, None]) for total, (_, gradients) in pairs]
 
-    def derivatives(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each θ that follows the wind: 1 on its owned facets, and dθ/dx on the exterior."""
-        for index, share in enumerate(self._openings):
-            if 0 < share.value < 1:
-                gradient = np.zeros((len(self.topology.exterior), self.size))
-                gradient[:, :3] = share.gradient
-                yield (self._sources == index).astype(float), gradient
+def _kinetic_fluxes(
+    topology: Topology, wind: np.ndarray, signed_density: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """∫ ρ max(±u·n, 0)³/2 on each exterior facet, and its derivative by the first three unknowns.
+
+    At order 2 too, those are the linear part of u·n.
+    """
+    outer = topology.exterior
+    areas = topology.areas(outer)[:, None]
+    traces = rule(3, 3)[0] @ kernels.normal_traces()[0]  # The rule's weights are equal.
+    to_speed = np.sign(signed_density) * topology.sense(outer)[:, None] / 2 / areas
+    speeds = np.maximum(to_speed * (wind[outer, :3] @ traces.T), 0)
+    weights = abs(signed_density) * areas / len(traces) / 2
+    return (weights * speeds**3).sum(axis=1), 3 * weights * to_speed * (speeds**2 @ traces)

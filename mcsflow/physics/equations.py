@@ -14,8 +14,10 @@ import numpy as np
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside
 from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.positive_fields import PositiveField, positive_field
 from mcsflow.discretisation.shear_rate import ShearRate
+from mcsflow.physics.backflow import Backflow, Power
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.linearisation import Linearisation
@@ -71,11 +73,33 @@ class FlowEquations:
     def linearise(self, state: State | None = None) -> Linearisation:
         """Evaluate the terms at a state, or at rest."""
         unknowns = None if state is None else state.kinematic
-        if self.shear_rate is None:
-            return Linearisation(self, self._term_data(self._nu, unknowns), None)
-        x = self.load.with_bcs(self.problem.dofs, unknowns)
-        law = ShearThinning(self.problem.model, self.shear_rate, x, self._earlier_rate)
-        return Linearisation(self, self._term_data(law.nu, unknowns), law)
+        law = None
+        if self.shear_rate is not None:
+            x = self.load.with_bcs(self.problem.dofs, unknowns)
+            law = ShearThinning(self.problem.model, self.shear_rate, x, self._earlier_rate)
+        data = self._term_data(law.nu if law else self._nu, unknowns)
+        if self.convects:
+            data = replace(data, backflow=self._backflow(data, law))
+        return Linearisation(self, data, law)
+
+    def _backflow(self, data: TermData, law: ShearThinning | None) -> Backflow:
+        """An extrapolated wind takes the last step's dissipation, and any other its own."""
+        step = self.step
+        wind = data.x_with_bcs if step is None or step.wind is None else step.wind
+
+        def absorbed() -> Power:
+            in_outlets, gradient = self.problem.outlets.power(self.relation, wind)
+            if step is not None and step.wind is not None:
+                return Power(step.dissipation + in_outlets)
+            friction = Linearisation(self, replace(data, convects=False, step=None), law)
+            forces = friction.term_forces(wind, tuple(Role))
+            dissipation = self.problem.comm.allreduce(np.vdot(wind, forces))
+            return Power(
+                dissipation + in_outlets,
+                lambda: gradient + forces + friction.jacobian().T.block.product(wind),
+            )
+
+        return Backflow(self.problem.model, wind, self.materials.density, absorbed)
 
     @cached_property
     def is_linear(self) -> bool:

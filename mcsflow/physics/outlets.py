@@ -8,17 +8,21 @@ import numpy as np
 from mcsflow.common.coefficients import number
 from mcsflow.discretisation import kernels
 from mcsflow.physics.time_step import TimeStep
-from mcsflow.problems.conditions import Outlet
+from mcsflow.problems.conditions import Outlet, Windkessel
 from mcsflow.problems.model import Model
 
 
 @dataclass(frozen=True)
 class Relation:
-    """P = offset + resistance · flux at each outlet. Behind `proximal` is the capacitor."""
+    """P = offset + resistance · flux at each outlet.
+
+    Behind the resistance `proximal` is the capacitor, and at the circuit's end the pressure `far`.
+    """
 
     offset: np.ndarray
     resistance: np.ndarray
     proximal: np.ndarray
+    far: np.ndarray
 
     def capacitors(self, fluxes: np.ndarray) -> np.ndarray:
         """The pressure of each capacitor."""
@@ -60,9 +64,26 @@ class Outlets:
         circuits = np.reshape([condition.circuit() for condition in self.conditions], (-1, 4))
         proximal, capacitance, distal, pressure = circuits.T
         lag = 1 + distal * capacitance * shift
-        return Relation(
-            (pressure + distal * capacitance * history) / lag, proximal + distal / lag, proximal
-        )
+        offset = (pressure + distal * capacitance * history) / lag
+        return Relation(offset, proximal + distal / lag, proximal, pressure)
+
+    def power(self, relation: Relation, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Σ (P − far) · flux, which the circuits take from the flow x, and its derivative by x.
+
+        It counts as zero while they give power back. Collective.
+        """
+        fluxes = self.fluxes(x)
+        drops = relation.offset - relation.far + relation.resistance * fluxes
+        gradient = np.zeros_like(x)
+        if (power := float(drops @ fluxes)) > 0:
+            self.add_forces(drops + relation.resistance * fluxes, gradient)
+        return max(power, 0.0), gradient
+
+    @property
+    def with_capacitors(self) -> tuple[str, ...]:
+        """The keys of the Windkessels."""
+        pairs = zip(self.keys, self.conditions, strict=True)
+        return tuple(key for key, condition in pairs if isinstance(condition, Windkessel))
 
     def pressures(self, x: np.ndarray) -> np.ndarray:
         """The pressure of each outlet, if the flow x is steady. Collective."""

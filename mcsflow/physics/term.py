@@ -20,6 +20,7 @@ from mcsflow.discretisation.operators import operator_of
 from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.operators.base import Operator
 from mcsflow.discretisation.positive_fields import PositiveField
+from mcsflow.physics.backflow import Backflow
 from mcsflow.physics.loads import Load
 from mcsflow.physics.roots import with_finite_derivative
 from mcsflow.physics.time_step import TimeStep
@@ -51,6 +52,7 @@ class TermData:
             gets its derivative through a law with no further code.
         step: None for steady flow.
         unknowns: the facets' unknowns without their boundary values, or None for rest.
+        backflow: the weights of the backflow term, once the terms are to be evaluated.
     """
 
     model: Model
@@ -63,6 +65,7 @@ class TermData:
     step: TimeStep | None
     convects: bool
     unknowns: np.ndarray | None
+    backflow: Backflow | None = None
 
     @cached_property
     def x_with_bcs(self) -> np.ndarray:

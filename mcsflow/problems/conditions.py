@@ -73,34 +73,53 @@ class Slip(Condition):
             expression(self.length, (), "The length of Slip")
 
 
+class Opening(Condition):
+    """A boundary that the fluid may cross.
+
+    Where fluid with inertia enters, a number `backflow` = β takes β ρ |u·n| u / 2 off the traction.
+    So 0 is the plain natural condition, and 1 makes the given pressure the total pressure. With
+    None the term acts only as far as stability needs it, which in developed flow is not at all.
+    """
+
+    fixes_normal = False
+    backflow: Data
+
+    def backflow_share(self) -> float | None:
+        """The present β, or None."""
+        if self.backflow is None:
+            return None
+        require_sign(self, not_negative=["backflow"])
+        return number(self.backflow, f"{type(self).__name__}'s backflow")
+
+
 @dataclass(frozen=True)
-class Pressure(Condition):
+class Pressure(Opening):
     """An opening that the fluid crosses at right angles, under the normal stress −value."""
 
     value: Data = 0.0
-    fixes_normal = False
+    backflow: Data = None
 
     def __post_init__(self) -> None:
+        self.backflow_share()
         expression(self.value, (), "The value of Pressure")
 
 
 @dataclass(frozen=True)
-class Traction(Condition):
+class Traction(Opening):
     """A given force per area on the fluid: (σ − pI) n = value. None is a free boundary."""
 
     value: Data = None
-    fixes_normal = False
+    backflow: Data = None
     fixes_tangential = False
 
     def __post_init__(self) -> None:
+        self.backflow_share()
         if self.value is not None:
             expression(self.value, (3,), "The value of Traction")
 
 
-class Outlet(Condition):
+class Outlet(Opening):
     """An opening like `Pressure`, whose pressure follows the flux that leaves through it."""
-
-    fixes_normal = False
 
     def circuit(self) -> tuple[float, ...]:
         """The present proximal resistance, capacitance, distal resistance and far pressure."""
@@ -118,8 +137,10 @@ class Resistance(Outlet):
 
     R: Data
     pressure: Data = 0.0
+    backflow: Data = None
 
     def __post_init__(self) -> None:
+        self.backflow_share()
         self.circuit()
 
     def circuit(self) -> tuple[float, ...]:
@@ -141,8 +162,10 @@ class Windkessel(Outlet):
     distal: Data
     pressure: Data = 0.0
     start: Data = None
+    backflow: Data = None
 
     def __post_init__(self) -> None:
+        self.backflow_share()
         self.circuit()
         if self.start is not None:
             number(self.start, "Windkessel's start")

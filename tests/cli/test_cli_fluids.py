@@ -50,6 +50,16 @@ def test_a_steady_flow_with_a_law_and_an_outlet_is_that_of_python(run, tmp_path)
     assert (tmp_path / "wall.png").exists()
 
 
+def test_a_backflow_of_one_makes_the_inlets_pressure_the_total_pressure(run):
+    """A plug flow of the speed 1 has 12 − density / 2 = drag × length."""
+    line = "solve box.msh --pressure 1=12 2=0 --slip 7,untagged --drag 5 --density 4 --backflow"
+    for beta, speed in ((0, 1.2), (1, 1)):
+        status, out, _ = run(f"{line} {beta}")
+        assert status == 0 and numbers(out, 2)[1] == approx(3 * speed)
+    status, _, err = run(f"{line}=-1")
+    assert status == 2 and "backflow is -1" in err
+
+
 def test_a_heartbeat_is_written_and_resumed_as_if_it_had_not_stopped(run, tmp_path):
     status, out, err = run(f"{BEAT} --until 1.5 --plot-history run.png")
     assert status == 0 and "Navier-Stokes flow at the time 1.5" in out and "6/6 time steps" in err

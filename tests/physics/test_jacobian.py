@@ -76,14 +76,31 @@ def test_the_jacobian_is_exact_on_several_ranks():
 
 
 def test_newtons_own_matrix_is_not_the_exact_one_here():
-    """So the checks above do see the penalties, the slip and the shares of backflow."""
+    """So the checks above do see the derivatives of the penalties and of the slip."""
     mesh = fd.BoxMesh(2, 2, 2, 5, 1, 1)
-    newtonian = mf.NavierStokesProblem(mesh, 0.01, None, with_every_term(mesh).boundaries)
-    for problem in (with_every_term(mesh, mf.StokesProblem), newtonian):
-        equations = equations_of(problem, stabilised=True)
-        point, x = equations.linearise(noise(equations, 1)), noise(equations, 2)
-        damped = point.damped_jacobian(0, point.law and point.law.strain)
-        assert distance(mesh.comm, damped @ x, point.jacobian() @ x) > 1e-4
+    equations = equations_of(with_every_term(mesh, mf.StokesProblem), stabilised=True)
+    point, x = equations.linearise(noise(equations, 1)), noise(equations, 2)
+    damped = point.damped_jacobian(0, point.law.strain)
+    assert distance(mesh.comm, damped @ x, point.jacobian() @ x) > 1e-4
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_jacobian_follows_the_share_of_backflow(order):
+    """A fast stream enters, so that the share lies between 0 and 1."""
+    mesh = fd.BoxMesh(2, 2, 2, 5, 1, 1)
+    problem = with_every_term(mesh)
+    sides = {**problem.boundaries, 6: mf.Traction(backflow=0.4)}
+    more = {"drag": problem.drag, "extra": problem.extra, "density": 400}
+    fast = mf.NavierStokesProblem(mesh, problem.viscosity, None, sides, **more)
+    equations = equations_of(fast, "hdg", order, stabilised=True)
+    state, z = noise(equations, 1), fd.SpatialCoordinate(mesh)[2]
+    stream = fd.as_vector([1, 1, 4 - z])
+    every = range(len(state.kinematic))
+    x = equations.problem.dofs.interpolant(stream, every, 4, interior=True)
+    state = state.like(0.1 * state.values) + equations.problem.state(x, 0, 0)
+    assert equations.linearise(state).data.backflow.gradient is not None
+    check_jacobian(equations, state)
 
 
 def test_the_jacobian_of_an_own_method_follows_from_its_form():

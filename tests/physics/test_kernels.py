@@ -27,7 +27,7 @@ def both_ways(problem, method="mcs"):
 
 
 def porous_flow(mesh, viscosity):
-    sides = every_condition(mesh).boundaries
+    sides = {**every_condition(mesh).boundaries, 2: mf.Pressure(0, 1), 6: mf.Traction(None, 0.3)}
     drag = 1 + fd.SpatialCoordinate(mesh)[0]
     return mf.NavierStokesProblem(mesh, viscosity, None, sides, drag=drag, density=1.3)
 

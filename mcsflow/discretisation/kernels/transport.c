@@ -1,10 +1,11 @@
 /* The preconditioning form of convection.py as a kernel, and what it shares with upwind.c.
  *
  * The data are the wind's three unknowns on each facet, then for each facet whether it is inside
- * the domain, and then its share of the backflow term. The one constant is the shift.
+ * the domain, and then the weights theta and tau of the backflow term, which are 0 and 1 inside.
+ * The one constant is the shift.
  * FACET_POINTS has the barycentric coordinates of a rule of equal weights.
  */
-#define DATA 20
+#define DATA 24
 
 static const double point[POINTS][3] = FACET_POINTS;
 
@@ -12,7 +13,7 @@ typedef struct {
   real wind[4][3];          /* at the vertices */
   real inside[4][4];        /* the form's part in the cell, between scalar vertex values, over |T| */
   real entering[4][POINTS]; /* -w.n at a facet's points, times their share of its area, over |T| */
-  real is_inner[4], backflow[4];
+  real is_inner[4], backflow[4], upwinding[4];
 } Kernel;
 
 INLINE real where_positive(real test, real value) {
@@ -43,6 +44,7 @@ INLINE void make_kernel(const Cell *t, const double *constants, const real *data
     influx(t, i, k->wind, k->entering[i]);
     k->is_inner[i] = data[12 + i];
     k->backflow[i] = data[16 + i];
+    k->upwinding[i] = data[20 + i];
   }
 }
 
@@ -85,7 +87,7 @@ INLINE void act(const Cell *t, const Kernel *k, int transpose, const real x[4][6
         const real in = where_positive(k->entering[i][p], k->entering[i][p]);
         const real coupled = k->is_inner[i] * in, out = k->is_inner[i] * (in - k->entering[i][p]);
         const real own = at_point(p, along);
-        on_u[p] = in * own - (transpose ? out : coupled) * hat;
+        on_u[p] = k->upwinding[i] * in * own - (transpose ? out : coupled) * hat;
         on_hat += out * hat - (transpose ? coupled : out) * own;
       }
       add_on_facet(i, on_u, tangent, f);

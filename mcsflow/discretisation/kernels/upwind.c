@@ -31,7 +31,8 @@ void add_jumps(const Cells *cells, const double (*scale)[6], const Split *x, Jum
 /* f += (rate times the cell's trace less its neighbour's, v) on facet i, where the wind enters. */
 INLINE void add_upwind(const Batch *batch, int i, const real rate[POINTS], const Jump *jumps,
                        real f[4][3]) {
-  const real sign = side(&batch->cell, i), *entering = batch->kernel.entering[i];
+  const real sign = batch->kernel.upwinding[i] * side(&batch->cell, i);
+  const real *entering = batch->kernel.entering[i];
   FOR(m, 2) {
     real jump[3], on_u[POINTS];
     FOR(a, 3) jump[a] = sign * GATHER(l, jumps[batch->facets[l][i]][m][a]);
@@ -91,7 +92,7 @@ void add_downwind(const Cells *cells, const double (*scale)[6], const Split *x, 
         const real carried = where_positive(entering[p], entering[p] * at_point(p, along));
         FOR(a, 3) tested[a] += point[p][a] * carried;
       }
-      FOR(a, 3) tested[a] *= side(&batch.cell, i) * batch.cell.weight;
+      FOR(a, 3) tested[a] *= batch.kernel.upwinding[i] * side(&batch.cell, i) * batch.cell.weight;
       LIVE_LANES(l, first, cells->count) FOR(a, 3) sums[batch.facets[l][i]][m][a] += tested[a][l];
     }
   }
@@ -107,7 +108,8 @@ INLINE void add_derivative_transposed(const Batch *batch, const real v[4][3],
     FOR(e, 3) f[a][e] += dot(gradient[e], moment);
   }
   FOR(i, 4) {
-    const real sign = 3. / POINTS * side(&batch->cell, i), *entering = batch->kernel.entering[i];
+    const real sign = 3. / POINTS * batch->kernel.upwinding[i] * side(&batch->cell, i);
+    const real *entering = batch->kernel.entering[i];
     real on_influx[POINTS] = {0};
     FOR(m, 2) {
       real jump[3], along[3];

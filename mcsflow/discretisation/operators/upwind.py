@@ -10,13 +10,21 @@ from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 
 
 def transport_kernel(
-    dofs: FacetDofs, density: float, shift: float, wind: np.ndarray, backflow: np.ndarray
+    dofs: FacetDofs,
+    density: float,
+    shift: float,
+    wind: np.ndarray,
+    theta: np.ndarray,
+    tau: np.ndarray,
 ) -> MatrixFreeKernel:
-    """The operator of the preconditioning form, which upwinds through û."""
+    """The operator of the preconditioning form, which upwinds through û.
+
+    `theta` and `tau` are the weights of the backflow term on each owned facet.
+    """
     facets = dofs.facets
-    own = np.column_stack([wind[:, dofs.normal], facets.cell_counts - 1, backflow])
+    own = np.column_stack([wind[:, dofs.normal], facets.cell_counts - 1, theta, tau])
     data = facets.with_halo(own)[facets.of_cells]
-    data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4]])
+    data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4], data[..., 5]])
     densities = np.full(len(data), density)
     return MatrixFreeKernel(dofs.topology, ["transport"], densities, [shift], data, False)
 

@@ -17,13 +17,10 @@ from mcsflow.discretisation.forms import inside, jump
 from mcsflow.discretisation.operators import operator_of
 from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.operators.form_action import FormAction
-from mcsflow.discretisation.operators.low_rank import LowRank
+from mcsflow.discretisation.operators.rank_one import RankOne
 from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
 from mcsflow.physics.backflow import Backflow
 from mcsflow.physics.term import Term, TermData, Wind
-
-# In a time step, backflow may bring this share of the energy that the last step dissipated.
-BACKFLOW_ALLOWANCE = 0.9
 
 
 class Convection(Term):
@@ -61,14 +58,15 @@ class Convection(Term):
         return inside(self.spaces, fd.Constant(self.wind.density) * dot(acceleration, v), 2)
 
     def _on_boundary(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
-        """Upstream of the boundary there is no tangential velocity, but that of the load."""
-        tangential = dot(u, v) - dot(u, self.n) * dot(v, self.n)
+        """The backflow term of `backflow.py`. With τ = 1, u_t is upwinded against the load's."""
+        tau = self.spaces.on_facets(self._backflow.tangential)
+        tangential = tau * (dot(u, v) - dot(u, self.n) * dot(v, self.n))
         upwind = self._entering(w) * tangential * fd.ds(**self.rule)
-        return upwind + self._backflow_term(self._backflow.shares, w, u, v)
+        return upwind + self._on_normal(self._backflow.normal, w, u, v)
 
-    def _backflow_term(self, shares: np.ndarray, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+    def _on_normal(self, theta: np.ndarray, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """θ/2 ρ |w·n| (u·n, v·n), which cancels the share θ of the energy that u·n brings in."""
-        normal = self.spaces.on_facets(shares) / 2 * dot(u, self.n) * dot(v, self.n)
+        normal = self.spaces.on_facets(theta) / 2 * dot(u, self.n) * dot(v, self.n)
         return self._entering(w) * normal * fd.ds(**self.rule)
 
     def _entering(self, w: Expr) -> Expr:
@@ -79,11 +77,10 @@ class Convection(Term):
     def _w(self) -> fd.Function:
         return self.dofs.velocity(self.wind.unknowns)
 
-    @cached_property
+    @property
     def _backflow(self) -> Backflow:
-        step = self.data.step
-        allowance = BACKFLOW_ALLOWANCE * step.dissipation / self.wind.density if step else np.inf
-        return Backflow(self.data.model, self.wind.unknowns, allowance)
+        assert self.data.backflow is not None
+        return self.data.backflow
 
     @cached_property
     def bilinear_form(self) -> ufl.Form:
@@ -115,7 +112,6 @@ class Convection(Term):
         return self._summand(picard, self.wind.shift)
 
     def jacobian(self, summand: Summand, exact: bool, pseudo_shift: float) -> list[Summand]:
-        """Only the exact one follows the shares of the backflow term."""
         if self.is_linear:
             return [summand]
 
@@ -126,7 +122,7 @@ class Convection(Term):
 
         plain = FormAction(self.dofs, form, self.name)
         newton = self._summand(plain, self.wind.shift + pseudo_shift, self.wind.unknowns)
-        return [newton, *self._through_shares()] if exact else [newton]
+        return [newton, *self._through_backflow()]
 
     def _summand(self, plain: FormAction, shift: float, flow: np.ndarray | None = None) -> Summand:
         dofs = self.dofs
@@ -135,22 +131,21 @@ class Convection(Term):
                 self.role, plain, lambda: operator_of(dofs, self._hybrid_form(shift), self.name)
             )
         wind = self.wind
-        kernel = transport_kernel(dofs, wind.density, shift, wind.unknowns, self._backflow.shares)
+        weights = (self._backflow.normal, self._backflow.tangential)
+        kernel = transport_kernel(dofs, wind.density, shift, wind.unknowns, *weights)
         return Summand(self.role, Upwind(plain, kernel, flow), lambda: kernel)
 
-    def _through_shares(self) -> list[Summand]:
-        """Σ ∂R/∂θ (dθ/dx)ᵀ, over the openings whose share θ follows the flow."""
-        outer = self.dofs.topology.exterior
-        v = fd.TestFunction(self.space)
-        left, right = [], []
-        for marker, gradient in self._backflow.derivatives():
-            form = self._backflow_term(marker, self._w, self._w, v)
-            left.append(self.dofs.load(form)[0][outer])
-            right.append(gradient)
-        if not left:
+    def _through_backflow(self) -> list[Summand]:
+        """∂R/∂θ (dθ/dx)ᵀ, if the share θ of the backflow term follows the flow."""
+        backflow = self._backflow
+        if backflow.gradient is None:
             return []
-        return [Summand(self.role, LowRank(self.dofs.comm, outer, np.array(left), np.array(right)))]
+        v = fd.TestFunction(self.space)
+        form = self._on_normal(backflow.is_automatic.astype(float), self._w, self._w, v)
+        operator = RankOne(self.dofs.comm, self.dofs.load(form)[0], backflow.gradient)
+        return [Summand(self.role, operator)]
 
     def ingredients(self) -> Iterator[Any]:
         wind = self.wind
-        return iter((wind.density, wind.shift, wind.unknowns, self._backflow.shares))
+        backflow = self._backflow
+        return iter((wind.density, wind.shift, wind.unknowns, backflow.normal, backflow.tangential))
