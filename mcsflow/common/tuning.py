@@ -171,8 +171,11 @@ class Tuning:
     rebuild_update: float = tuned(
         0.1, "cavity", "A Newton update of this relative size outdates the preconditioner."
     )
+    rebuild_row_change: float = tuned(
+        10, "time", "Rows that have changed by this factor are misjudged by the residual's norm."
+    )
     rebuild_shift_change: float = tuned(
-        0.2, "time", "So does this relative change of the time step."
+        0.2, "time", "This relative change of the time step outdates the preconditioner."
     )
 
     # Newton's method, with pseudo-transient continuation

@@ -272,7 +272,7 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
             )
         functions["shear_integrals"] = spaces.on_facets(run.averages.integrals)
         times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
-        memory = RestartData(run.name, times, outlets, run.rate, run.averages.since)
+        memory = RestartData(run.name, times, outlets, run.rate, run.averages.since, run.capacitors)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
     results = Results(flow.report, *numbers, memory)
     header = flowfile.Header(names_of(flow.mesh), results, run.rows() if run else None)
@@ -287,9 +287,9 @@ def with_step(
     old = shear if old_shear is None else old_shear
     averages = earlier.averages.after(earlier.levels[0].time, level.time, old, shear)
     totals = (earlier.totals, row_of(level.time, flow._pieces)[None])
-    return replace(
-        flow, _run=Run(earlier.name, (level, *earlier.levels[:2]), rate, averages, totals)
-    )
+    levels = (level, *earlier.levels[:2])
+    run = replace(earlier, levels=levels, rate=rate, averages=averages, totals=totals)
+    return replace(flow, _run=run)
 
 
 def run_of(flow: Flow) -> Run | None:

@@ -18,6 +18,7 @@ class Run:
         levels: the last three at most, the newest first.
         rate: the greatest typical shear rate so far, for a law.
         totals: a pair of the earlier totals, or None, and of some rows as `History` takes them.
+        capacitors: the keys of the outlets that are Windkessels, or None if a file does not say.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Run:
     rate: float
     averages: Averages
     totals: Any = None
+    capacitors: tuple[str, ...] | None = None
 
     def rows(self) -> np.ndarray:
         blocks = []

@@ -115,7 +115,9 @@ class _Restorer:
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
             levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
             averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))
-            run = Run(memory.name, levels, memory.rate, averages, (None, self.history))
+            run = Run(
+                memory.name, levels, memory.rate, averages, (None, self.history), memory.capacitors
+            )
         return Flow(
             **fields,
             vorticity=vorticity,

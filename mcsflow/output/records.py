@@ -67,6 +67,7 @@ class RestartData:
     outlets: tuple[dict[str, tuple[float, float]], ...]
     rate: float
     averaged_since: float
+    capacitors: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The state from which a run starts."""
 
+import math
 import uuid
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -42,23 +44,32 @@ def first_run(problem: DiscreteProblem, initial: Any, average_from: float | None
             f"The initial flow's mesh has other boundaries, {initial.boundaries}, than this one: "
             "load the mesh with the same tags, or start afresh."
         )
-    levels = tuple(_with_outlets(level, outlets) for level in run.levels)
+    charged = list(run.levels[0].outlets) if run.capacitors is None else run.capacitors
+    levels = tuple(_with_outlets(level, outlets, charged) for level in run.levels)
     averages = run.averages
     now = levels[0].time
-    if average_from is not None and average_from != averages.since:
+    if average_from is not None and not _is_same_time(average_from, averages.since):
+        if _is_same_time(average_from, now):
+            average_from = now
         if average_from < now:
             raise InputError(
                 f"average_from is {average_from:g}, and the run goes on from {now:g} with averages "
                 f"from {averages.since:g}: give that time or a later one than now, or leave it out."
             )
         averages = Averages(average_from, nothing)
-    return replace(run, levels=levels, averages=averages)
+    return replace(run, levels=levels, averages=averages, capacitors=outlets.with_capacitors)
 
 
-def _with_outlets(level: TimeLevel, outlets: Outlets) -> TimeLevel:
-    """An outlet that is new to the run gets its pressures of the start."""
+def _is_same_time(first: float, second: float) -> bool:
+    """Whether they differ only as a sum of steps does from its decimal value."""
+    return math.isclose(first, second, rel_tol=1e-12)
+
+
+def _with_outlets(level: TimeLevel, outlets: Outlets, charged: Collection[str]) -> TimeLevel:
+    """The level with the pressures of the start at each outlet, unless its capacitor is charged."""
     fresh = zip(outlets.keys, outlets.at_start(level.unknowns).tolist(), strict=True)
-    return replace(level, outlets={key: level.outlets.get(key, pair) for key, pair in fresh})
+    pressures = {key: level.outlets[key] if key in charged else pair for key, pair in fresh}
+    return replace(level, outlets=pressures)
 
 
 def _unknowns(problem: DiscreteProblem, initial: Any) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 In a short step the wind is extrapolated, which makes the step linear. In a long one that would
 create no energy either, but can make a stable flow oscillate. So there the wind is the new flow
-itself, unless Newton's method fails to find it.
+itself. A step is long if the Courant number of the old flow or of the new one says so.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,7 @@ from mcsflow.physics.state import State
 from mcsflow.physics.time_step import TimeLevel, TimeStep
 from mcsflow.solvers.convergence import Goal, Solution, converge
 from mcsflow.solvers.initial_guess import creeping_flow
+from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.task import Task
@@ -113,24 +115,47 @@ def advance(
     step = equations.step
     assert step is not None and step.wind is not None
 
-    def solved(equations: FlowEquations, rebuild: bool) -> Solution:
+    def solved(equations: FlowEquations, start: State, rebuild: bool) -> Solution:
         goal = tolerances.goal(equations, past.is_first)
         return converge(equations, solver, start, goal, task, rebuild)
+
+    def is_long(wind: np.ndarray) -> bool:
+        return equations.convects and _is_long(equations.problem.topology, wind, past.length)
 
     try:
         if equations.shear_rate is not None and not task.comm.allreduce(start.kinematic.any()):
             equations, start = creeping_flow(equations, solver, start, task)
             rebuild = False
-        topology = equations.problem.topology
-        if equations.convects and _is_long(topology, step.wind, past.length):
-            implicit = solved(replace(equations, step=replace(step, wind=None)), rebuild)
-            if implicit.reason is None or task.interrupted():
-                return implicit
+        extrapolated = None
+        if not is_long(step.wind):
+            extrapolated = solved(equations, start, rebuild)
+            if extrapolated.reason or not is_long(equations.with_bcs(extrapolated.state)):
+                return extrapolated
+            start = extrapolated.state  # The flow has become fast within the step.
             rebuild = True
-        return solved(equations, rebuild)
+        implicit = solved(replace(equations, step=replace(step, wind=None)), start, rebuild)
+        if implicit.reason is None or task.interrupted():
+            return implicit
+        return _fallback(extrapolated or solved(equations, start, True), implicit, task)
     except ConvergenceError as error:
         message = f"The step to the time {step.time:g} failed: try a shorter dt. {error}"
         raise ConvergenceError(message, error.reason, error.history) from error
+
+
+def _fallback(extrapolated: Solution, failed: Solution, task: Task) -> Solution:
+    """The step with the extrapolated wind, with a warning and with the iterations of both."""
+    step = failed.linearisation.equations.step
+    assert step is not None
+    if task.comm.rank == 0 and extrapolated.reason is None:
+        warnings.warn(
+            f"In the step to the time {step.time:g}, Newton's method stopped with {failed.reason}. "
+            "The step was taken with an extrapolated wind instead, which is inaccurate in so long "
+            "a step: take a shorter dt.",
+            stacklevel=2,
+        )
+    newton = failed.convergence.newton_iterations + extrapolated.convergence.newton_iterations
+    convergence = Convergence(task.iterations, extrapolated.convergence.residuals, newton)
+    return replace(extrapolated, convergence=convergence)
 
 
 def _is_long(topology: Topology, wind: np.ndarray, length: float) -> bool:

@@ -1,5 +1,6 @@
 """From a start to a state whose residual is small, by one linear solve or by Newton's method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mcsflow.common.settings import Configuration
@@ -34,7 +35,9 @@ class Solution:
 class Goal:
     """The residual must fall to `rtol` times the forces, or to `reduction` times the start's.
 
-    The step that `is_first` in a run has no predictor, so its residual is the step's whole change.
+    After a jump in the data, the start's residual can be far larger than any force of the result.
+    Then those forces take its place. The step that `is_first` in a run has no predictor, so its
+    residual is the step's whole change.
     """
 
     rtol: float
@@ -66,7 +69,8 @@ def converge(
         reduction = min(reduction, TUNING.first_step_rtol * first / (norm.goal(iterate, 1) or 1))
 
     def atol(iterate: Iterate) -> float:
-        return max(reduction * first, norm.goal(iterate, goal.rtol))
+        forces, round_off = norm.sizes(iterate)
+        return max(reduction * min(first, forces or first), goal.rtol * forces, round_off)
 
     state = iterate.state
     residuals: tuple[float, ...] = (0.0,)
@@ -80,11 +84,8 @@ def converge(
         newton_iterations = len(residuals) - 1
         reason = result.reason
         cause = result.cause
-    elif first > (wanted := atol(iterate)):
-        jacobian = iterate.linearisation.picard
-        update, convergence = solver.solve(jacobian, iterate.residual.values, wanted / first, task)
-        state = state - update
-        residuals = convergence.residuals
+    else:
+        state, residuals = _correct(iterate, solver, norm, atol, task)
 
     if not linear.is_ready and cause:  # The last set-up has failed, so nothing can project.
         raise cause
@@ -94,3 +95,28 @@ def converge(
     convergence = Convergence(task.iterations, residuals, newton_iterations)
     configuration = linear.set_up.config.report
     return Solution(state, iterate.linearisation, convergence, configuration, reason, cause)
+
+
+def _correct(
+    iterate: Iterate,
+    solver: LaggedSolver,
+    norm: ResidualNorm,
+    atol: Callable[[Iterate], float],
+    task: Task,
+) -> tuple[State, tuple[float, ...]]:
+    """Solve linear equations, and again if the result's own goal turns out to be much lower."""
+    linearisation = iterate.linearisation
+    first = size = norm(iterate.residual.values)
+    wanted = atol(iterate)
+    residuals: list[float] = []
+    while size > wanted:
+        values = iterate.residual.values
+        update, convergence = solver.solve(linearisation.picard, values, wanted / size, task)
+        residuals[-1:] = [residual * size / first for residual in convergence.residuals]
+        state = iterate.state - update
+        iterate = Iterate(state, linearisation, linearisation.residual(state))
+        reached = wanted
+        wanted = atol(iterate)
+        # Each pass must gain a factor of 2, so the passes end at round-off at the latest.
+        size = norm(iterate.residual.values) if wanted < reached / 2 else 0.0
+    return iterate.state, tuple(residuals) or (0.0,)

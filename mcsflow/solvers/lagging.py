@@ -8,6 +8,7 @@ from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.state import State
 from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.linear import SaddlePointSolver
+from mcsflow.solvers.staleness import RowSizes
 from mcsflow.solvers.task import Task
 
 
@@ -21,13 +22,20 @@ class LaggedSolver:
         self.linear = linear
         self._needs_setup = True
         self._is_fresh = False
+        self._row_sizes: RowSizes | None = None
         self._iterations_per_decade = 0.0  # of the preconditioner when it was fresh
         self._excess_iterations = 0.0  # of all solves since then
 
     def prepare(self, jacobian: Jacobian, task: Task, rebuild: bool = False) -> None:
-        """Rebuild the preconditioner for this matrix, if told to or if that is due."""
-        if rebuild or self._needs_setup or not self.linear.is_ready:
+        """Rebuild the preconditioner for this matrix, if told to or if that is due.
+
+        It is due as well if the matrix has left the scales in which its residual is measured.
+        """
+        is_due = rebuild or self._needs_setup or not self.linear.is_ready
+        if is_due or self._row_sizes is None or self._row_sizes.differ_in(jacobian.block):
+            self._row_sizes = None
             self.linear.prepare(jacobian, task, inexact=True)
+            self._row_sizes = RowSizes(self.linear.set_up.system.block, jacobian.block)
             self._needs_setup = False
             self._is_fresh = True
             self._excess_iterations = 0.0

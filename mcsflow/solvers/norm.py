@@ -58,10 +58,10 @@ class ResidualNorm:
     def __call__(self, residual: State) -> float:
         return self.vector(residual, is_residual=True).norm()
 
-    def goal(self, iterate: Iterate, rtol: float) -> float:
-        """`rtol` times the size of the forces that the flow meets, or what round-off allows.
+    def sizes(self, iterate: Iterate) -> tuple[float, float]:
+        """The size of the forces that the flow meets, and the least residual that round-off allows.
 
-        The pressure is not among those, so a gradient in the load does not loosen the goal.
+        The pressure is not among those forces, so a gradient in the load does not loosen a goal.
         """
         equations = self.equations
         dofs = equations.problem.dofs
@@ -80,7 +80,12 @@ class ResidualNorm:
         ]
         squares = [np.vdot(part, part) for part in [f * scale for f in forces] + others]
         sizes = np.sqrt(self.comm.allreduce(np.array(squares)))
-        return float(max(rtol * sizes[: len(forces)].max(), RELIABLE_RESIDUAL * sizes.max()))
+        return float(sizes[: len(forces)].max()), float(RELIABLE_RESIDUAL * sizes.max())
+
+    def goal(self, iterate: Iterate, rtol: float) -> float:
+        """`rtol` times the forces, or what round-off allows."""
+        forces, round_off = self.sizes(iterate)
+        return max(rtol * forces, round_off)
 
     def vector(self, state: State, is_residual: bool = False) -> PETSc.Vec:
         """Scaled unknowns, or a scaled residual. Rank 0 has the outlets' entries."""
