@@ -169,7 +169,7 @@ def refill(level: int) -> Row:
         first = solver.solve().report
         viscosity.interpolate(1 + 3 * x[1] * x[2])
         flow = solver.solve()
-    fields = flow.velocity, flow.pressure, flow.viscosity
+    fields = flow.velocity, flow.pressure, flow.viscosity, flow.vorticity
     dofs = LowestOrder(model_of(problem).topology)
     return {
         "first": first.phases["set-up"],

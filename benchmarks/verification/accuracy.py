@@ -2,17 +2,23 @@
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
+from itertools import product
 
 import _paths  # noqa: F401
 import cases
+import estimate_cases
 import firedrake as fd
 import study
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from study import Row, column, select
 from ufl.core.expr import Expr
 
 import mcsflow as mf
 from mcsflow.output.figures import new_figure
+
+METHODS = ("mcs", "hdg")
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
@@ -29,10 +35,30 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     ]:
         for size in sizes[: 1 if arguments.quick else None]:
             yield from _rows(name, *make(size))
+    for order in (1,) if arguments.quick else (1, 2):
+        yield from _with_inertia(order, arguments.quick)
+
+
+def _with_inertia(order: int, quick: bool) -> Iterator[Row]:
+    """Yield the estimate and the true error of each flow, as its parameter makes it harder."""
+    size = {1: 0.22, 2: 0.3}[order]
+    pressed = {1: (1, 100, 300, 1000), 2: (1, 100, 300)}[order]
+    for name, solve, mesh, parameters in [
+        ("pipe between pressures", estimate_cases.poiseuille, size, pressed),
+        ("fed pipe", partial(estimate_cases.poiseuille, fed=True), size, (1, 100, 300, 1000)),
+        ("Ethier-Steinman", estimate_cases.ethier_steinman, 5 - order, (0.5, 1e-2, 1e-3)),
+        ("started channel", estimate_cases.started_channel, 3, (0.3, 0.1, 0.03, 0.01)),
+        ("Womersley", estimate_cases.womersley, size, (4, 12, 40)),
+    ]:
+        for method, parameter in product(METHODS, parameters[: 1 if quick else None]):
+            flow, error = solve(mesh, parameter, method, order)
+            row = {"case": name, "order": order, "method": method, "parameter": parameter}
+            row |= {"cells": flow.report.cells, "energy_error": error}
+            yield row | {"effectivity": flow.error_estimate / error}
 
 
 def _rows(name: str, problem: mf.StokesProblem, velocity: Expr, flux: float = 0) -> Iterator[Row]:
-    for method in ("mcs", "hdg"):
+    for method in METHODS:
         flow = mf.solve(problem, method)
         error, size, divergence = (
             fd.assemble(u**2 * fd.dx(degree=4)) ** 0.5
@@ -48,8 +74,10 @@ def _rows(name: str, problem: mf.StokesProblem, velocity: Expr, flux: float = 0)
 
 
 def draw(rows: list[Row]) -> Figure:
-    figure = new_figure(9, 3.8)
-    errors, estimates = figure.subplots(1, 2)
+    figure = new_figure(14, 3.8)
+    errors, estimates, inertial = figure.subplots(1, 3)
+    _draw_with_inertia(inertial, [row for row in rows if "parameter" in row])
+    rows = [row for row in rows if "parameter" not in row]
     for i, name in enumerate(dict.fromkeys(column(rows, "case"))):
         for method, style in [("mcs", "o-"), ("hdg", "x:")]:
             line = select(rows, case=name, method=method)
@@ -63,6 +91,21 @@ def draw(rows: list[Row]) -> Figure:
     estimates.legend(fontsize="small")
     figure.suptitle("MCS solid, HDG dotted")
     return figure
+
+
+def _draw_with_inertia(ax: Axes, rows: list[Row]) -> None:
+    for i, name in enumerate(dict.fromkeys(column(rows, "case"))):
+        for order, (method, style) in product((1, 2), [("mcs", "o-"), ("hdg", "x:")]):
+            line = select(rows, case=name, method=method, order=order)
+            look = {"color": f"C{i}", "label": name if (method, order) == ("mcs", 1) else None}
+            look |= {"fillstyle": "full" if order == 1 else "none"}
+            ax.loglog(column(line, "energy_error"), column(line, "effectivity"), style, **look)
+    ax.axhspan(1 / 3, 3, color="0.93", zorder=0)
+    ax.set(xlabel="true error", ylabel="estimated over true error", ylim=(0.2, 5))
+    ax.set_yticks([1 / 3, 1, 3], ["1/3", "1", "3"])
+    ax.set_yticks([], minor=True)
+    ax.set_title("With inertia; order 2 hollow")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def main(argv: list[str] | None = None) -> list[Row]:

@@ -15,6 +15,7 @@ import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from mcsflow.discretisation.jumps import JumpSquares
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.positive_fields import PositiveField
 from mcsflow.discretisation.spaces import Spaces
@@ -253,8 +254,8 @@ class FacetDofs(ABC):
     @abstractmethod
     def jump_squares(
         self, velocity: fd.Function, viscosity: fd.Function, u_hat: fd.Function | None
-    ) -> np.ndarray:
-        """The error estimate's η_F² on each owned facet, as `jumps.py` defines it."""
+    ) -> JumpSquares:
+        """What the error estimate is made of, as `jumps.py` defines it. Collective."""
 
     # Coarse spaces
 

@@ -119,7 +119,7 @@ class LowestOrder(FacetDofs):
 
     def jump_squares(
         self, velocity: fd.Function, viscosity: fd.Function, u_hat: fd.Function | None
-    ) -> np.ndarray:
+    ) -> jumps.JumpSquares:
         return jumps.of_linear_velocity(self.topology, velocity, viscosity, u_hat)
 
     def facet_fields(self, facets: np.ndarray) -> p1.LinearFields:

@@ -224,8 +224,8 @@ class SecondOrder(FacetDofs):
 
     def jump_squares(
         self, velocity: fd.Function, viscosity: fd.Function, u_hat: fd.Function | None
-    ) -> np.ndarray:
-        return jumps.of_quadratic_velocity(self.topology, velocity, viscosity)
+    ) -> jumps.JumpSquares:
+        return jumps.of_quadratic_velocity(self.topology, self.spaces, velocity, viscosity, u_hat)
 
     def sliding_speeds(self, x: np.ndarray, facets: np.ndarray | slice = slice(None)) -> np.ndarray:
         edges = self._edges(facets)

@@ -7,12 +7,12 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.discretisation import kernels, method
+from mcsflow.discretisation import kernels, method, penalties
 from mcsflow.discretisation.interpolation import marker
 from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.positive_fields import positive_field
 from mcsflow.discretisation.spaces import filled
-from mcsflow.flows.estimate import error_indicator
+from mcsflow.flows.estimate import Inertia, error_indicator
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.reynolds import speed_and_length
 from mcsflow.flows.totals import boundary_friction, boundary_pieces, facet_loads
@@ -98,7 +98,9 @@ def _flow(solution: Solution, solver: str, time: float) -> Flow:
     velocity = filled(dofs.spaces.velocity, state.dat[0].data_ro, "velocity")
     viscosity = positive_field(dofs.spaces, data.nu.samples / 2).as_function("viscosity")
     u_hat = state.subfunctions[1]
-    indicator, estimate = error_indicator(dofs, velocity, pressure, viscosity, dissipation, u_hat)
+    fields = (velocity, pressure, viscosity, cells.vorticity)
+    inertia = _inertia(linearisation, x, time)
+    indicator, estimate = error_indicator(dofs, *fields, dissipation, u_hat, inertia)
     return Flow(
         velocity=velocity,
         pressure=pressure,
@@ -136,6 +138,23 @@ def _reactions(linearisation: Linearisation, x: np.ndarray) -> tuple[np.ndarray,
 
 def _has_inertia(linearisation: Linearisation) -> bool:
     return any(term.role in INERTIAL for term in linearisation.terms)
+
+
+def _inertia(linearisation: Linearisation, x: np.ndarray, time: float) -> Inertia | None:
+    """What the error estimate must know of a flow with inertia, or None if it has none."""
+    if not _has_inertia(linearisation):
+        return None
+    data = linearisation.data
+    block = linearisation.block
+    friction = 0.0
+    for term, summand in zip(linearisation.terms, block.summands, strict=True):
+        if term.role is Role.FRICTION and term.name != penalties.NAME:
+            forces = linearisation.factor * block.with_summands([summand]).product(x)
+            if term.load is not None:
+                forces -= term.load[0]
+            friction += float(np.vdot(x, forces))
+    friction = data.dofs.comm.allreduce(friction)
+    return Inertia(data.materials.density, data.model.convects, time, friction)
 
 
 def _report(

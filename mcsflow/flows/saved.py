@@ -95,8 +95,8 @@ class _Restorer:
             "velocity": self.function("velocity", spaces.velocity),
             "pressure": self.function("pressure", spaces.pressure),
             "viscosity": self.function("viscosity", spaces.pressure),
+            "vorticity": self.function("vorticity", spaces.vorticity),
         }
-        vorticity = self.function("vorticity", spaces.vorticity)
         if (estimate := results.error_estimate) is None:
             indicator, estimate = error_indicator(dofs, dissipation=results.dissipation, **fields)
         else:
@@ -111,7 +111,8 @@ class _Restorer:
             u_hat = None
         run = None
         if (memory := results.run) and u_hat is not None:
-            newest = dofs.join(fields["velocity"].dat.data_ro, hats, vorticity.dat.data_ro)
+            velocity, vorticity = (fields[name].dat.data_ro for name in ("velocity", "vorticity"))
+            newest = dofs.join(velocity, hats, vorticity)
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
             levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
             averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))
@@ -120,7 +121,6 @@ class _Restorer:
             )
         return Flow(
             **fields,
-            vorticity=vorticity,
             dissipation=results.dissipation,
             error_indicator=indicator,
             error_estimate=estimate,

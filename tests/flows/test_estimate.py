@@ -1,12 +1,16 @@
 """The error estimate, against true errors and against its definition."""
 
 import cases
+import estimate_cases
 import firedrake as fd
+import fluids
 import numpy as np
 import pytest
 from samples import SIDES, both_methods, distorted_cube, every_condition, layered_cube
 
 import mcsflow as mf
+
+PLATES = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
 
 
 @both_methods
@@ -36,6 +40,90 @@ def test_the_indicator_is_that_of_the_form():
     assert flow.error_estimate**2 == pytest.approx(
         mesh.comm.allreduce(expected @ expected), rel=1e-6
     )
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("solve", "size", "parameter", "order"),
+    [
+        (estimate_cases.poiseuille, 0.22, 1, 1),
+        (estimate_cases.ethier_steinman, 3, 1e-5, 1),
+        (estimate_cases.womersley, 0.22, 12, 1),
+        (estimate_cases.started_channel, 3, 0.1, 1),
+        (estimate_cases.started_channel, 3, 0.01, 1),
+        (estimate_cases.started_channel, 2, 0.3, 2),
+        (estimate_cases.started_channel, 2, 0.01, 2),
+    ],
+)
+def test_with_inertia_the_estimate_is_within_a_factor_of_3(method, solve, size, parameter, order):
+    flow, error = solve(size, parameter, method, order)
+    assert 1 / 3 < flow.error_estimate / error < 3
+
+
+@both_methods
+def test_the_estimate_sees_what_upwinding_takes_from_a_pipe(method):
+    flow, error = estimate_cases.poiseuille(0.22, 1000, method, 1)
+    assert 2 / 3 < flow.error_estimate / error < 3 / 2
+
+
+@pytest.mark.parallel(2)
+def test_with_inertia_the_estimate_is_that_of_the_forms():
+    check_against_forms(order=1, a=1 / 4, b=1 / 6, c=3)
+    check_against_forms(order=2, a=1, b=1 / 20, c=1)
+
+
+def check_against_forms(order, a, b, c):
+    mesh, density, drag, time = distorted_cube(2), 2, 0.3, 0.2
+    _, y, z = fd.SpatialCoordinate(mesh)
+    problem = mf.NavierStokesProblem(mesh, 0.05, None, PLATES, drag=drag, density=density)
+    start = fd.as_vector([y * z * (1 - z), 0, 0])
+    *_, flow = mf.evolve(problem, "hdg", dt=0.1, until=time, initial=start, order=order)
+
+    u, nu, n = flow.velocity, 0.1, fd.FacetNormal(mesh)
+    spaces = mf.parts.Spaces(mesh, order)
+    test = fd.TestFunction(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+
+    def inner(value):
+        return fd.assemble(value * test("+") * fd.dS(degree=4)).dat.data_ro
+
+    def outer(value):
+        return fd.assemble(value * test * fd.ds(degree=4)).dat.data_ro
+
+    area = inner(1) + outer(1)
+    height = 3 * (inner(fd.avg(fd.CellVolume(mesh))) + outer(fd.CellVolume(mesh))) / area**2
+    traction = fd.jump(nu * fd.sym(fd.grad(u)), n)
+    shear = inner(traction**2 - fd.dot(traction, n("+")) ** 2)
+    slip = spaces.tangents * (spaces.components(u) - flow._facet_velocity)
+    jumps = inner(fd.jump(u) ** 2)
+    wall_jumps = sum(outer(part) ** 2 for part in slip) / area
+    viscous = a * nu / height * (jumps + wall_jumps) + b * height / nu * shear
+    upwind = c / 2 * density * np.sqrt(inner(fd.dot(u, n)("+") ** 2) / area) * jumps
+    viscous, upwind = (mesh.comm.allreduce(part.sum()) for part in (viscous, upwind))
+    speed = fd.assemble(u**2 * fd.dx)
+    floor = 0.1**2 * nu * speed / 3
+    power = fd.assemble(nu * fd.sym(fd.grad(u)) ** 2 * fd.dx) + drag * speed + floor
+    share = 1 / (1 + density * speed / 2 / (time * (power + viscous)))
+    error = viscous + share * upwind
+    assert flow.error_estimate**2 == pytest.approx(error / (power + error), rel=1e-6)
+
+
+@both_methods
+def test_a_rigid_rotation_on_curved_cells_has_the_error_of_its_gradient(method):
+    mesh = cases.annulus_mesh(0.3, curved=True)
+    x, y, _ = fd.SpatialCoordinate(mesh)
+    u = fd.as_vector([-y, x, 0])
+    sides = {"inner": mf.Velocity(u), ("outer", "ends"): mf.Slip()}
+    flow = mf.solve(mf.StokesProblem(mesh, boundaries=sides), method, order=2)
+    error = fluids.relative_error(fd.grad(flow.velocity), fd.grad(u))
+    assert error < 0.01
+    assert 1 / 3 < flow.error_estimate / error < 3
+
+
+def test_a_plug_between_slip_walls_is_resolved():
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), SIDES[2:]: mf.Slip()}
+    problem = mf.StokesProblem(fd.UnitCubeMesh(3, 3, 3), 1e-6, None, sides)
+    *_, flow = mf.evolve(problem, dt=0.1, until=0.6)
+    assert flow.error_estimate < 0.05
 
 
 def test_an_exact_flow_has_no_estimated_error():

@@ -8,8 +8,10 @@ typedef struct {
 } Cells;
 
 /* Add each cell's side of the jumps on its facets, along the two tangents: of u at the three
- * corners, and of nu eps(u) n. `normal` has the three unknowns of u.n on each facet. */
-void add_jumps(const Cells *cells, const double (*normal)[3], double (*jumps)[4][2]) {
+ * corners, and of nu eps(u) n. `normal` has the three unknowns of u.n on each facet. Each
+ * cell's means of |eps(u)|^2 and of |u|^2 go to `squares`. */
+void add_jumps(const Cells *cells, const double (*normal)[3], double (*jumps)[4][2],
+               double (*squares)[2]) {
   BATCHES(first, cells->count) {
     int64_t c[LANES];
     real vertex[4][3], x[4][6] = {0}, u[4][3];
@@ -20,6 +22,20 @@ void add_jumps(const Cells *cells, const double (*normal)[3], double (*jumps)[4]
     cell_geometry(vertex, zero, zero, &t);
     velocity_at_vertices(&t, x, u);
     const real nu = GATHER(l, cells->nu[c[l]]);
+    real of_strain = zero, of_speed = zero, moment[3];
+    FOR(d, 3) FOR(e, 3) {
+      real strain = zero;
+      FOR(a, 4) strain += (u[a][d] * t.g[a][e] + u[a][e] * t.g[a][d]) / 2;
+      of_strain += strain * strain;
+    }
+    FOR(a, 4) {
+      first_moment(u, a, moment);
+      of_speed += dot(u[a], moment);
+    }
+    LIVE_LANES(l, first, cells->count) {
+      squares[c[l]][0] = of_strain[l];
+      squares[c[l]][1] = of_speed[l];
+    }
     FOR(i, 4) FOR(k, 2) {
       const real *tangent = t.facet[i].tangent[k];
       real n[3], along[4], shear = zero;
