@@ -1,0 +1,41 @@
+"""The warning that a flow is plainly unresolved."""
+
+import warnings
+
+from mcsflow.flows.flow import Flow
+
+# From this error estimate on, the jumps of a flow with inertia hold about twice the energy of its
+# cells. Wall layers much thinner than the cells exceed it. A lid-driven cube at Re 100, whose edges
+# no mesh resolves, stays below it from three boxes a side on.
+UNRESOLVED = 0.8
+
+
+def warn_if_unresolved(flow: Flow, stacklevel: int = 3) -> bool:
+    """Warn on rank 0 if the flow is plainly unresolved, and tell every rank whether it is."""
+    is_unresolved = flow.error_estimate > UNRESOLVED
+    if is_unresolved and flow.mesh.comm.rank == 0:
+        when = f" at the time {flow.time:g}" if flow.time else ""
+        warnings.warn(
+            f"The mesh does not resolve the flow{when}: its estimated error is "
+            f"{flow.error_estimate:.0%}. Refine the mesh where the field error_indicator is large.",
+            stacklevel=stacklevel,
+        )
+    return is_unresolved
+
+
+class ResolutionWatch:
+    """Warns of the first unresolved flow in the second half of a run that ends at `until`.
+
+    The first half is exempt, since a start from rest has wall layers that are thinner than any
+    cell, and they grow.
+    """
+
+    def __init__(self, until: float) -> None:
+        self.since = until / 2
+        self.has_warned = False
+
+    def check(self, flow: Flow) -> Flow:
+        """Return the flow, after the warning if that is due."""
+        if flow.time > self.since and not self.has_warned:
+            self.has_warned = warn_if_unresolved(flow, stacklevel=4)
+        return flow
