@@ -13,6 +13,7 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.method import Definition
 from mcsflow.flows.flow import Flow
+from mcsflow.flows.resolution import ResolutionWatch
 from mcsflow.flows.saved import transferred
 from mcsflow.problems.conditions import Inflow
 from mcsflow.problems.problem import StokesProblem, model_of
@@ -87,7 +88,9 @@ def evolve(
     tolerances = StepTolerances.of(settings.options, is_default=rtol is None)
     last = initial if isinstance(initial, Flow) else None
     stepper = Stepper(problem, settings, workspace, tolerances, time, run, last)
-    return (stepper.step(start + k * dt if k < count else until) for k in range(1, count + 1))
+    times = (start + k * dt if k < count else until for k in range(1, count + 1))
+    watch = ResolutionWatch(until)
+    return (watch.check(stepper.step(moment)) for moment in times)
 
 
 def _is_clock(time: Any) -> bool:

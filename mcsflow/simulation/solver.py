@@ -14,6 +14,7 @@ from mcsflow.common.interrupts import Interrupts
 from mcsflow.discretisation.method import Definition
 from mcsflow.flows.flow import Flow, unknowns_of
 from mcsflow.flows.postprocess import flow_of, timed
+from mcsflow.flows.resolution import warn_if_unresolved
 from mcsflow.meshes.cellwise import cell_values
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.equations import FlowEquations
@@ -94,6 +95,7 @@ class FlowSolver:
             collect(comm)
             interrupts.check()
         tape.record(solution.linearisation)
+        warn_if_unresolved(flow)
         return timed(flow, task.phases)
 
     def _read(self, model: Model, task: Task) -> tuple[Workspace, FlowEquations]:
