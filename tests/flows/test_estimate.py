@@ -10,6 +10,8 @@ from samples import SIDES, both_methods, distorted_cube, every_condition, layere
 
 import mcsflow as mf
 
+must_not_warn = pytest.mark.filterwarnings("error:The mesh does not resolve")
+may_warn = pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 PLATES = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
 
 
@@ -42,6 +44,7 @@ def test_the_indicator_is_that_of_the_form():
     )
 
 
+@may_warn
 @both_methods
 @pytest.mark.parametrize(
     ("solve", "size", "parameter", "order"),
@@ -67,6 +70,7 @@ def test_the_estimate_sees_what_upwinding_takes_from_a_pipe(method):
 
 
 @pytest.mark.parallel(2)
+@may_warn
 def test_with_inertia_the_estimate_is_that_of_the_forms():
     check_against_forms(order=1, a=1 / 4, b=1 / 6, c=3)
     check_against_forms(order=2, a=1, b=1 / 20, c=1)
@@ -119,6 +123,24 @@ def test_a_rigid_rotation_on_curved_cells_has_the_error_of_its_gradient(method):
     assert 1 / 3 < flow.error_estimate / error < 3
 
 
+@must_not_warn
+def test_a_run_warns_once_of_unresolved_walls_and_not_of_its_start():
+    mesh = fd.UnitCubeMesh(3, 3, 3)
+    with pytest.warns(UserWarning, match="does not resolve the flow at the time 0.6:") as warned:
+        list(mf.evolve(mf.StokesProblem(mesh, 1e-6, None, PLATES), dt=0.1, until=1))
+    assert len(warned) == 1
+    first, *_ = mf.evolve(mf.StokesProblem(mesh, 0.01, None, PLATES), dt=0.05, until=1)
+    assert first.error_estimate > 0.8
+
+
+@must_not_warn
+def test_a_steady_flow_warns_if_it_is_plainly_unresolved():
+    mf.solve(fluids.cavity(4, 100))
+    with pytest.warns(UserWarning, match=r"does not resolve the flow: its estimated error is 9\d%"):
+        mf.solve(fluids.cavity(3, 1000))
+
+
+@must_not_warn
 def test_a_plug_between_slip_walls_is_resolved():
     sides = {1: mf.Pressure(1), 2: mf.Pressure(0), SIDES[2:]: mf.Slip()}
     problem = mf.StokesProblem(fd.UnitCubeMesh(3, 3, 3), 1e-6, None, sides)
@@ -126,6 +148,7 @@ def test_a_plug_between_slip_walls_is_resolved():
     assert flow.error_estimate < 0.05
 
 
+@must_not_warn
 def test_an_exact_flow_has_no_estimated_error():
     mesh = layered_cube()
     x, y, z = fd.SpatialCoordinate(mesh)
