@@ -4,10 +4,10 @@ import warnings
 
 from mcsflow.flows.flow import Flow
 
-# From this error estimate on, the jumps of a flow with inertia hold about twice the energy of its
-# cells. Wall layers much thinner than the cells exceed it. A lid-driven cube at Re 100, whose edges
-# no mesh resolves, stays below it from three boxes a side on.
-UNRESOLVED = 0.8
+# From this estimate on, the error of a flow with inertia is twice the strain that its cells hold.
+# Wall layers much thinner than the cells exceed it. Coarse but usable meshes stay below it, such as
+# a lid-driven cube at Re 100, whose edges no mesh resolves.
+UNRESOLVED = 0.9
 
 
 def warn_if_unresolved(flow: Flow, stacklevel: int = 3) -> bool:

@@ -130,7 +130,7 @@ def test_a_run_warns_once_of_unresolved_walls_and_not_of_its_start():
         list(mf.evolve(mf.StokesProblem(mesh, 1e-6, None, PLATES), dt=0.1, until=1))
     assert len(warned) == 1
     first, *_ = mf.evolve(mf.StokesProblem(mesh, 0.01, None, PLATES), dt=0.05, until=1)
-    assert first.error_estimate > 0.8
+    assert first.error_estimate > 0.9
 
 
 @must_not_warn
