@@ -1,12 +1,12 @@
 """Checks that mcsflow can work with the Firedrake and PETSc that are installed."""
 
-import warnings
 from importlib import metadata
 
 import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import warn
 
 TESTED = "2026.10"  # the release of Firedrake, with any patch number
 
@@ -27,8 +27,9 @@ def warn_if_untested() -> None:
         found = metadata.version("firedrake")
     except metadata.PackageNotFoundError:
         found = "of an unknown version"
-    if MPI.COMM_WORLD.rank == 0 and (not f"{found}.".startswith(f"{TESTED}.") or "dev" in found):
-        warnings.warn(
+    if not f"{found}.".startswith(f"{TESTED}.") or "dev" in found:
+        warn(
+            MPI.COMM_WORLD,
             f"This is Firedrake {found}, and mcsflow has been tested with {TESTED} only. It relies "
             "on some of Firedrake's internals: run its tests, or at least `mcsflow paper`, before "
             "you trust it. Without an active Firedrake, ./run builds the tested one.",

@@ -1,7 +1,8 @@
 """Collective helpers, with which all ranks act on a result or an error that one rank finds."""
 
+import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -25,6 +26,12 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     if shared is not None:
         raise failure or shared
     return result
+
+
+def warn(comm: MPI.Comm, message: str, stacklevel: int = 1) -> None:
+    """Show a warning on rank 0 alone. A filter that makes it an error raises it on all ranks."""
+    with warnings.catch_warnings(record=True) if comm.rank else nullcontext():
+        warnings.warn(message, stacklevel=stacklevel + 1)
 
 
 class OnRoot(Generic[T]):

@@ -1,7 +1,6 @@
 """The warning that a flow is plainly unresolved."""
 
-import warnings
-
+from mcsflow.common.parallel import warn
 from mcsflow.flows.flow import Flow
 
 # From this estimate on, the error of a flow with inertia is twice the strain that its cells hold.
@@ -11,11 +10,12 @@ UNRESOLVED = 0.9
 
 
 def warn_if_unresolved(flow: Flow, stacklevel: int = 3) -> bool:
-    """Warn on rank 0 if the flow is plainly unresolved, and tell every rank whether it is."""
+    """Warn if the flow is plainly unresolved, and return whether it is."""
     is_unresolved = flow.error_estimate > UNRESOLVED
-    if is_unresolved and flow.mesh.comm.rank == 0:
+    if is_unresolved:
         when = f" at the time {flow.time:g}" if flow.time else ""
-        warnings.warn(
+        warn(
+            flow.mesh.comm,
             f"The mesh does not resolve the flow{when}: its estimated error is "
             f"{flow.error_estimate:.0%}. Refine the mesh where the field error_indicator is large.",
             stacklevel=stacklevel,

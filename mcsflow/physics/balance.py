@@ -1,12 +1,11 @@
 """In a closed domain, what flows in must flow out. Only an error of the mesh may be corrected."""
 
-import warnings
-
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.parallel import warn
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_means
@@ -46,8 +45,9 @@ def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
                 f"The domain is closed, yet {streams}: balance the net inflow, or open a boundary "
                 "with Pressure or Traction."
             )
-        if rest > NOTABLE * stream and comm.rank == 0:
-            warnings.warn(
+        if rest > NOTABLE * stream:
+            warn(
+                comm,
                 f"On this mesh {streams}, which the coarseness of the Velocity data may explain. "
                 "They were scaled to balance: refine the mesh there, or use Inflow.",
                 stacklevel=2,

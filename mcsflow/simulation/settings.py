@@ -1,12 +1,12 @@
 """The user's choices for a solve, checked, and the discrete problem and solver that they give."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from mcsflow.common.coefficients import Data
+from mcsflow.common.parallel import warn
 from mcsflow.discretisation import penalties
 from mcsflow.discretisation.method import Definition, Method
 from mcsflow.discretisation.orders import order_on
@@ -60,12 +60,12 @@ class Settings:
         capacity.check(self.options.factorises)
         if _lacks_room_for_vertex_patches(topology, self.options, capacity):
             self.options = Options(solver, rtol, solver_parameters, {PATCHES: "edge"})
-            if topology.comm.rank == 0:
-                warnings.warn(
-                    "The vertex patches that suit stretched cells do not fit in memory, so edge "
-                    "patches are used, which take many more iterations: use more machines.",
-                    stacklevel=3,
-                )
+            warn(
+                topology.comm,
+                "The vertex patches that suit stretched cells do not fit in memory, so edge "
+                "patches are used, which take many more iterations: use more machines.",
+                stacklevel=3,
+            )
 
     def method(self) -> Method:
         """The method with the present value of alpha."""

@@ -6,14 +6,13 @@ itself. A step is long if the Courant number of the old flow or of the new one s
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.common.parallel import largest
+from mcsflow.common.parallel import largest, warn
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.divergence import outflows
 from mcsflow.meshes.topology import Topology
@@ -146,8 +145,9 @@ def _fallback(extrapolated: Solution, failed: Solution, task: Task) -> Solution:
     """The step with the extrapolated wind, with a warning and with the iterations of both."""
     step = failed.linearisation.equations.step
     assert step is not None
-    if task.comm.rank == 0 and extrapolated.reason is None:
-        warnings.warn(
+    if extrapolated.reason is None:
+        warn(
+            task.comm,
             f"In the step to the time {step.time:g}, Newton's method stopped with {failed.reason}. "
             "The step was taken with an extrapolated wind instead, which is inaccurate in so long "
             "a step: take a shorter dt.",

@@ -1,7 +1,6 @@
 """The user's PETSc options: checked, and put into PETSc's database for the time of a solve."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -14,6 +13,7 @@ from petsc4py import PETSc
 
 from mcsflow.backend.internals import is_firedrakes_pc
 from mcsflow.common.errors import ConvergenceError, InputError
+from mcsflow.common.parallel import warn
 from mcsflow.common.tuning import TUNING
 from mcsflow.preconditioners.multigrid import MUMPS, SetUpError
 
@@ -121,9 +121,9 @@ class Options:
             }
 
     def warn_of_unused(self, comm: MPI.Comm) -> None:
-        if self.unused and comm.rank == 0:
+        if self.unused:
             names = ", ".join(sorted(self.unused))
-            warnings.warn(f"Nothing read these solver_parameters: {names}.", stacklevel=3)
+            warn(comm, f"Nothing read these solver_parameters: {names}.", stacklevel=3)
         self.unused = set()
 
 
