@@ -56,7 +56,8 @@ class Jacobian:
         """
         topology = self.problem.topology
         outlets = self.problem.outlets
-        on_pressure, on_flux = np.ones(len(outlets)), -self.resistances
+        on_pressure = np.ones(len(outlets))
+        on_flux = -self.resistances
         if self.is_transposed:
             on_pressure, on_flux = on_flux, on_pressure
         add_gradient(topology, state.pressure, product.kinematic)

@@ -61,9 +61,11 @@ class Upwind(FormAction):
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         transport = self.transport
-        first, second = ("add_jumps", "convect")
+        first = "add_jumps"
+        second = "convect"
         if transport.transpose:
-            first, second = ("add_downwind", "convect_transposed")
+            first = "add_downwind"
+            second = "convect_transposed"
         with transport.with_halo(x, y) as (source, target):
             sums = self._on_facets(first, scale, source)
             self.library.call(second, transport.cells, scale, source, sums, self.wind_jumps, target)
