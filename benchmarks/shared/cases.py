@@ -25,6 +25,7 @@ def gmsh_mesh(
     name_of: Callable[[np.ndarray], str],
     size: Callable[..., float],
     curved: bool = False,
+    scale: float = 1.0,
 ) -> fd.MeshGeometry:
     """Mesh what `draw` makes, with cells of `size(x, y, z)` and surfaces named by their boxes."""
     with tempfile.TemporaryDirectory() as folder:
@@ -47,7 +48,7 @@ def gmsh_mesh(
             gmsh.model.mesh.setOrder(2 if curved else 1)
             gmsh.write(str(path))
             gmsh.finalize()
-        return mf.load_mesh(path, curved=curved)
+        return mf.load_mesh(path, curved=curved, scale=scale)
 
 
 def _pipe_ends(box: np.ndarray) -> str:

@@ -13,6 +13,8 @@ HEIGHT = 0.41  # of Schäfer and Turek's channel
 DIAMETER = 0.1  # of their cylinder
 STEADY_CYLINDER = {"drag": 6.18533, "lift": 0.009401}  # 3D-1Z, from FeatFlow's benchmark pages
 PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and the least
+NOZZLE_RATE = 5.20624e-6  # m³/s, for the Reynolds number 500 in the throat of the FDA's nozzle
+NOZZLE_PRESSURE = 281.0  # Pa at its inlet, from an axisymmetric Taylor-Hood solution
 
 
 def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
@@ -50,6 +52,79 @@ def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProble
 def coefficients(force: np.ndarray, speed: float) -> np.ndarray:
     """Return the coefficients 2 F / (U² D H) of drag, lift and the force along the cylinder."""
     return 2 * force / (speed**2 * DIAMETER * HEIGHT)
+
+
+def nozzle_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
+    """Return a quarter of the FDA's nozzle, in metres, with cells of `size` mm in throat and jet.
+
+    A pipe of radius 6 mm narrows in a cone to a throat of radius 2 mm, which opens suddenly at
+    z = 0. The eddy behind that step reaches about as far as the outlet, at z = 200 mm.
+    """
+    quarter = {"angle": np.pi / 2}
+
+    def draw() -> None:
+        occ = gmsh.model.occ
+        first, *others = (
+            occ.addCylinder(0, 0, -100, 0, 0, 37.315, 6, **quarter),
+            occ.addCone(0, 0, -62.685, 0, 0, 22.685, 6, 2, **quarter),
+            occ.addCylinder(0, 0, -40, 0, 0, 40, 2, **quarter),
+            occ.addCylinder(0, 0, 0, 0, 0, 200, 6, **quarter),
+        )
+        occ.fuse([(3, first)], [(3, part) for part in others])
+
+    def name_of(box: np.ndarray) -> str:
+        low, high = box
+        if min(high[:2]) == 0:
+            return "planes"
+        return "inlet" if high[2] == -100 else "outlet" if low[2] == 200 else "wall"
+
+    def graded(x: float, y: float, z: float) -> float:
+        along = np.interp(z, [-62.685, -40, 10, 90, 200], [2.5, 1, 1, 1.6, 3.2])
+        return min(4.0, size * max(along, 1 + 0.6 * (np.hypot(x, y) - 2.5)))
+
+    return gmsh_mesh(draw, name_of, graded, curved, scale=1e-3)
+
+
+def nozzle(mesh: fd.MeshGeometry, reynolds: float = 500) -> mf.NavierStokesProblem:
+    """Return the flow through a quarter of the nozzle, at this Reynolds number in the throat."""
+    boundaries = {
+        "inlet": mf.Inflow(NOZZLE_RATE / 4 * reynolds / 500),
+        "outlet": mf.Pressure(0),
+        "wall": mf.NoSlip(),
+        "planes": mf.Slip(),
+    }
+    return mf.NavierStokesProblem(mesh, 0.0035, None, boundaries, density=1056)
+
+
+def sphere(size: float, reynolds: float) -> mf.NavierStokesProblem:
+    """Return a quarter of a unit stream past a sphere of diameter 1, with cells of `size` on it."""
+
+    def draw() -> None:
+        occ = gmsh.model.occ
+        occ.cut([(3, occ.addBox(-6, 0, 0, 20, 6, 6))], [(3, occ.addSphere(0, 0, 0, 0.5))])
+
+    def name_of(box: np.ndarray) -> str:
+        low, high = box[:, 0]
+        ends = "inlet" if high == -6 else "outlet" if low == 14 else "sides"
+        return "sphere" if -1 < low < high < 1 else ends
+
+    def graded(x: float, y: float, z: float) -> float:
+        distance = np.linalg.norm([x, y, z]) - 0.5
+        from_wake = np.linalg.norm([x - np.clip(x, 0, 2), y, z]) - 0.5
+        return size * min(1 + 6 * distance, 2.5 + 6 * max(from_wake, 0))
+
+    boundaries = {
+        "inlet": mf.Velocity((1, 0, 0)),
+        "outlet": mf.Pressure(0),
+        "sides": mf.Slip(),
+        "sphere": mf.NoSlip(),
+    }
+    return mf.NavierStokesProblem(gmsh_mesh(draw, name_of, graded), 1 / reynolds, None, boundaries)
+
+
+def sphere_drag(reynolds: float) -> float:
+    """Return a sphere's drag coefficient for Re from 20 to 260, by Clift, Grace and Weber's fit."""
+    return 24 / reynolds * (1 + 0.1935 * reynolds**0.6305)
 
 
 def cavity(cells: int, reynolds: float, grading: float = 0.0) -> mf.NavierStokesProblem:

@@ -112,6 +112,12 @@ def resistances(resistance: float) -> mf.StokesProblem:
     return two_outlets(mf.StokesProblem, 1.0, 1.0, *outlets)
 
 
+def plug() -> mf.StokesProblem:
+    """Return plug flow between slipping walls, which only a resistance holds."""
+    sides = {1: mf.Pressure(6), 2: mf.Resistance(3), (3, 4, 5, 6): mf.Slip()}
+    return mf.StokesProblem(fd.BoxMesh(8, 4, 4, 2, 1, 1), boundaries=sides)
+
+
 def pulse(time: fd.Constant, kind: type[mf.StokesProblem]) -> mf.StokesProblem:
     """Return a pulse of the flow rate sin 3t into two Windkessels, at a viscosity of 0.01."""
     outlets = mf.Windkessel(1, 0.1, 10), mf.Windkessel(3, 0.03, 30)
@@ -147,6 +153,7 @@ REGIMES: dict[str, Regime] = {
     **{name: steady(make) for name, make in _STEADY.items()},
     **{f"{name} hdg": steady(make, "hdg") for name, make in _STEADY.items()},
     "outlets stiff": steady(lambda: resistances(1e9)),
+    "plug": steady(plug),
     "cavity": steady(lambda: fluids.cavity(8, 1000, grading=0.4)),
     "cavity hdg": steady(lambda: fluids.cavity(6, 1000, grading=0.4), "hdg"),
     "cylinder": steady(lambda: fluids.cylinder(fluids.cylinder_mesh(0.025), 0.45)),

@@ -38,6 +38,9 @@ class Tuning:
     subgrid_permeability: float = tuned(
         0.02, "slit", "Times thickness² / stiffness, it is the permeability that P1 cannot resolve."
     )
+    outlet_friction: float = tuned(
+        0.01, "plug", "Times ν / diameter, it makes A regular if only a resistance holds the fluid."
+    )
 
     # The augmented Lagrangian γ (div u, div v)
     gamma_aspect: float = tuned(

@@ -14,7 +14,7 @@ from mcsflow.discretisation.positive_fields import positive_field
 from mcsflow.discretisation.spaces import filled
 from mcsflow.flows.estimate import Inertia, error_indicator
 from mcsflow.flows.flow import Flow
-from mcsflow.flows.reynolds import speed_and_length
+from mcsflow.flows.reynolds import scales_of
 from mcsflow.flows.totals import boundary_friction, boundary_pieces, facet_loads
 from mcsflow.flows.walls import wall_shear
 from mcsflow.meshes.topology import Topology
@@ -35,15 +35,15 @@ def flow_of(solution: Solution, solver: str, time: float | None = None) -> Flow:
     flow = _flow(solution, solver, time or 0.0)
     if solution.reason is None:
         return flow
-    more = "Allow more iterations (snes_max_it)"
-    lead = "No steady flow was found"
-    cure = f"{more}, or check the viscosity's law and any nonlinear term."
+    more = "Allow more iterations (snes_max_it) if the residual is still falling"
+    lead = "The steady solve did not converge"
+    cure = f"{more}, or start from the flow of an easier problem (initial=)."
     if time is not None:
         lead = f"The step to the time {time:g} failed"
         cure = f"{more}, or take a shorter dt."
     elif flow.report.reynolds is not None:
-        lead += f" at the Reynolds number {flow.report.reynolds:.4g}"
-        cure = f"The flow may be unsteady: follow it with evolve, or --dt. {more} if it is not."
+        lead += f" at the Reynolds number {flow.report.reynolds:.4g} ({flow.report.reynolds_basis})"
+        cure += " This does not show that there is no steady flow: evolve, or --dt, can tell."
     cause = f" The last linear solve says: {solution.cause}" if solution.cause else ""
     convergence = solution.convergence
     error = ConvergenceError(
@@ -162,9 +162,9 @@ def _report(
 ) -> Report:
     data = solution.linearisation.data
     topology = data.dofs.topology
-    reynolds = speed = length = None
+    reynolds = speed = length = basis = None
     if _has_inertia(solution.linearisation):
-        speed, length = speed_and_length(data.dofs, x, pieces)
+        speed, length, basis = scales_of(data.model, data.dofs, x, pieces)
         viscosity = np.exp(_mean(topology, np.log(data.nu.means / 2)))
         reynolds = float(data.materials.density * speed * length / viscosity)
     return Report(
@@ -186,6 +186,7 @@ def _report(
         speed=speed,
         length=length,
         configuration=solution.configuration,
+        reynolds_basis=basis,
     )
 
 

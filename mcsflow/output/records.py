@@ -35,7 +35,8 @@ class Report:
 
     After Newton's method, `residuals` are its own, `newton_steps` counts its iterations, and
     `iterations` all Krylov iterations. A flow with inertia has a Reynolds number, of the `speed`
-    and the `length`. Only the flow that a ConvergenceError carries has not `converged`.
+    and the `length`, which `reynolds_basis` names in words. Only the flow that a ConvergenceError
+    carries has not `converged`.
     """
 
     method: str
@@ -56,6 +57,7 @@ class Report:
     speed: float | None = None
     length: float | None = None
     configuration: Configuration = field(default=Configuration(), repr=False)
+    reynolds_basis: str | None = None
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,10 @@ class Summary:
             f"Estimated error: {100 * self.error_estimate:.3g}% in the energy norm",
         ]
         if report.reynolds is not None:
+            basis = f" ({report.reynolds_basis})" if report.reynolds_basis else ""
             lines.append(
                 f"Reynolds number: {report.reynolds:.4g}, of the speed {report.speed:.4g} and the "
-                f"length {report.length:.4g}"
+                f"length {report.length:.4g}{basis}"
             )
         return lines
 

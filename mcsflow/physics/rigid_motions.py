@@ -28,12 +28,15 @@ class FreeMotions:
         exact: those among them that are free in the discrete problem too.
         misfit: how much of the others crosses the facets, or is lost on curved cells.
         is_loose: whether the conditions allow any motion, even one that friction brakes.
+        needs_outlets: whether they allow one that passes through a resistance. That holds it, but
+            may leave A singular.
     """
 
     weights: np.ndarray
     exact: np.ndarray
     misfit: float
     is_loose: bool
+    needs_outlets: bool
 
 
 def centred(topology: Topology, points: np.ndarray) -> np.ndarray:
@@ -47,8 +50,8 @@ def motion_unknowns(dofs: FacetDofs, weights: np.ndarray) -> np.ndarray:
     return np.array([fields.unknowns(u) for u in np.tensordot(weights.T, motions, 1)])
 
 
-def free_motions(problem: DiscreteProblem, block: ABlock) -> FreeMotions:
-    """The motions that neither the conditions nor the terms of `block` hold. Collective."""
+def free_motions(problem: DiscreteProblem, block: ABlock, resistances: np.ndarray) -> FreeMotions:
+    """The motions that no condition, term of `block` or outlet's resistance holds. Collective."""
     model = problem.model
     topology = model.topology
     outer = model.topology.exterior
@@ -68,12 +71,17 @@ def free_motions(problem: DiscreteProblem, block: ABlock) -> FreeMotions:
     ]
     allowed = _kernel(np.sum([_gram(topology, part) for part in held], axis=0))
     is_loose = False
+    needs_outlets = False
     if allowed.size:
         grazing = _grazing(
             topology, outer[sliding], motions[:, sliding], across[:, sliding], allowed
         )
         is_loose = bool(grazing.size)
-        allowed = _unresisted(block, grazing)
+        unthrottled = grazing @ _kernel(
+            grazing.T @ _outflow(problem, across, resistances) @ grazing
+        )
+        needs_outlets = unthrottled.size < grazing.size
+        allowed = _unresisted(block, unthrottled if needs_outlets else grazing)
     crossing, size = (
         allowed.T @ _gram(topology, a[:, sliding]) @ allowed for a in (across, motions)
     )
@@ -82,7 +90,7 @@ def free_motions(problem: DiscreteProblem, block: ABlock) -> FreeMotions:
         nodes = topology.cell_points()
         bulges = abs(nodes - with_midpoints(nodes[:, :4])).max(axis=(1, 2)) / topology.extents
         misfit = max(misfit, 0.2 * largest(topology.comm, bulges))
-    return FreeMotions(allowed, allowed @ _kernel(crossing), misfit, is_loose)
+    return FreeMotions(allowed, allowed @ _kernel(crossing), misfit, is_loose, needs_outlets)
 
 
 def _gram(topology: Topology, values: np.ndarray) -> np.ndarray:
@@ -93,6 +101,19 @@ def _gram(topology: Topology, values: np.ndarray) -> np.ndarray:
 def _kernel(gram: np.ndarray) -> np.ndarray:
     strengths, modes = np.linalg.eigh(gram)
     return modes[:, strengths <= 1e-13 * strengths.max(initial=1)]
+
+
+def _outflow(problem: DiscreteProblem, across: np.ndarray, resistances: np.ndarray) -> np.ndarray:
+    """The Gram matrix of the motions' mean speeds through the outlets that have a resistance."""
+    topology = problem.topology
+    gram = np.zeros((6, 6))
+    for region, resistance in zip(problem.outlets.regions, resistances, strict=True):
+        if resistance:
+            areas = topology.areas(region.facets)
+            speeds = across[:, np.searchsorted(topology.exterior, region.facets)].mean(axis=2)
+            mean = problem.comm.allreduce(speeds @ areas) / problem.comm.allreduce(areas.sum())
+            gram += np.outer(mean, mean)
+    return gram
 
 
 def _seams(topology: Topology) -> np.ndarray:

@@ -80,7 +80,7 @@ def braked_motion(creeping: FlowEquations, motions: FreeMotions) -> State | None
             low = middle
         else:
             high = middle
-    is_bracketed = low > SPEEDS[0] and high < SPEEDS[1]
-    if is_bracketed and not free_motions(problem, creeping.linearise(state).block).weights.size:
-        return state
-    return None
+    if low == SPEEDS[0] or high == SPEEDS[1]:
+        return None
+    free = free_motions(problem, creeping.linearise(state).block, creeping.relation.resistance)
+    return None if free.weights.size else state

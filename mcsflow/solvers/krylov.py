@@ -15,6 +15,13 @@ _CURE = (
     "Allow more iterations or a longer restart (ksp_max_it, ksp_gmres_restart), improve distorted "
     "cells, keep HDG's alpha at its default or more, or use solver='direct'."
 )
+_CURE_OF_DIRECT = (
+    "The factorisation is too inaccurate, or too few iterations (ksp_max_it) were allowed to "
+    "correct it: look for flat cells and extreme contrasts, or try solver='multigrid'."
+)
+_FACTORISATIONS = ("lu", "cholesky")
+_MUMPS_SINGULAR = (-6, -10)  # values of INFOG(1)
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 LEAST_RESIDUAL = 2e-15  # times |x|: the least that double precision can show
 
 
@@ -73,6 +80,27 @@ def create(config: KrylovConfig, pc: PETSc.PC, max_iterations: int | None = None
     return ksp
 
 
+def check_factorisation(pc: PETSc.PC) -> None:
+    """Raise if `pc` is a factorisation that has failed, which PETSc only notes. Collective."""
+    if pc.getType() not in _FACTORISATIONS:
+        return
+    if not pc.comm.tompi4py().allreduce(bool(pc.getFailedReason())):
+        return
+    package = pc.getFactorSolverType()
+    message = f"The factorisation of the matrix by {package.upper()} failed"
+    if package == "mumps":
+        code = pc.getFactorMatrix().getMumpsInfog(1)
+        message += f" with INFOG(1) = {code}"
+        if code in _MUMPS_SINGULAR:
+            message += ": the matrix is singular to working precision"
+        elif code in _MUMPS_OUT_OF_MEMORY:
+            message += (
+                ": it ran out of memory or work space. Allow more (mat_mumps_icntl_14, "
+                "mat_mumps_icntl_23), or use solver='multigrid', which needs far less"
+            )
+    raise ConvergenceError(f"{message}.", "DIVERGED_PCSETUP_FAILED")
+
+
 def solve(
     ksp: PETSc.KSP,
     b: PETSc.Vec,
@@ -116,9 +144,10 @@ def solve(
     history = tuple(monitor.norms.values())
     if not residual <= _allowed(ksp, wanted, x.norm()):
         reason = failure_reason(ksp)
+        cure = _CURE_OF_DIRECT if ksp.pc.getType() in _FACTORISATIONS else _CURE
         raise ConvergenceError(
             f"The solve stopped with {reason} after {ksp.its} iterations, short of the tolerance "
-            f"{wanted:.1e}; the true residual is {residual:.1e}. {outline(history)}{_CURE}",
+            f"{wanted:.1e}; the true residual is {residual:.1e}. {outline(history)}{cure}",
             reason,
             history,
         )

@@ -23,7 +23,7 @@ from mcsflow.solvers import krylov
 from mcsflow.solvers.assembled_system import assembled_system
 from mcsflow.solvers.block_preconditioner import block_preconditioner
 from mcsflow.solvers.krylov import Convergence
-from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_pins
+from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_outlet_friction, with_pins
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.outlet_coupling import CoupledOperator, Responses
 from mcsflow.solvers.set_up import Request, SetUp
@@ -32,10 +32,14 @@ from mcsflow.solvers.task import Task
 
 @dataclass(frozen=True, eq=False)
 class _Ready:
-    """A set-up, the `entries` of A that it was made for, and what follows from it."""
+    """A set-up, what it was made for, and what follows from it.
+
+    Attributes:
+        purpose: the entries of A, which outlets have a resistance, and whether solves are inexact.
+    """
 
     set_up: SetUp
-    entries: list[Operator]
+    purpose: tuple[list[Operator], list[bool], bool]
     responses: Responses
     nullspace: RigidBodyNullSpace | None
 
@@ -119,9 +123,9 @@ class SaddlePointSolver:
 
         `inexact` says that the solves will be short ones, of `correct`.
         """
-        entries = jacobian.block.entries
+        purpose = (jacobian.block.entries, [bool(R) for R in jacobian.resistances], inexact)
         previous = self._ready.set_up if self._ready else None
-        if previous and self._last.entries == entries and previous.config.regime.inexact == inexact:
+        if previous and self._last.purpose == purpose:
             return
         self._ready = None  # A set-up that fails half way leaves nothing to go on with.
         # An update allocates little, and would only have to fetch its pages again.
@@ -131,7 +135,9 @@ class SaddlePointSolver:
         with task.phase("set-up", quiet=inexact):
             collect(self.comm)
             problem = self.problem
-            motions = free_motions(problem, jacobian.block)
+            motions = free_motions(problem, jacobian.block, jacobian.resistances)
+            if motions.needs_outlets:
+                jacobian = with_outlet_friction(jacobian)
             fixed = with_pins(problem.dofs, problem.dirichlet_mask, motions)
             build = block_preconditioner if self.options.is_ours("pc_type") else assembled_system
             with self.options.inserted(), default_options(None, products):
@@ -143,10 +149,11 @@ class SaddlePointSolver:
                 set_up.pc.setOperators(set_up.matrix, set_up.matrix)
                 set_up.pc.setFromOptions()
                 set_up.pc.setUp()
+                krylov.check_factorisation(set_up.pc)
                 nullspace = None
                 if motions.weights.size:
                     nullspace = RigidBodyNullSpace(problem, motions, set_up.projection)
-                self._ready = _Ready(set_up, entries, Responses(problem, set_up), nullspace)
+                self._ready = _Ready(set_up, purpose, Responses(problem, set_up), nullspace)
             release(self.comm)
 
     @contextmanager

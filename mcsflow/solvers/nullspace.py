@@ -1,13 +1,19 @@
 """The rigid-body null space: the load must not drive a free motion, and the flow has none of it."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import ufl
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.forms import inside
+from mcsflow.discretisation.operators import operator_of
+from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.physics.discrete import DiscreteProblem
+from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.rigid_motions import FreeMotions, motion_unknowns
 from mcsflow.solvers.projection import LerayProjection
 
@@ -38,6 +44,29 @@ def with_pins(dofs: FacetDofs, fixed: np.ndarray, motions: FreeMotions) -> np.nd
         direction = comm.bcast(direction, owner)
         rest -= np.outer(direction, direction @ rest)
     return pinned
+
+
+def with_outlet_friction(jacobian: Jacobian) -> Jacobian:
+    """The Jacobian with β (u·n, v·n) on each outlet that has a resistance. Collective.
+
+    It is for the preconditioner alone, which needs a regular A where only a resistance holds a
+    plug flow. β is a small multiple of ν over the domain's diameter.
+    """
+    problem = jacobian.problem
+    topology = problem.topology
+    spaces = problem.dofs.spaces
+    beta = np.zeros(topology.facets.owned)
+    for region, resistance in zip(problem.outlets.regions, jacobian.resistances, strict=True):
+        if resistance:
+            beta[region.facets] = jacobian.nu[topology.facet_cell[region.facets]]
+    beta *= TUNING.outlet_friction / topology.diameter
+    n = fd.FacetNormal(topology.mesh)
+    u = fd.TrialFunction(spaces.velocity)
+    v = fd.TestFunction(spaces.velocity)
+    form = spaces.on_facets(beta) * ufl.dot(u, n) * ufl.dot(v, n) * fd.ds(degree=2 * spaces.order)
+    friction = Summand(Role.FRICTION, operator_of(problem.dofs, form, "the outlets' friction"))
+    block = jacobian.block
+    return replace(jacobian, block=block.with_summands([*block.summands, friction]))
 
 
 class RigidBodyNullSpace:

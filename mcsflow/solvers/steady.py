@@ -51,7 +51,7 @@ def _nonlinear(
     """Newton's method, from `start` or from a creeping flow."""
     problem = equations.problem
     creeping = equations.creeping(trial_rate(problem.model, problem.dofs))
-    motions = free_motions(problem, creeping.linearise().block)
+    motions = free_motions(problem, creeping.linearise().block, creeping.relation.resistance)
     if motions.weights.size:
         start = None if creeping.is_linear else braked_motion(creeping, motions)
         if start is None and equations.convects:

@@ -33,6 +33,7 @@ MEASURED = {
     "outlets": (24, 0),
     "outlets hdg": (26, 0),
     "outlets stiff": (24, 0),
+    "plug": (17, 0),
     "cavity": (188, 12),
     "cavity hdg": (144, 10),
     "cylinder": (55, 6),

@@ -54,6 +54,15 @@ def test_the_cavity_converges_from_rest_and_tells_its_reynolds_number():
     assert "Navier-Stokes flow" in str(flow) and "Reynolds number: 1000," in str(flow)
 
 
+def test_a_sphere_at_reynolds_200_has_its_drag_and_tells_the_number_of_its_diameter():
+    flow = mf.solve(fluids.sphere(0.08, 200))
+    drag = 4 * flow.force("sphere")[0] / (np.pi / 8)
+    assert drag == pytest.approx(fluids.sphere_drag(200), rel=0.04)
+    assert flow.report.newton_steps <= 10
+    assert flow.report.reynolds == pytest.approx(200, rel=0.02)
+    assert "the body's diameter" in str(flow)
+
+
 def test_a_duct_between_two_pressures_is_not_throttled():
     """The usual backflow term would take the inflow's kinetic energy off the pressure: 40% here."""
     stokes = cases.duct(6, 1)

@@ -95,3 +95,29 @@ def test_a_motion_that_the_extra_term_only_deflects_is_refused():
         mf.solve(
             mf.StokesProblem(distorted_cube(2), boundaries={SIDES: mf.Traction()}, extra=coriolis)
         )
+
+
+def plug(outlet, viscosity=1.0, kind=mf.StokesProblem):
+    sides = {1: mf.Pressure(6), 2: outlet, SIDES[2:]: mf.Slip()}
+    return kind(distorted_cube(2), viscosity, None, sides)
+
+
+@both_solvers
+@pytest.mark.parametrize("kind", [mf.StokesProblem, mf.NavierStokesProblem])
+def test_a_resistance_holds_a_plug_flow(kind, solver):
+    for viscosity in (1.0, mf.CarreauYasuda(1, 0.1, 1, 0.5)):
+        flow = mf.solve(plug(mf.Resistance(3), viscosity, kind), solver=solver)
+        assert norm(flow.velocity - fd.Constant((2, 0, 0))) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_kept_solver_holds_a_plug_flow_by_any_resistance_but_zero():
+    resistance = fd.Constant(1)
+    solver = mf.StokesSolver(plug(mf.Resistance(resistance)))
+    for value in (1e-4, 0, 1e8):
+        resistance.assign(value)
+        if value:
+            assert solver.solve().flux(2) == pytest.approx(6 / value, rel=1e-6)
+        else:
+            with pytest.raises(mf.InputError, match=r"net force \(6, 0, 0\)"):
+                solver.solve()

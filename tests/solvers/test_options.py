@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 
+import cases
 import firedrake as fd
 import pytest
 from samples import assert_same_flow, distorted_cube, every_condition
@@ -151,3 +152,15 @@ def test_wrong_options_are_named(problem, parameters, message):
 def test_an_option_that_nothing_reads_is_reported(problem):
     with pytest.warns(UserWarning, match="ksp_monitr"):
         mf.solve(problem, solver_parameters={"ksp_monitr": None})
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_failed_factorisation_is_named_and_the_direct_solver_is_not_advised_to_its_user():
+    problem = cases.cavity(fd.UnitCubeMesh(4, 4, 4))
+    for options, message in (
+        ({"mat_mumps_icntl_23": 1}, "MUMPS failed.*out of memory"),
+        ({"ksp_max_it": 0}, "DIVERGED_MAX_IT"),
+    ):
+        with pytest.raises(mf.ConvergenceError, match=message) as raised:
+            mf.solve(problem, solver="direct", solver_parameters=options)
+        assert "'direct'" not in str(raised.value)
