@@ -15,6 +15,7 @@ A parallel flow, such as Poiseuille's or Womersley's, carries out what it brings
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,11 +37,19 @@ class Power:
     gradient: Callable[[], np.ndarray | float] = lambda: 0.0
 
 
+class Weights(NamedTuple):
+    """θ and τ on each owned facet. Off the openings they are 0 and 1."""
+
+    normal: np.ndarray
+    tangential: np.ndarray
+
+
 class Backflow:
     """θ and τ for a wind. `absorbed` is asked only if kinetic energy accumulates. Collective.
 
     Attributes:
-        normal, tangential: θ and τ on each owned facet. Off the openings they are 0 and 1.
+        weights: those of the equations.
+        whole: weights with which no kinetic energy enters.
         is_automatic: which owned facets have the default θ.
         gradient: the derivative of that θ by the wind, or None if that is zero.
     """
@@ -49,21 +58,25 @@ class Backflow:
         self, model: Model, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
     ) -> None:
         topology = model.topology
-        self.normal = np.zeros(topology.facets.owned)
-        self.tangential = np.ones(topology.facets.owned)
+        self.weights = Weights(np.zeros(topology.facets.owned), np.ones(topology.facets.owned))
+        is_open = np.zeros(topology.facets.owned, bool)
         self.is_automatic = np.zeros(topology.facets.owned, bool)
         self.gradient: np.ndarray | None = None
         for region in model.regions:
             if not isinstance(region.condition, Opening):
                 continue
+            is_open[region.facets] = True
             if (beta := region.condition.backflow_share()) is None:
                 self.is_automatic[region.facets] = True
                 continue
-            self.normal[region.facets] = beta
+            self.weights.normal[region.facets] = beta
             if not region.condition.fixes_tangential:
-                self.tangential[region.facets] = beta / 2
+                self.weights.tangential[region.facets] = beta / 2
+        self.whole = self.weights
         if not model.is_closed:
             self._balance(topology, wind, density, absorbed)
+            normal, tangential = self.weights
+            self.whole = Weights(np.maximum(normal, is_open), np.maximum(tangential, 1 / 2))
 
     def _balance(
         self, topology: Topology, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
@@ -72,7 +85,7 @@ class Backflow:
         outer = topology.exterior
         entering, of_entering = _kinetic_fluxes(topology, wind, -density)
         leaving, of_leaving = _kinetic_fluxes(topology, wind, density)
-        kept = 1 - self.normal[outer]
+        kept = 1 - self.weights.normal[outer]
         automatic = self.is_automatic[outer]
         own = [kept @ entering - leaving.sum(), entering[automatic].sum()]
         net, controlled = topology.comm.allreduce(np.array(own))
@@ -80,7 +93,7 @@ class Backflow:
             return
         power = absorbed()
         theta = (net - ALLOWANCE * power.value) / controlled
-        self.normal[self.is_automatic] = np.clip(theta, 0, 1)
+        self.weights.normal[self.is_automatic] = np.clip(theta, 0, 1)
         if 0 < theta < 1:
             gradient = np.zeros_like(wind)
             gradient[outer, :3] = (kept - theta * automatic)[:, None] * of_entering - of_leaving

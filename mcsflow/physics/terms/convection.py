@@ -4,7 +4,7 @@ The wind w is divergence-free. It is the flow u itself, or in a short time step 
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -19,7 +19,7 @@ from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.rank_one import RankOne
 from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
-from mcsflow.physics.backflow import Backflow
+from mcsflow.physics.backflow import Backflow, Weights
 from mcsflow.physics.term import Term, TermData, Wind
 
 
@@ -51,18 +51,19 @@ class Convection(Term):
     def _convection(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """ρ (shift · u + (∇u) w, v), and where w enters a cell, ρ |w·n| (u − u_upstream, v)."""
         upwind = dot(ufl.jump(u), ufl.jump(self._entering(w) * v)) * fd.dS(**self.rule)
-        return self._in_cells(w, u, v, self.wind.shift) + upwind + self._on_boundary(w, u, v)
+        boundary = self._on_boundary(self._backflow.weights, w, u, v)
+        return self._in_cells(w, u, v, self.wind.shift) + upwind + boundary
 
     def _in_cells(self, w: Expr, u: Expr, v: Expr, shift: float) -> ufl.Form:
         acceleration = fd.Constant(shift) * u + grad(u) * w
         return inside(self.spaces, fd.Constant(self.wind.density) * dot(acceleration, v), 2)
 
-    def _on_boundary(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+    def _on_boundary(self, weights: Weights, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """The backflow term of `backflow.py`. With τ = 1, u_t is upwinded against the load's."""
-        tau = self.spaces.on_facets(self._backflow.tangential)
+        tau = self.spaces.on_facets(weights.tangential)
         tangential = tau * (dot(u, v) - dot(u, self.n) * dot(v, self.n))
         upwind = self._entering(w) * tangential * fd.ds(**self.rule)
-        return upwind + self._on_normal(self._backflow.normal, w, u, v)
+        return upwind + self._on_normal(weights.normal, w, u, v)
 
     def _on_normal(self, theta: np.ndarray, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """θ/2 ρ |w·n| (u·n, v·n), which cancels the share θ of the energy that u·n brings in."""
@@ -95,7 +96,7 @@ class Convection(Term):
         tangential = dot(given, v - dot(v, self.n) * self.n)
         return self._entering(self._w) * tangential * fd.ds(**self.rule)
 
-    def _hybrid_form(self, shift: float) -> fd.slate.TensorBase:
+    def _hybrid_form(self, shift: float, weights: Weights) -> fd.slate.TensorBase:
         """The preconditioning form. It upwinds through û, so it couples only one cell's facets.
 
         It would not do as the term itself, since it acts like an added viscosity.
@@ -105,13 +106,14 @@ class Convection(Term):
         v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
         tested = self._entering(-w) * self.spaces.tangents * v_hat - self._entering(w) * v
         upwind = dot(jump(self.spaces, u, u_hat), tested)("+") * fd.dS(**self.rule)
-        return fd.Tensor(self._in_cells(w, u, v, shift) + upwind + self._on_boundary(w, u, v))
+        boundary = self._on_boundary(weights, w, u, v)
+        return fd.Tensor(self._in_cells(w, u, v, shift) + upwind + boundary)
 
     def summand(self) -> Summand:
         picard = FormAction(self.dofs, lambda: self.bilinear_form, self.name)
         return self._summand(picard, self.wind.shift)
 
-    def jacobian(self, summand: Summand, exact: bool, pseudo_shift: float) -> list[Summand]:
+    def jacobian(self, summand: Summand, pseudo_shift: float) -> list[Summand]:
         if self.is_linear:
             return [summand]
 
@@ -125,15 +127,25 @@ class Convection(Term):
         return [newton, *self._through_backflow()]
 
     def _summand(self, plain: FormAction, shift: float, flow: np.ndarray | None = None) -> Summand:
+        """The operator, and the preconditioner's.
+
+        In steady flow that has the whole backflow term. With less it would be indefinite where
+        fluid enters, and the smoother would amplify errors there.
+        """
         dofs = self.dofs
-        if not self.data.options.use_kernels:
-            return Summand(
-                self.role, plain, lambda: operator_of(dofs, self._hybrid_form(shift), self.name)
-            )
         wind = self.wind
-        weights = (self._backflow.normal, self._backflow.tangential)
-        kernel = transport_kernel(dofs, wind.density, shift, wind.unknowns, *weights)
-        return Summand(self.role, Upwind(plain, kernel, flow), lambda: kernel)
+        backflow = self._backflow
+        coercive = backflow.weights if self.data.step else backflow.whole
+        if not self.data.options.use_kernels:
+            hybrid = partial(self._hybrid_form, shift, coercive)
+            return Summand(self.role, plain, lambda: operator_of(dofs, hybrid(), self.name))
+        kernel_with = partial(transport_kernel, dofs, wind.density, shift, wind.unknowns)
+        kernel = kernel_with(*backflow.weights)
+        return Summand(
+            self.role,
+            Upwind(plain, kernel, flow),
+            lambda: kernel if coercive is backflow.weights else kernel_with(*coercive),
+        )
 
     def _through_backflow(self) -> list[Summand]:
         """∂R/∂θ (dθ/dx)ᵀ, if the share θ of the backflow term follows the flow."""
@@ -147,5 +159,4 @@ class Convection(Term):
 
     def ingredients(self) -> Iterator[Any]:
         wind = self.wind
-        backflow = self._backflow
-        return iter((wind.density, wind.shift, wind.unknowns, backflow.normal, backflow.tangential))
+        return iter((wind.density, wind.shift, wind.unknowns, *self._backflow.weights))
