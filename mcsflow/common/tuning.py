@@ -131,7 +131,7 @@ class Tuning:
         500, "contrast", "This is three times what the hardest known cases take."
     )
     max_iterations_direct: int = tuned(
-        20, "cube", "A factorisation leaves only round-off and the outlets to iterate on."
+        20, "cube", "In a linear problem, a factorisation leaves only round-off and the outlets."
     )
     restart_budget_left: int = tuned(
         2_500_000, "cube", "Cells times restart. Each vector takes 105 bytes a cell."
@@ -181,9 +181,9 @@ class Tuning:
         0.2, "time", "This relative change of the time step outdates the preconditioner."
     )
 
-    # Newton's method, with pseudo-transient continuation
+    # Newton's method, with backtracking and pseudo-transient continuation
     max_newton_iterations: int = tuned(
-        60, "cavity", "A steady flow that takes longer is most likely not found at all."
+        80, "cavity", "A steady flow that takes longer is most likely not found at all."
     )
     max_newton_iterations_in_step: int = tuned(
         12, "time", "A time step can extrapolate its wind instead, so it need not try for long."
@@ -192,13 +192,13 @@ class Tuning:
         2, "law", "With a law both limits grow, since the first iterations are Picard's."
     )
     eisenstat_walker_rtol: float = tuned(
-        0.1, "cavity", "Far from the solution, a linear solve need gain only one digit."
+        0.2, "cavity", "Far from the solution, a linear solve need not gain a whole digit."
     )
     goal_safety: float = tuned(
         0.3, "cavity", "The last linear solve aims at this share of the goal, and no lower."
     )
     max_inner_iterations: int = tuned(
-        150, "cavity", "After so many Krylov iterations, a shorter pseudo-time step is cheaper."
+        150, "cavity", "At more Krylov iterations a digit, a shorter pseudo-time step is cheaper."
     )
     max_linear_failures: int = tuned(
         3, "cavity", "If so many shorter pseudo-time steps in a row do not help, none will."
@@ -206,16 +206,17 @@ class Tuning:
     target_defect: float = tuned(
         0.5, "cavity", "The pseudo-time step aims at this residual of its own, over the old one."
     )
-    max_defect: float = tuned(2, "cavity", "An update that leaves more than this is halved.")
-    max_halvings: int = tuned(5, "law", "Each halving of an update costs one residual.")
+    max_defect: float = tuned(
+        2, "law", "With a law, or in time or pseudo-time, an update that leaves more is halved."
+    )
+    max_halvings: int = tuned(
+        5, "cavity", "A jet's first update needs three. So many show that its direction is poor."
+    )
     min_shift_factor: float = tuned(
         0.1, "cavity", "The pseudo-time step grows at most by its inverse in one iteration."
     )
     max_shift_factor: float = tuned(
         4, "cavity", "The pseudo-time step shrinks at most by this, as it does after a failure."
-    )
-    min_shift_after_failure: float = tuned(
-        0.1, "cavity", "Times speed / width, it brings back a pseudo-time that had faded away."
     )
     min_exponent: float = tuned(
         -0.99, "law", "Below −1 the stress would fall with the rate, and A be indefinite."

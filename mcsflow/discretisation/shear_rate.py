@@ -34,11 +34,9 @@ class Strain:
     def rates(self) -> np.ndarray:
         return np.sqrt(2 * self.squares)
 
-    def alignment(self, other: "Strain") -> np.ndarray:
-        """ε:ε′ / max(ε:ε, ε′:ε′) within [0, 1]. It is 1 only where the two strains are equal."""
-        shared = np.einsum("...i,...i", self.stress, other.motion)
-        greater = np.maximum(np.maximum(self.squares, other.squares), np.finfo(float).tiny)
-        return np.clip(shared, 0, greater) / greater
+    def contracted(self, other: "Strain") -> np.ndarray:
+        """ε:ε′."""
+        return np.einsum("...i,...i", self.stress, other.motion)
 
 
 class ShearRate(ABC):

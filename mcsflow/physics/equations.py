@@ -23,11 +23,12 @@ from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.linearisation import Linearisation
 from mcsflow.physics.loads import Load
 from mcsflow.physics.outlets import Relation
-from mcsflow.physics.shear_thinning import ShearThinning, TypicalRate
+from mcsflow.physics.shear_thinning import RATE_FLOOR, ShearThinning, TypicalRate
 from mcsflow.physics.state import State
 from mcsflow.physics.term import TermData
 from mcsflow.physics.terms import terms_at
 from mcsflow.physics.time_step import TimeStep
+from mcsflow.physics.yield_stress import yield_rate
 from mcsflow.problems.materials import Materials, materials_of, viscosities
 
 
@@ -76,7 +77,7 @@ class FlowEquations:
         law = None
         if self.shear_rate is not None:
             x = self.load.with_bcs(self.problem.dofs, unknowns)
-            law = ShearThinning(self.problem.model, self.shear_rate, x, self._earlier_rate)
+            law = ShearThinning(self.problem.model, self.shear_rate, x, self._least_rate)
         data = self._term_data(law.nu if law else self._nu, unknowns)
         if self.convects:
             data = replace(data, backflow=self._backflow(data, law))
@@ -133,11 +134,13 @@ class FlowEquations:
         """The typical shear rate of a flow, or zero if the viscosity does not depend on it."""
         if self.shear_rate is None:
             return 0.0
-        return TypicalRate(self.shear_rate, self.with_bcs(state), self._earlier_rate).value
+        return TypicalRate(self.shear_rate, self.with_bcs(state), self._least_rate).value
 
-    @property
-    def _earlier_rate(self) -> float:
-        return self.step.shear_rate if self.step else 0.0
+    @cached_property
+    def _least_rate(self) -> float:
+        """The least typical rate: that of a run so far, or the one whose floor is `yield_rate`."""
+        of_law = yield_rate(self.problem.model, self.problem.dofs) / RATE_FLOOR
+        return max(of_law, self.step.shear_rate if self.step else 0.0)
 
     @cached_property
     def _nu(self) -> PositiveField:

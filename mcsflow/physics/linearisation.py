@@ -10,7 +10,6 @@ import numpy as np
 
 from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices
-from mcsflow.discretisation.shear_rate import Strain
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.shear_thinning import ShearThinning
 from mcsflow.physics.state import State
@@ -122,17 +121,21 @@ class Linearisation:
             summands.append(Summand(Role.FRICTION, exact, self.law.symmetric_jacobian))
         return self._jacobian_of(summands)
 
-    def damped_jacobian(self, pseudo_shift: float, earlier: Strain | None) -> Jacobian:
+    def damped_jacobian(self, pseudo_shift: float, weights: np.ndarray | float) -> Jacobian:
         """The cheaper and more robust matrix of Newton's method.
 
-        It has the mass term of a pseudo-time step 1 / pseudo_shift. Where a thinning fluid's strain
-        is unlike the `earlier` iterate's, Newton's method would overshoot, and the matrix tends to
-        Picard's.
+        It has the mass term of a pseudo-time step 1 / pseudo_shift, and a thinning law's derivative
+        times the `weights` of `ShearThinning.weights_after`. That derivative is the exact one if
+        more than the viscous term follows ν, as the penalties and a slip length do.
         """
         summands = self._term_jacobians(exact=False, pseudo_shift=pseudo_shift)
         if self.law is not None:
-            trust = 0.0 if earlier is None else self.law.strain.alignment(earlier)
-            summands.append(Summand(Role.FRICTION, self.law.symmetric_jacobian(trust)))
+            symmetric = self.law.symmetric_jacobian(weights)
+            if any(t.scales_with_viscosity and t.role is not Role.VISCOUS for t in self.terms):
+                exact = ViscosityJacobian(self.law, self.terms, self.block, weights)
+                summands.append(Summand(Role.FRICTION, exact, lambda: symmetric))
+            else:
+                summands.append(Summand(Role.FRICTION, symmetric))
         return self._jacobian_of(summands, pseudo_shift)
 
     def _term_jacobians(self, exact: bool, pseudo_shift: float) -> list[Summand]:

@@ -60,7 +60,7 @@ class TypicalRate:
 class ShearThinning:
     """ν = 2 viscosity(max(rate, floor)), for the flow with the unknowns x. Collective.
 
-    `earlier` is the greatest typical rate of a run so far.
+    `earlier` is the least typical rate, such as the greatest of a run so far.
     """
 
     def __init__(self, model: Model, measure: ShearRate, x: np.ndarray, earlier: float) -> None:
@@ -79,17 +79,40 @@ class ShearThinning:
         """d log ν / d log(rate) at the samples. It is negative where the fluid thins."""
         return exponents(self.model, self.measure.dofs, self.rates, self.nu.samples / 2)
 
-    def symmetric_jacobian(self, trust: np.ndarray | float = 1.0) -> Operator:
+    def damped_exponents(self, weights: np.ndarray | float) -> np.ndarray:
+        """The `exponents`, times the weights where the fluid thins."""
+        n = self.exponents
+        return np.where(n < 0, weights * n, n)
+
+    def weights_after(self, earlier: "ShearThinning", weights: np.ndarray | float) -> np.ndarray:
+        """The weights of the law's derivative, after a Newton update from `earlier` with `weights`.
+
+        This is the primal-dual Newton method, in which the stress τ is an unknown of its own. With
+        the earlier ν₀, ε₀ and damped exponent n₀, the update has predicted
+
+            τ = ν₀ (ε + n₀ ε₀ (ε₀:ε − ε₀:ε₀) / ε₀:ε₀).
+
+        Linearising τ/ν(ε) = ε weights the law's derivative by τ:ε / (ν ε:ε), here kept in [0, 1].
+        That tends to 1 at the solution, and prevents the overshoot where the rate is too high.
+        """
+        squares = self.strain.squares
+        shared = self.strain.contracted(earlier.strain)
+        n = np.where(earlier.is_floored, 0, earlier.damped_exponents(weights))
+        change = divided(shared, earlier.strain.squares) - 1
+        predicted = earlier.nu.samples * (squares + n * shared * change)
+        return np.clip(divided(predicted, self.nu.samples * squares), 0, 1)
+
+    def symmetric_jacobian(self, weights: np.ndarray | float = 1.0) -> Operator:
         """What ν's change adds to the viscous term, as ν n/s (ε:ε(u)) (ε:ε(v)) with s = ε:ε.
 
         At order 1 that is exact for a divergence-free flow. The exponent n is limited so that A
-        stays definite. Where the fluid thins, it is multiplied by `trust`, and lessened in a cell
-        whose ν varies steeply, since the formula misses the most there.
+        stays definite. Where the fluid thins, it is multiplied by `weights`, and lessened in a
+        cell whose ν varies steeply, since the formula misses the most there.
         """
         n = np.clip(self.exponents, TUNING.min_exponent, TUNING.max_exponent)
         if (variation := self.nu.variation) is not None:
             steepness = abs(variation).max(axis=1, keepdims=True)
-            trust = trust / (1 + steepness**TUNING.steepness_power)
-        n = np.where(self.is_floored, 0, np.where(n < 0, trust * n, n))
-        weights = divided(self.nu.at_samples * n, self.strain.squares)
-        return self.measure.outer_products(self.strain, weights)
+            weights = weights / (1 + steepness**TUNING.steepness_power)
+        n = np.where(self.is_floored, 0, np.where(n < 0, weights * n, n))
+        factors = divided(self.nu.at_samples * n, self.strain.squares)
+        return self.measure.outer_products(self.strain, factors)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from mcsflow.backend import slate
 from mcsflow.discretisation.matrices import divided
@@ -21,17 +22,27 @@ from mcsflow.physics.term import Term
 
 
 class ViscosityJacobian(Action):
-    """The derivative for the `terms`, whose sum is `block`. Collective."""
+    """The derivative for the `terms`, whose sum is `block`. Collective.
 
-    def __init__(self, law: ShearThinning, terms: Sequence[Term], block: ABlock) -> None:
+    Where the fluid thins, it is multiplied by the `weights` of the samples.
+    """
+
+    def __init__(
+        self,
+        law: ShearThinning,
+        terms: Sequence[Term],
+        block: ABlock,
+        weights: np.ndarray | float = 1.0,
+    ) -> None:
         self.dofs = dofs = block.dofs
         self.transpose = False
 
         # dl/dx: a sample follows its own cell, or at the floor the typical rate.
         half_gradients = law.measure.half_gradients(law.typical.x)
-        own = np.where(law.is_floored, 0, divided(law.exponents, law.strain.squares))
+        exponents = law.damped_exponents(weights)
+        own = np.where(law.is_floored, 0, divided(exponents, law.strain.squares))
         self.of_cell = own[..., None] * half_gradients
-        self.of_floor = np.where(law.is_floored, law.exponents, 0)
+        self.of_floor = np.where(law.is_floored, exponents, 0)
         self.floor_gradient = law.typical.log_gradient(half_gradients)
 
         # ∂R/∂l: matrices for the terms that live on cells, and forms for the others.
@@ -109,7 +120,7 @@ class _FormDerivative:
         self.nodes = f.cell_node_map().values
         self.direction = fd.Function(f.function_space())
         self.test = fd.Function(term.space)
-        self.forward = fd.derivative(term.residual_form, f, self.direction)
+        self.forward = expand_derivatives(fd.derivative(term.residual_form, f, self.direction))
         self.backward = fd.derivative(fd.action(term.residual_form, self.test), f)
 
     def apply(self, changes: np.ndarray) -> np.ndarray:

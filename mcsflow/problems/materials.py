@@ -73,6 +73,12 @@ def exponents(
     return np.nan_to_num(_at_rates(model, dofs, rates, by_log_rate) / viscosity)
 
 
+def stress_slopes(model: Model, dofs: FacetDofs, rate: float) -> np.ndarray:
+    """d log(stress) / d log(rate) at the samples, at one rate. It is 1 where the law fails."""
+    with np.errstate(all="ignore"):
+        return 1 + exponents(model, dofs, np.array(rate), _at_rates(model, dofs, rate))
+
+
 def trial_rate(model: Model, dofs: FacetDofs) -> float:
     """A shear rate, as near 1 as may be, at which the viscosity is positive on every cell."""
     if not model.has_law:

@@ -109,12 +109,13 @@ def _krylov(regime: Regime, options: Options, augmented: bool) -> KrylovConfig:
     else:
         restart = _restart(TUNING.restart_budget_right / regime.cells, TUNING.min_restart_right)
     flexible = regime.inexact and not _chooses_method(options)
+    is_factorised = options.is_direct and not regime.inexact  # Newton's matrix may have more.
     return KrylovConfig(
         method="fgmres" if flexible else str(options.given.get("ksp_type", "gmres")),
         side="left" if is_left else "right",
         restart=restart,
         reorthogonalise=augmented,
-        max_iterations=TUNING.max_iterations_direct if options.is_direct else TUNING.max_iterations,
+        max_iterations=TUNING.max_iterations_direct if is_factorised else TUNING.max_iterations,
     )
 
 

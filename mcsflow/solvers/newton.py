@@ -1,4 +1,4 @@
-"""Newton's method under PETSc's SNES, with pseudo-transient continuation."""
+"""Newton's method under PETSc's SNES, with backtracking, and pseudo-time where that fails."""
 
 import logging
 from collections.abc import Callable
@@ -14,11 +14,11 @@ from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation.shear_rate import Strain
+from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.speeds import greatest_speed
 from mcsflow.physics.equations import momentum
 from mcsflow.preconditioners.base import view_nested
-from mcsflow.solvers.krylov import failure_reason
+from mcsflow.solvers.krylov import LEAST_RESIDUAL, failure_reason
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.norm import Iterate, ResidualNorm
 from mcsflow.solvers.outlet_coupling import view_configuration
@@ -55,9 +55,10 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 class Newton(Context):
     """One nonlinear solve, and the context of the SNES's matrix. Collective.
 
-    For steady convection each update δ solves (J + ρ M / Δτ) δ = −R. The pseudo-time step Δτ grows
-    while the linearisation predicts the new residual well, and shrinks when it does not. `goal`
-    gives the norm that the residual must reach, at an iterate.
+    An update is halved until the residual falls. If a steady flow with inertia needs all halvings,
+    or its linear solve fails, pseudo-transient continuation takes over: each update δ then solves
+    (J + ρ M / Δτ) δ = −R. The step Δτ grows while the linearisation predicts the new residual well,
+    and shrinks when it does not. `goal` gives the norm that the residual must reach, at an iterate.
     """
 
     def __init__(
@@ -77,25 +78,22 @@ class Newton(Context):
         self.equations = start.linearisation.equations
         self.dofs = self.equations.problem.dofs
         self.is_steady = self.equations.step is None
+        self.allows_pseudo_time = self.is_steady and self.equations.convects
 
         self.accepted = start
         self.latest = start  # the last that was evaluated, at the entries `seen`
         self.x = norm.vector(start.state)
         self.seen = self.x.array_r.copy()
         self.norms = [norm(start.residual.values)]
-        self.earlier_strain = None if self.is_steady else _strain(start)
+        # The weights of a law's derivative. A step's predictor is near enough for all of it.
+        self.weights: np.ndarray | float = 0.0 if self.is_steady else 1.0
         self.jacobian = start.linearisation.picard
         self.rebuild = self.is_steady
         self.linear_failures = 0
         self.failure: Exception | None = None
         self.least_goal = 0.0  # that of the options snes_atol and snes_rtol
         self.pseudo_shift = 0.0  # 1 / Δτ
-        if self.is_steady and self.equations.convects:
-            self.pseudo_shift = self._turnover_rate(self.equations.with_bcs(start.state))
         self.snes = PETSc.SNES()
-
-    def _turnover_rate(self, x: np.ndarray) -> float:
-        return greatest_speed(self.dofs, x) / self.dofs.topology.width
 
     def run(self) -> NewtonResult:
         x = self.x
@@ -143,7 +141,19 @@ class Newton(Context):
         }
 
     def _aim_at(self, iterate: Iterate) -> None:
-        self.snes.setTolerances(atol=max(self.least_goal, self.goal(iterate)))
+        goal = max(self.least_goal, self.goal(iterate), self._round_off(iterate))
+        self.snes.setTolerances(atol=goal)
+
+    def _round_off(self, iterate: Iterate) -> float:
+        """The least residual that double precision can show under a law, ε |diag(A) x|.
+
+        The norm's scales are those of the start, but a plug's viscosity grows far beyond that.
+        """
+        if iterate.linearisation.law is None:
+            return 0.0
+        diagonal = iterate.linearisation.block.only(Role.VISCOUS).diagonal()
+        state = iterate.state
+        return LEAST_RESIDUAL * self.norm(state.like(kinematic=diagonal * state.kinematic))
 
     def _at(self, x: PETSc.Vec) -> Iterate:
         if self.comm.allreduce(not np.array_equal(x.array_r, self.seen)):
@@ -158,7 +168,7 @@ class Newton(Context):
     @_guarded
     def form_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         linearisation = self._at(x).linearisation
-        self.jacobian = linearisation.damped_jacobian(self.pseudo_shift, self.earlier_strain)
+        self.jacobian = linearisation.damped_jacobian(self.pseudo_shift, self.weights)
         self.solver.prepare(self.jacobian, self.task, self.rebuild)
 
     @_guarded
@@ -169,8 +179,10 @@ class Newton(Context):
     def accept(self, snes: PETSc.SNES, iteration: int, size: float) -> None:
         if iteration == 0:
             return
-        self.earlier_strain = _strain(self.accepted)
+        earlier = self.accepted.linearisation.law
         self.accepted = self._at(snes.getSolution())
+        if earlier and (law := self.accepted.linearisation.law):
+            self.weights = law.weights_after(earlier, self.weights)
         self.norms.append(size)
         if self.comm.rank == 0:
             log.log(
@@ -183,12 +195,14 @@ class Newton(Context):
 
     @_guarded
     def linear_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve J y = b. If that fails in pseudo-time, y stays zero, and the step is shortened."""
+        """Solve J y = b. If that fails and a pseudo-time step can be shortened, y stays zero."""
         safety = TUNING.goal_safety
         rtol = min(max(ksp.rtol, safety * self.snes.atol / b.norm()), safety)
         if "ksp_rtol" in self.options.given:
             rtol = self.options.rtol
-        limit = TUNING.max_inner_iterations if self.equations.has_implicit_convection else None
+        limit = None
+        if self.equations.has_implicit_convection:
+            limit = int(TUNING.max_inner_iterations * max(-np.log10(rtol), 1))
         before = self.task.iterations
         try:
             rhs = self.norm.state(b, is_residual=True)
@@ -198,7 +212,7 @@ class Newton(Context):
         except ConvergenceError:
             self.linear_failures += 1
             is_hopeless = self.linear_failures > TUNING.max_linear_failures
-            if self.task.interrupted() or not self.pseudo_shift or is_hopeless:
+            if self.task.interrupted() or not self.allows_pseudo_time or is_hopeless:
                 raise
         finally:
             ksp.its = self.task.iterations - before
@@ -207,18 +221,24 @@ class Newton(Context):
     def adapt_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Judge the update from x to x − y, and halve it if it does harm. True if y may be new."""
         if self.linear_failures:
-            turnover = self._turnover_rate(self.accepted.state.kinematic)
-            least = TUNING.min_shift_after_failure * turnover
-            self.pseudo_shift = max(TUNING.max_shift_factor * self.pseudo_shift, least)
+            self._shorten_pseudo_time()
             self.rebuild = True
             return False
+        # A step in time or pseudo-time, and a law, may raise the residual on the way to the goal.
+        is_monotone = self.is_steady and not self.pseudo_shift and not self.equations.shear_rate
+        bound = 1 if is_monotone else TUNING.max_defect
         defect = self._defect(x, y)
         limits = (TUNING.min_shift_factor, TUNING.max_shift_factor)
-        self.pseudo_shift *= np.clip(defect / TUNING.target_defect, *limits)
-        for _ in range(TUNING.max_halvings):
-            if defect > TUNING.max_defect:
-                y.scale(0.5)
-                defect = self._defect(x, y)
+        shift_factor = np.clip(defect / TUNING.target_defect, *limits)
+        halvings = 0
+        while defect > bound and halvings < TUNING.max_halvings:
+            y.scale(0.5)
+            halvings += 1
+            defect = self._defect(x, y)
+        if self.pseudo_shift:
+            self.pseudo_shift *= shift_factor
+        elif self.allows_pseudo_time and halvings == TUNING.max_halvings:
+            self._shorten_pseudo_time()
         if defect == np.inf:
             y.zeroEntries()
         count = self.accepted.state.kinematic.size
@@ -227,6 +247,12 @@ class Newton(Context):
         self.rebuild = change > TUNING.rebuild_update * size
         self._aim_at(self._at(x - y))
         return True
+
+    def _shorten_pseudo_time(self) -> None:
+        """Shorten Δτ, at least to the domain's width over the greatest speed."""
+        speed = greatest_speed(self.dofs, self.equations.with_bcs(self.accepted.state))
+        shorter = TUNING.max_shift_factor * self.pseudo_shift
+        self.pseudo_shift = max(shorter, speed / self.dofs.topology.width)
 
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
         """|R(x − y) − ρ M y / Δτ| / |R(x)|, which is zero if the linearisation is exact."""
@@ -237,11 +263,6 @@ class Newton(Context):
             residual = residual - residual.like(kinematic=self.pseudo_shift * inertia)
         ratio = self.norm(residual) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf
-
-
-def _strain(iterate: Iterate) -> Strain | None:
-    law = iterate.linearisation.law
-    return None if law is None else law.strain
 
 
 class _LinearSolve(Context):

@@ -75,13 +75,13 @@ def test_the_jacobian_is_exact_on_several_ranks():
         check_jacobian(equations_of(problem, method, order, stabilised=True, grad_div=0.5))
 
 
-def test_newtons_own_matrix_is_not_the_exact_one_here():
-    """So the checks above do see the derivatives of the penalties and of the slip."""
+def test_newtons_own_matrix_follows_a_law_through_the_penalties_and_the_slip():
     mesh = fd.BoxMesh(2, 2, 2, 5, 1, 1)
     equations = equations_of(with_every_term(mesh, mf.StokesProblem), stabilised=True)
     point, x = equations.linearise(noise(equations, 1)), noise(equations, 2)
-    damped = point.damped_jacobian(0, point.law.strain)
-    assert distance(mesh.comm, damped @ x, point.jacobian() @ x) > 1e-4
+    exact = point.jacobian() @ x
+    assert distance(mesh.comm, point.damped_jacobian(0, 1.0) @ x, exact) < 1e-12
+    assert distance(mesh.comm, point.damped_jacobian(0, 0.5) @ x, exact) > 1e-4
 
 
 @pytest.mark.parallel([1, 2])

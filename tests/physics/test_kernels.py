@@ -17,8 +17,7 @@ def both_ways(problem, method="mcs"):
     for use_kernels in (True, False):
         equations = in_time(equations_of(problem, method, use_kernels=use_kernels), 0.7, False)
         linearisation = equations.linearise(noise(equations, 1))
-        strain = linearisation.law and linearisation.law.strain
-        matrices = linearisation.picard, linearisation.damped_jacobian(0.4, strain)
+        matrices = linearisation.picard, linearisation.damped_jacobian(0.4, 1.0)
         free = 1.0 * ~equations.problem.dirichlet_mask  # On a wall, |u·n| has no derivative.
         blocks.append([J.block.scaled(free) for matrix in matrices for J in (matrix, matrix.T)])
         kinds = {type(s.operator) for block in blocks[-1] for s in block.summands}

@@ -48,6 +48,31 @@ def test_a_law_converges_in_any_units(gradient):
     assert flow.report.newton_steps <= 12
 
 
+def narrow_slit(law, pressure, gap=1.0):
+    mesh = fd.BoxMesh(3, 1, 8, 3 / 8, 1 / 8, gap)
+    sides = {1: mf.Pressure(pressure), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    return mf.StokesProblem(mesh, law, None, sides)
+
+
+@pytest.mark.parallel([1, 2])
+def test_binghams_law_has_buckinghams_flux_and_none_below_the_yield_stress():
+    """The wall's stress is 1, so the flux per width is (1 − 3 τ/2 + τ³/2) / 6 for τ < 1."""
+    limit = fd.Constant(0)
+    problem = narrow_slit(mf.ShearDependent(lambda rate: 1 + limit / rate), 3 / 4)
+    for stress, flux in ((0.5, 0.3125 / 6), (1.5, 0)):
+        limit.assign(stress)
+        flow = mf.solve(problem)
+        assert 8 * flow.flux(2) == pytest.approx(flux, rel=0.005, abs=1e-8)
+        assert flow.report.newton_steps <= 25
+
+
+def test_a_strongly_thinning_fluid_converges_in_a_thin_gap():
+    """The wall's stress is 1 by the balance of forces."""
+    flow = mf.solve(narrow_slit(mf.PowerLaw(1, 0.2), 75, gap=0.01))
+    assert flow.report.stabilised and flow.report.newton_steps <= 20
+    assert flow.force(5)[0] / flow.area(5) == pytest.approx(1, rel=0.01)
+
+
 def test_inflow_brings_the_profile_of_the_law():
     pressed = slit(mf.PowerLaw(1, 0.4))
     boundaries = {**pressed.boundaries, 1: mf.Inflow(slit_flux(1, 0.4))}

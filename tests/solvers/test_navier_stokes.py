@@ -9,6 +9,7 @@ import pytest
 from samples import SIDES, assert_same_flow, both_methods, distorted_cube, fingerprint, norm
 
 import mcsflow as mf
+from mcsflow.solvers.lagging import LaggedSolver
 
 GRADIENT = np.array([[0.3, 2, 0], [-1, 0.2, -1], [0.5, 1, -0.5]])
 
@@ -68,6 +69,35 @@ def test_a_duct_between_two_pressures_is_not_throttled():
     stokes = cases.duct(6, 1)
     flow = mf.solve(mf.NavierStokesProblem(stokes.mesh, 1, None, stokes.boundaries, density=600))
     assert flow.flux(2) == pytest.approx(cases.SQUARE_DUCT, rel=0.06)
+
+
+def test_a_duct_between_two_pressures_keeps_its_developed_flow_at_reynolds_1500():
+    viscosity = 1 / 1500
+    drop = 2 * viscosity / cases.SQUARE_DUCT
+    sides = {1: mf.Pressure(drop), 2: mf.Pressure(0), cases.WALLS: mf.NoSlip()}
+    flow = mf.solve(mf.NavierStokesProblem(fd.BoxMesh(8, 5, 5, 2, 1, 1), viscosity, None, sides))
+    assert flow.flux(2) == pytest.approx(1, rel=0.05) and flow.report.newton_steps <= 15
+
+
+def test_the_jet_of_the_fda_nozzle_is_found_from_rest():
+    """Order 1 on 2,000 cells overrates the pressure by a quarter."""
+    flow = mf.solve(fluids.nozzle(fluids.nozzle_mesh(1.5)))
+    assert flow.report.newton_steps <= 30
+    assert flow.mean_pressure("inlet") == pytest.approx(fluids.NOZZLE_PRESSURE, rel=0.3)
+
+
+def test_pseudo_time_takes_over_when_a_linear_solve_fails(monkeypatch):
+    problem = fluids.cavity(4, 1000)
+    plain = mf.solve(problem)
+    solve = LaggedSolver.solve
+
+    def only_in_pseudo_time(self, jacobian, *arguments):
+        if jacobian.wind and not jacobian.wind.shift:
+            raise mf.ConvergenceError("Too many iterations.")
+        return solve(self, jacobian, *arguments)
+
+    monkeypatch.setattr(LaggedSolver, "solve", only_in_pseudo_time)
+    assert_same_flow(mf.solve(problem), plain, 1e-6)
 
 
 @pytest.mark.parallel([1, 3])
