@@ -115,7 +115,7 @@ class Linearisation:
 
     def jacobian(self) -> Jacobian:
         """The exact derivative of the residual."""
-        summands = self._term_jacobians(exact=True, pseudo_shift=0.0)
+        summands = self._term_jacobians(pseudo_shift=0.0)
         if self.law is not None:
             exact = ViscosityJacobian(self.law, self.terms, self.block)
             summands.append(Summand(Role.FRICTION, exact, self.law.symmetric_jacobian))
@@ -128,7 +128,7 @@ class Linearisation:
         times the `weights` of `ShearThinning.weights_after`. That derivative is the exact one if
         more than the viscous term follows ν, as the penalties and a slip length do.
         """
-        summands = self._term_jacobians(exact=False, pseudo_shift=pseudo_shift)
+        summands = self._term_jacobians(pseudo_shift)
         if self.law is not None:
             symmetric = self.law.symmetric_jacobian(weights)
             if any(t.scales_with_viscosity and t.role is not Role.VISCOUS for t in self.terms):
@@ -138,9 +138,9 @@ class Linearisation:
                 summands.append(Summand(Role.FRICTION, symmetric))
         return self._jacobian_of(summands, pseudo_shift)
 
-    def _term_jacobians(self, exact: bool, pseudo_shift: float) -> list[Summand]:
+    def _term_jacobians(self, pseudo_shift: float) -> list[Summand]:
         pairs = zip(self.terms, self.block.summands, strict=True)
-        return [part for term, own in pairs for part in term.jacobian(own, exact, pseudo_shift)]
+        return [part for term, own in pairs for part in term.jacobian(own, pseudo_shift)]
 
     def _jacobian_of(self, summands: Sequence[Summand], pseudo_shift: float = 0.0) -> Jacobian:
         wind = next((term.wind for term in self.terms if term.wind), None)

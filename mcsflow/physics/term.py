@@ -190,11 +190,10 @@ class Term(ABC):
             return Summand(self.role, self.operator())
         return Summand(self.role, self.operator(), lambda: operator_of(self.dofs, form, self.name))
 
-    def jacobian(self, summand: Summand, exact: bool, pseudo_shift: float) -> list[Summand]:
+    def jacobian(self, summand: Summand, pseudo_shift: float) -> list[Summand]:
         """dR/du for the given ν, where `summand` holds A. Collective.
 
-        Unless it must be `exact`, a term may leave out what Newton's method can do without. One
-        that convects adds pseudo_shift · ρ (u, v), for pseudo-transient continuation.
+        A term that convects adds pseudo_shift · ρ (u, v), for pseudo-transient continuation.
         """
         return [summand]
 
