@@ -143,8 +143,9 @@ def _rank_and_size() -> tuple[int, int]:
 
 def _command(name: str, arguments: argparse.Namespace) -> str:
     """Return the command that repeats this run, without the options that hold a local path."""
-    folder = next(Path(__file__).parents[1].glob(f"*/{name}.py")).parent.name
-    words = ["python", f"benchmarks/{folder}/{name}.py"]
+    root = Path(__file__).parents[2]
+    script = next(root.glob(f"benchmarks/*/{name}.py"), root / f"benchmarks/{name}.py")
+    words = ["python", str(script.relative_to(root))]
     for key, value in vars(arguments).items():
         if value is None or value is False or isinstance(value, Path):
             continue
