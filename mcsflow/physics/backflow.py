@@ -5,16 +5,14 @@ There the traction is the given one, less
     ρ |u·n| (θ/2 (u·n) n + τ u_t).
 
 With θ = 1 the given pressure is the total pressure, so that no kinetic energy enters. That is
-always stable, but would throttle a pipe between two pressures. So by default θ is the least number
-in [0, 1], the same on all openings, for which
-
-    the kinetic energy that enters the domain ≤ that which leaves it + the power that is absorbed.
-
-A parallel flow, such as Poiseuille's or Womersley's, carries out what it brings in, and gets θ = 0.
+always stable, but would throttle a pipe between two pressures. So by default each connected opening
+gets the least θ in [0, 1] that keeps two bounds on the kinetic energy, which `_thetas` states.
+A parallel flow, such as Poiseuille's or Womersley's, keeps both with θ = 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +25,7 @@ from mcsflow.problems.model import Model
 
 # Only this share of the absorbed power counts, so that a flow without forcing loses energy.
 ALLOWANCE = 0.9
+COMPLEX_STEP = 1e-100  # f′(x) = Im f(x + i h) / h has no cancellation, so h can be this small.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,54 +49,99 @@ class Backflow:
     Attributes:
         weights: those of the equations.
         whole: weights with which no kinetic energy enters.
-        is_automatic: which owned facets have the default θ.
-        gradient: the derivative of that θ by the wind, or None if that is zero.
     """
 
     def __init__(
         self, model: Model, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
     ) -> None:
         topology = model.topology
-        self.weights = Weights(np.zeros(topology.facets.owned), np.ones(topology.facets.owned))
-        is_open = np.zeros(topology.facets.owned, bool)
-        self.is_automatic = np.zeros(topology.facets.owned, bool)
-        self.gradient: np.ndarray | None = None
-        for region in model.regions:
-            if not isinstance(region.condition, Opening):
-                continue
-            is_open[region.facets] = True
-            if (beta := region.condition.backflow_share()) is None:
-                self.is_automatic[region.facets] = True
-                continue
-            self.weights.normal[region.facets] = beta
-            if not region.condition.fixes_tangential:
-                self.weights.tangential[region.facets] = beta / 2
+        self._wind = wind
+        self._outer = outer = topology.exterior
+        self._count, pieces = model.openings
+        self.weights = Weights(np.zeros(len(wind)), np.ones(len(wind)))
         self.whole = self.weights
-        if not model.is_closed:
-            self._balance(topology, wind, density, absorbed)
-            normal, tangential = self.weights
-            self.whole = Weights(np.maximum(normal, is_open), np.maximum(tangential, 1 / 2))
-
-    def _balance(
-        self, topology: Topology, wind: np.ndarray, density: float, absorbed: Callable[[], Power]
-    ) -> None:
-        """θ = (net influx − allowance) / (influx through the automatic openings), within [0, 1]."""
-        outer = topology.exterior
-        entering, of_entering = _kinetic_fluxes(topology, wind, -density)
-        leaving, of_leaving = _kinetic_fluxes(topology, wind, density)
-        kept = 1 - self.weights.normal[outer]
-        automatic = self.is_automatic[outer]
-        own = [kept @ entering - leaving.sum(), entering[automatic].sum()]
-        net, controlled = topology.comm.allreduce(np.array(own))
-        if net <= 0 or controlled == 0:
+        if not self._count:
             return
-        power = absorbed()
-        theta = (net - ALLOWANCE * power.value) / controlled
-        self.weights.normal[self.is_automatic] = np.clip(theta, 0, 1)
-        if 0 < theta < 1:
-            gradient = np.zeros_like(wind)
-            gradient[outer, :3] = (kept - theta * automatic)[:, None] * of_entering - of_leaving
-            self.gradient = (gradient - ALLOWANCE * power.gradient()) / controlled
+        is_automatic = _set_given_weights(model, self.weights)
+        # The group `count` is the rest of the boundary, where θ is given or nothing is open.
+        self._groups = np.where(is_automatic, pieces, self._count)[outer]
+        self._kept = 1 - self.weights.normal[outer]
+        entering, self._of_entering = _kinetic_fluxes(topology, wind, -density)
+        leaving, self._of_leaving = _kinetic_fluxes(topology, wind, density)
+        sums = [
+            np.bincount(self._groups, flux, self._count + 1).astype(float)
+            for flux in (self._kept * entering, leaving)
+        ]
+        entering, leaving = topology.comm.allreduce(np.array(sums))
+        accumulates = entering.sum() > leaving.sum() and entering[:-1].any()
+        self._power = absorbed() if accumulates else Power(0.0)
+        self._powers = np.r_[entering, leaving, self._power.value]
+
+        normal, tangential = self.weights
+        normal[is_automatic] = _thetas(self._powers)[pieces[is_automatic]]
+        is_open = pieces < self._count
+        self.whole = Weights(np.maximum(normal, is_open), np.maximum(tangential, 1 / 2))
+
+    def gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each opening whose θ acts and follows the wind: 1 on its facets, and dθ/d(wind)."""
+        if not self._count:
+            return
+        steps = 1j * COMPLEX_STEP * np.eye(len(self._powers))
+        slopes = np.array([_thetas(self._powers + step).imag for step in steps]) / COMPLEX_STEP
+        of_power = cache(self._power.gradient)
+        for opening, slope in enumerate(slopes.T):
+            if not (slope.any() and self._powers[opening]):
+                continue
+            by_entering, by_leaving = slope[:-1].reshape(2, -1)[:, self._groups, None]
+            gradient = np.zeros_like(self._wind)
+            gradient[self._outer, :3] = (
+                by_entering * self._kept[:, None] * self._of_entering
+                + by_leaving * self._of_leaving
+            )
+            if slope[-1]:
+                gradient += slope[-1] * of_power()
+            marker = np.zeros(len(gradient))
+            marker[self._outer] = self._groups == opening
+            yield marker, gradient
+
+
+def _set_given_weights(model: Model, weights: Weights) -> np.ndarray:
+    """Enter the user's `backflow=`, and return which owned facets are open and have none."""
+    is_automatic = np.zeros(len(weights.normal), bool)
+    for region in model.regions_of(Opening):
+        assert isinstance(region.condition, Opening)
+        if (beta := region.condition.backflow_share()) is None:
+            is_automatic[region.facets] = True
+            continue
+        weights.normal[region.facets] = beta
+        if not region.condition.fixes_tangential:
+            weights.tangential[region.facets] = beta / 2
+    return is_automatic
+
+
+def _thetas(powers: np.ndarray) -> np.ndarray:
+    """θ of each opening: the greater of what the eddies and the whole flow call for.
+
+    `powers` holds the kinetic energy E⁻ that enters each opening and the rest of the boundary, then
+    the energy E⁺ that leaves them, then the absorbed power P. They may be complex, for derivatives.
+    With the net influx N = Σ (E⁻ − E⁺), the term removes
+
+    - from each opening the energy min(E⁻, E⁺) of its eddies, but from all together at most |N|;
+    - from all openings the same share of E⁻, so that N ≤ ALLOWANCE · P afterwards.
+    """
+    entering, leaving = powers[:-1].reshape(2, -1)
+    net = entering.sum() - leaving.sum()
+    entering = entering[:-1]
+    eddies = np.minimum(entering, leaving[:-1])
+    of_eddies = _share(eddies, entering) * _share(np.maximum(net, -net), eddies.sum())
+    return np.maximum(of_eddies, _share(net - ALLOWANCE * powers[-1], entering.sum()))
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """part / whole within [0, 1], or 0 if the whole is zero."""
+    is_inside = (part.real > 0) & (part.real < whole.real)
+    is_full = (part.real >= whole.real) & (whole.real > 0)
+    return np.where(is_inside, part, is_full) / np.where(is_inside, whole, 1)
 
 
 def _kinetic_fluxes(

@@ -10,8 +10,9 @@ from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, is_uniform
 from mcsflow.discretisation.interpolation import only_on
+from mcsflow.meshes.boundary_pieces import connected_pieces
 from mcsflow.meshes.topology import Topology
-from mcsflow.problems.conditions import Condition, NoSlip, Slip, Velocity
+from mcsflow.problems.conditions import Condition, NoSlip, Opening, Slip, Velocity
 from mcsflow.problems.extra import ExtraForm
 
 ByVolume = list[tuple[np.ndarray | slice, Expr]]
@@ -67,6 +68,18 @@ class Model:
         """The owned facets of the boundary, without those that are known to be openings."""
         regions = self.regions_of(NoSlip | Slip | Velocity)
         return np.concatenate([np.empty(0, int), *(region.facets for region in regions)])
+
+    @cached_property
+    def openings(self) -> tuple[int, np.ndarray]:
+        """The number of connected openings, and the index of each owned facet's. Collective.
+
+        A facet that is not open has the number of openings in place of an index.
+        """
+        facets = np.concatenate([np.empty(0, int), *(r.facets for r in self.regions_of(Opening))])
+        count, pieces = connected_pieces(self.topology, facets)
+        indices = np.full(self.topology.facets.owned, count)
+        indices[facets] = pieces
+        return count, indices
 
     @cached_property
     def given_velocity(self) -> Expr | None:

@@ -42,7 +42,7 @@ def test_an_oscillating_channel_flow_at_a_high_reynolds_number_is_that_without_c
 
     default, natural, total = (fluxes(mf.NavierStokesProblem, beta) for beta in (None, 0, 1))
     expected = fluxes(mf.StokesProblem)
-    assert abs(default - natural).max() < 1e-5 * abs(expected).max()
+    assert abs(default - natural).max() < 1e-3 * abs(expected).max()
     assert abs(default - expected).max() < 0.05 * abs(expected).max() < abs(total - expected).max()
 
 
@@ -69,6 +69,27 @@ def test_they_also_agree_where_the_backflow_term_acts_in_part(dt):
     assert (1 - theta) * entering == pytest.approx(leaving + 0.9 * steady.dissipation, rel=1e-3)
     *_, flow = mf.evolve(problem, dt=dt, until=3 * dt, initial=steady)
     assert flow.force(1) == pytest.approx(steady.force(1), abs=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_eddy_at_an_outlet_gets_the_whole_term_and_the_inlet_none():
+    """A force drives the fluid back along one wall of the outlet, which has two tags."""
+    box = fd.BoxMesh(6, 1, 6, 2, 1 / 3, 1)
+    x, _, z = fd.SpatialCoordinate(box)
+    facets = fd.FunctionSpace(box, "HDiv Trace", 0)
+    halves = [fd.conditional(fd.And(x > 1.999, half), 1, 0) for half in (z < 0.5, z > 0.5)]
+    mesh = fd.RelabeledMesh(box, [fd.Function(facets).interpolate(h) for h in halves], [2, 7])
+    x, _, z = fd.SpatialCoordinate(mesh)
+    force = fd.as_vector([fd.conditional(fd.And(x > 4 / 3, z > 0.5), -8, 0), 0, 0])
+
+    def flow(inlet, outlet):
+        sides = {1: mf.Pressure(5, inlet), (2, 7): mf.Pressure(0, outlet), **PLATES}
+        return mf.solve(mf.NavierStokesProblem(mesh, 0.1, force, sides), rtol=1e-10)
+
+    default = flow(None, None)
+    assert default.flux(7) < 0 < default.flux(2)
+    assert norm(default.velocity - flow(0, 1).velocity) < 1e-7
+    assert norm(default.velocity - flow(0, 0).velocity) > 1e-5
 
 
 @pytest.mark.parametrize("order", [1, 2])

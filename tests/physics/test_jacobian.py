@@ -99,7 +99,7 @@ def test_the_jacobian_follows_the_share_of_backflow(order):
     every = range(len(state.kinematic))
     x = equations.problem.dofs.interpolant(stream, every, 4, interior=True)
     state = state.like(0.1 * state.values) + equations.problem.state(x, 0, 0)
-    assert equations.linearise(state).data.backflow.gradient is not None
+    assert list(equations.linearise(state).data.backflow.gradients())
     check_jacobian(equations, state)
 
 

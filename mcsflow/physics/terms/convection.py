@@ -147,15 +147,12 @@ class Convection(Term):
             lambda: kernel if coercive is backflow.weights else kernel_with(*coercive),
         )
 
-    def _through_backflow(self) -> list[Summand]:
-        """∂R/∂θ (dθ/dx)ᵀ, if the share θ of the backflow term follows the flow."""
-        backflow = self._backflow
-        if backflow.gradient is None:
-            return []
+    def _through_backflow(self) -> Iterator[Summand]:
+        """∂R/∂θ (dθ/dx)ᵀ, for each opening whose share θ of the backflow term follows the flow."""
         v = fd.TestFunction(self.space)
-        form = self._on_normal(backflow.is_automatic.astype(float), self._w, self._w, v)
-        operator = RankOne(self.dofs.comm, self.dofs.load(form)[0], backflow.gradient)
-        return [Summand(self.role, operator)]
+        for marker, gradient in self._backflow.gradients():
+            by_theta = self.dofs.load(self._on_normal(marker, self._w, self._w, v))[0]
+            yield Summand(self.role, RankOne(self.dofs.comm, by_theta, gradient))
 
     def ingredients(self) -> Iterator[Any]:
         wind = self.wind
