@@ -56,7 +56,7 @@ def draw(rows: list[Row]) -> Figure:
         ratios = [(row[label] or float("nan")) / row["usual"] for row in rows]
         ax.plot(ratios, names, marker, label=label)
     ax.axvline(1, color="grey")
-    ax.set(xlabel="iterations over the usual; a missing mark is a failure", xscale="log")
+    ax.set(xlabel="iterations over the usual; a missing mark is a failure")
     ax.invert_yaxis()
     ax.legend()
     return figure
