@@ -33,5 +33,4 @@ def warn_if_untested() -> None:
             f"This is Firedrake {found}, and mcsflow has been tested with {TESTED} only. It relies "
             "on some of Firedrake's internals: run its tests, or at least `mcsflow paper`, before "
             "you trust it. Without an active Firedrake, ./run builds the tested one.",
-            stacklevel=2,
         )

@@ -3,6 +3,9 @@
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -28,10 +31,15 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     return result
 
 
-def warn(comm: MPI.Comm, message: str, stacklevel: int = 1) -> None:
-    """Show a warning on rank 0 alone. A filter that makes it an error raises it on all ranks."""
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Show a warning on rank 0 alone, at the line of the user's that has called mcsflow.
+
+    A filter that makes it an error raises it on all ranks.
+    """
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    own = list(takewhile(lambda name: name.startswith("mcsflow."), modules))
     with warnings.catch_warnings(record=True) if comm.rank else nullcontext():
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warnings.warn(message, stacklevel=len(own) + 1)
 
 
 class OnRoot(Generic[T]):

@@ -207,7 +207,7 @@ class Tuning:
         0.5, "cavity", "The pseudo-time step aims at this residual of its own, over the old one."
     )
     max_defect: float = tuned(
-        2, "law", "With a law, or in time or pseudo-time, an update that leaves more is halved."
+        2, "law", "An update that leaves more is halved. Plain steady convection has the bound 1."
     )
     max_halvings: int = tuned(
         5, "cavity", "A jet's first update needs three. So many show that its direction is poor."

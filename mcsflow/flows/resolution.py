@@ -9,7 +9,7 @@ from mcsflow.flows.flow import Flow
 UNRESOLVED = 0.9
 
 
-def warn_if_unresolved(flow: Flow, stacklevel: int = 3) -> bool:
+def warn_if_unresolved(flow: Flow) -> bool:
     """Warn if the flow is plainly unresolved, and return whether it is."""
     is_unresolved = flow.error_estimate > UNRESOLVED
     if is_unresolved:
@@ -18,7 +18,6 @@ def warn_if_unresolved(flow: Flow, stacklevel: int = 3) -> bool:
             flow.mesh.comm,
             f"The mesh does not resolve the flow{when}: its estimated error is "
             f"{flow.error_estimate:.0%}. Refine the mesh where the field error_indicator is large.",
-            stacklevel=stacklevel,
         )
     return is_unresolved
 
@@ -37,5 +36,5 @@ class ResolutionWatch:
     def check(self, flow: Flow) -> Flow:
         """Return the flow, after the warning if that is due."""
         if flow.time > self.since and not self.has_warned:
-            self.has_warned = warn_if_unresolved(flow, stacklevel=4)
+            self.has_warned = warn_if_unresolved(flow)
         return flow

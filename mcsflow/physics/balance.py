@@ -50,7 +50,6 @@ def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
                 comm,
                 f"On this mesh {streams}, which the coarseness of the Velocity data may explain. "
                 "They were scaled to balance: refine the mesh there, or use Inflow.",
-                stacklevel=2,
             )
         shares = leaks if rest <= 0 < explained else given * abs(flux)
     if net:

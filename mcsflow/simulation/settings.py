@@ -64,7 +64,6 @@ class Settings:
                 topology.comm,
                 "The vertex patches that suit stretched cells do not fit in memory, so edge "
                 "patches are used, which take many more iterations: use more machines.",
-                stacklevel=3,
             )
 
     def method(self) -> Method:

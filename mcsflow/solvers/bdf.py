@@ -151,7 +151,6 @@ def _fallback(extrapolated: Solution, failed: Solution, task: Task) -> Solution:
             f"In the step to the time {step.time:g}, Newton's method stopped with {failed.reason}. "
             "The step was taken with an extrapolated wind instead, which is inaccurate in so long "
             "a step: take a shorter dt.",
-            stacklevel=2,
         )
     newton = failed.convergence.newton_iterations + extrapolated.convergence.newton_iterations
     convergence = Convergence(task.iterations, extrapolated.convergence.residuals, newton)

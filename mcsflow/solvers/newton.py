@@ -224,8 +224,10 @@ class Newton(Context):
             self._shorten_pseudo_time()
             self.rebuild = True
             return False
-        # A step in time or pseudo-time, and a law, may raise the residual on the way to the goal.
-        is_monotone = self.is_steady and not self.pseudo_shift and not self.equations.shear_rate
+        # Only steady convection must lower the residual. Pseudo-time and a law may raise it.
+        is_monotone = self.allows_pseudo_time and not (
+            self.pseudo_shift or self.equations.shear_rate
+        )
         bound = 1 if is_monotone else TUNING.max_defect
         defect = self._defect(x, y)
         limits = (TUNING.min_shift_factor, TUNING.max_shift_factor)

@@ -123,7 +123,7 @@ class Options:
     def warn_of_unused(self, comm: MPI.Comm) -> None:
         if self.unused:
             names = ", ".join(sorted(self.unused))
-            warn(comm, f"Nothing read these solver_parameters: {names}.", stacklevel=3)
+            warn(comm, f"Nothing read these solver_parameters: {names}.")
         self.unused = set()
 
 

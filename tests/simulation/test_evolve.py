@@ -76,6 +76,7 @@ def test_womersleys_flow_has_its_rate_and_its_wall_shear():
 
 @pytest.mark.parametrize("dt", [0.1, 5])
 @pytest.mark.parametrize("condition", [mf.Slip(), mf.NoSlip(), mf.Traction(), mf.Pressure()])
+@pytest.mark.filterwarnings("ignore:In the step to the time", "ignore:The mesh does not resolve")
 def test_kinetic_energy_decays_without_viscosity(condition, dt):
     mesh = distorted_cube(3)
     stream = fd.Constant((0, 0, 0) if condition.fixes_normal else (0.5, 0, 0.2))
