@@ -192,7 +192,10 @@ class Tuning:
         2, "law", "With a law both limits grow, since the first iterations are Picard's."
     )
     eisenstat_walker_rtol: float = tuned(
-        0.2, "cavity", "Far from the solution, a linear solve need not gain a whole digit."
+        0.1, "cavity", "Far from the solution, a linear solve need gain only one digit."
+    )
+    eisenstat_walker_rtol_damped: float = tuned(
+        0.2, "cavity", "With convection or a law, a more exact update tends to overshoot."
     )
     goal_safety: float = tuned(
         0.3, "cavity", "The last linear solve aims at this share of the goal, and no lower."

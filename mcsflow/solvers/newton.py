@@ -128,6 +128,9 @@ class Newton(Context):
             limit = TUNING.max_newton_iterations_in_step
         if self.equations.shear_rate is not None:
             limit *= TUNING.law_iteration_factor
+        forcing = TUNING.eisenstat_walker_rtol
+        if self.equations.convects or self.equations.shear_rate is not None:
+            forcing = TUNING.eisenstat_walker_rtol_damped
         return {
             "snes_type": "newtonls",
             "snes_linesearch_type": "none",
@@ -136,8 +139,8 @@ class Newton(Context):
             "snes_stol": 0,
             "snes_divergence_tolerance": "unlimited",
             "snes_ksp_ew": True,
-            "snes_ksp_ew_rtol0": TUNING.eisenstat_walker_rtol,
-            "snes_ksp_ew_rtolmax": TUNING.eisenstat_walker_rtol,
+            "snes_ksp_ew_rtol0": forcing,
+            "snes_ksp_ew_rtolmax": forcing,
         }
 
     def _aim_at(self, iterate: Iterate) -> None:
