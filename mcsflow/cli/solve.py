@@ -1,6 +1,5 @@
 """`mcsflow solve` computes a flow, steady or in time, and writes its outputs."""
 
-import math
 import sys
 from argparse import Namespace
 from typing import Any
@@ -16,13 +15,12 @@ from mcsflow.common.interrupts import stopping_in_order
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.saved import load_flow
 from mcsflow.problems.problem import StokesProblem
-from mcsflow.simulation.evolve import evolve
+from mcsflow.simulation.evolve import evolve, step_count
 from mcsflow.simulation.solver import solve
 
 _BAR = "{percentage:3.0f}%|{bar}| {n}/{total} time steps, {elapsed} gone, {remaining} left{postfix}"
 _TERMINAL_REFRESH = 0.2  # seconds between two updates of the progress bar
 _LOG_REFRESH = 5.0  # longer, since in a log file each update takes a line
-_STEP_ROUNDING = 1e-6  # `evolve` takes no last time step that is shorter than this share of dt.
 
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
@@ -83,7 +81,7 @@ def _follow(
         problem, dt=dt, until=until, initial=initial, average_from=arguments.average_from, **given
     )
     done = len(initial.history.times) if initial and initial.time else 0
-    total = done + math.ceil((until - (initial.time if initial else 0)) / dt - _STEP_ROUNDING)
+    total = done + step_count(initial.time if initial else 0, until, dt)
     pause = _TERMINAL_REFRESH if sys.stderr.isatty() else _LOG_REFRESH
     shown = {"bar_format": _BAR, "mininterval": pause, "miniters": 1, "disable": comm.rank > 0}
     flow: Any = initial

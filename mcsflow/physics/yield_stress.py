@@ -10,7 +10,7 @@ from mcsflow.problems.model import Model
 # stress. For Bingham's law that rate is this share of yield stress / viscosity.
 PLATEAU_SLOPE = 1e-8
 RATES = (-60.0, 20.0)  # the powers of ten between which that rate lies, in any units
-BISECTIONS = 12
+BISECTIONS = 12  # They find it within 5%, which is enough for a floor.
 
 
 def yield_rate(model: Model, dofs: FacetDofs) -> float:

@@ -71,7 +71,7 @@ def evolve(
     if isinstance(initial, Flow):
         initial = transferred(initial, model.topology)
     start = initial.time if isinstance(initial, Flow) else 0.0
-    count = math.ceil((until - start) / dt - 1e-6)
+    count = step_count(start, until, dt)
     if count < (0 if start else 1):
         raise InputError(f"until is {until:g}, and the run starts at {start:g}: give a later time.")
     for condition in (region.condition for region in model.regions):
@@ -91,6 +91,11 @@ def evolve(
     times = (start + k * dt if k < count else until for k in range(1, count + 1))
     watch = ResolutionWatch(until)
     return (watch.check(stepper.step(moment)) for moment in times)
+
+
+def step_count(start: float, until: float, dt: float) -> int:
+    """How many steps a run takes. A rest below a millionth of dt is round-off, and no step."""
+    return math.ceil((until - start) / dt - 1e-6)
 
 
 def _is_clock(time: Any) -> bool:

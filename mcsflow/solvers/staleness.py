@@ -29,7 +29,6 @@ class RowSizes:
         if block.entries == self.entries:
             return False
         sizes = self._measure(block)
-        excess = np.maximum(sizes, self.sizes) - TUNING.rebuild_row_change * np.minimum(
-            sizes, self.sizes
-        )
-        return largest(block.dofs.comm, excess) > 0
+        greater = np.maximum(sizes, self.sizes)
+        lesser = np.minimum(sizes, self.sizes)
+        return largest(block.dofs.comm, greater - TUNING.rebuild_row_change * lesser) > 0
