@@ -8,9 +8,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.backend.compiled import Library, Record
+from mcsflow.common.chunks import chunks
 
 WIDEST = 64  # blocks a row, beside the diagonal one: the sweep has a bit for each
-CHUNK = 256  # block rows that are in memory at once
 _FULL = -1  # of rows.c
 
 
@@ -31,10 +31,6 @@ def block_rows(matrix: PETSc.Mat, size: int) -> BlockRows:
     rows = AssembledRows(matrix, size)
     rows.columns = rows.widened(rows.columns)
     return rows
-
-
-def chunks(count: int) -> list[slice]:
-    return [slice(first, min(first + CHUNK, count)) for first in range(0, count, CHUNK)]
 
 
 def assemble(rows: BlockRows, size: int, comm: MPI.Comm) -> PETSc.Mat:

@@ -6,10 +6,11 @@ import numpy as np
 from mpi4py import MPI
 
 from mcsflow.backend.compiled import Library, Record
+from mcsflow.common.chunks import chunks
 from mcsflow.common.tuning import TUNING
 
 from .layout import Layout
-from .rows import BlockRows, chunks
+from .rows import BlockRows
 from .unknowns import Unknowns
 
 # The types in C and NumPy, and the entries of an inverse from which too few digits are left.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcsflow.discretisation import penalties
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.orders import ORDERS
 from mcsflow.physics.discrete import DiscreteProblem
@@ -16,8 +17,9 @@ def equations_of(
 ):
     model = model_of(problem)
     method = Method.chosen(method, alpha, order)
-    dofs = ORDERS[order].for_method(model.topology, method, grad_div, stabilised)
-    options = TermOptions(stabilised, grad_div, use_kernels and dofs.has_kernels)
+    weights = penalties.weights(stabilised, model.topology)
+    dofs = ORDERS[order].for_method(model.topology, method, grad_div, weights)
+    options = TermOptions(weights, grad_div, use_kernels and dofs.has_kernels)
     return FlowEquations.read(DiscreteProblem(model, dofs, options), method)
 
 

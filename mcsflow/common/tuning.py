@@ -57,14 +57,14 @@ class Tuning:
     )
 
     # The patch smoother
-    vertex_patch_aspect: float = tuned(
-        3.5, "slit", "On a stretched mesh, edge patches fail from this aspect on."
+    short_edge_ratio: float = tuned(
+        3.5, "slit", "An edge so much shorter than its cell ties its ends into one column."
     )
     longest_column: int = tuned(
         9, "slit", "So many vertex stars across a thin layer may be joined in one dense patch."
     )
     poor_aspect: float = tuned(
-        4.5, "cube", "On other meshes, edge patches slow down from this aspect on."
+        4.5, "cube", "Outside stretched regions, edge patches slow down from this aspect on."
     )
     poor_aspect_limit: float = tuned(
         20, "cube", "If too many cells are worse than this, no cell gets a vertex patch."

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from mcsflow.common.chunks import chunks
 from mcsflow.discretisation import reference
 from mcsflow.discretisation.reference import INNER
-from mcsflow.preconditioners.rows import chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ class FacetDofs(ABC):
     @classmethod
     @abstractmethod
     def for_method(
-        cls, topology: Topology, method: Method, grad_div: float, stabilised: bool
+        cls, topology: Topology, method: Method, grad_div: float, penalty_weights: np.ndarray | None
     ) -> "FacetDofs":
         """The unknowns of a solve. The constructor alone serves for a stored flow. Collective."""
 

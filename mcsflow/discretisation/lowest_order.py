@@ -35,7 +35,7 @@ class LowestOrder(FacetDofs):
 
     @classmethod
     def for_method(
-        cls, topology: Topology, method: Method, grad_div: float, stabilised: bool
+        cls, topology: Topology, method: Method, grad_div: float, penalty_weights: np.ndarray | None
     ) -> "LowestOrder":
         return cls(topology)
 

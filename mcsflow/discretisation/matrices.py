@@ -1,6 +1,6 @@
 """PETSc matrices on facets and vertices, from cell matrices, rows or Python objects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from mcsflow.meshes.nodes import Nodes
-from mcsflow.preconditioners.rows import chunks
 
 
 def python_matrix(context: object, *sides: tuple[Nodes, int]) -> PETSc.Mat:
@@ -18,26 +17,6 @@ def python_matrix(context: object, *sides: tuple[Nodes, int]) -> PETSc.Mat:
     matrix.setType("python")
     matrix.setPythonContext(context)
     matrix.setUp()
-    return matrix
-
-
-def sum_cells(
-    nodes: Nodes, width: int, neighbours: np.ndarray, matrices: Callable[[slice], np.ndarray]
-) -> PETSc.Mat:
-    """Sum cell matrices into a BAIJ matrix. `neighbours` bounds the blocks in each row."""
-    border = np.zeros(nodes.total, np.int64)
-    border[nodes.of_cells[(nodes.of_cells >= nodes.owned).any(axis=1)]] = 1
-    near = np.minimum(neighbours, nodes.owned)
-    far = np.minimum(neighbours, nodes.count - nodes.owned) * (nodes.summed(border) > 0)
-    size = (width * nodes.owned, width * nodes.count)
-    counts = tuple(n.astype(PETSc.IntType) if nodes.owned else 0 for n in (near, far))
-    matrix = PETSc.Mat().createBAIJ((size, size), width, nnz=counts, comm=nodes.comm)
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    for cells in chunks(len(nodes.of_cells)):
-        blocks = nodes.numbers[nodes.of_cells[cells]]
-        values = matrices(cells).reshape(len(blocks), -1)
-        matrix.setValuesBlockedRCV(blocks, blocks, values, addv=True)
-    matrix.assemble()
     return matrix
 
 

@@ -16,24 +16,24 @@ from ufl.core.expr import Expr
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation import forms
 from mcsflow.discretisation.spaces import Spaces
+from mcsflow.meshes.stretching import REGULAR
 from mcsflow.meshes.topology import Topology
 
 NAME = "the penalty for stretched cells"
-PENALTY_MIN_ASPECT = 3.0  # Up to this aspect the paper's methods are right without a penalty.
 
 
-def is_wanted(stabilise: Any, topology: Topology) -> bool:
-    """What the argument `stabilise` means on this mesh. Collective."""
-    if isinstance(stabilise, bool | np.bool_):
-        return bool(stabilise)
-    if not (isinstance(stabilise, str) and stabilise == "auto"):
+def weights(stabilise: Any, topology: Topology) -> np.ndarray | None:
+    """w = max(0, 1 − 9/a²) for each owned cell's stretch a over each of its facets. Collective.
+
+    With "auto" it is zero on the cells that need no penalties. It is None if there are none at all.
+    """
+    is_given = isinstance(stabilise, bool | np.bool_)
+    if not (is_given or (isinstance(stabilise, str) and stabilise == "auto")):
         raise InputError(f"stabilise is {stabilise!r}: use 'auto', True or False.")
-    return topology.is_stretched
-
-
-def weight(aspects: np.ndarray) -> np.ndarray:
-    """w = max(0, 1 − 9/a²), for the aspect a."""
-    return np.maximum(0, 1 - (PENALTY_MIN_ASPECT / aspects) ** 2)
+    if not (stabilise if is_given else topology.is_stretched):
+        return None
+    w = np.maximum(0, 1 - (REGULAR / topology.stretches) ** 2)
+    return w if is_given else w * topology.stretched[:, None]
 
 
 def slope(spaces: Spaces, u: Expr) -> Expr:
@@ -49,9 +49,9 @@ def slope_allows_slip(spaces: Spaces) -> bool:
     return spaces.order == 1
 
 
-def mean_penalty(spaces: Spaces, topology: Topology, nu: Expr) -> fd.slate.TensorBase:
+def mean_penalty(spaces: Spaces, weights: np.ndarray, nu: Expr) -> fd.slate.TensorBase:
     """3 w ν/h ‖Π(û − u)_t‖² on each cell's boundary, with Π⁰ at order 1 and Π¹ at order 2."""
-    w = spaces.on_cells(weight(topology.stretches.max(axis=1)))
+    w = spaces.on_cells(weights.max(axis=1))
     stiffness = 3 * w * nu / forms.height(spaces)
     if spaces.order == 2:
         J = forms.projected_jump(spaces)

@@ -51,7 +51,7 @@ class SecondOrder(FacetDofs):
         topology: Topology,
         method: Method | None = None,
         grad_div: float = 0.0,
-        stabilised: bool = False,
+        penalty_weights: np.ndarray | None = None,
     ) -> None:
         super().__init__(topology)
         entries = self.spaces.velocity.cell_node_map().values
@@ -61,16 +61,19 @@ class SecondOrder(FacetDofs):
         self.unit_operator: ElementMatrices | None = None
         self._made_for = b""
         if method is not None:
-            self._condense(method, grad_div, stabilised)
+            self._condense(method, grad_div, penalty_weights)
 
-    def _condense(self, method: Method, grad_div: float, stabilised: bool) -> None:
+    def _condense(
+        self, method: Method, grad_div: float, penalty_weights: np.ndarray | None
+    ) -> None:
         topology = self.topology
         require_overlap(topology, "order 2")
         nu = self._unit_viscosity()
         tensor = method.tensor(self.spaces, nu.expression, grad_div)
         matrices = resisting = slate_matrices(topology, tensor, f"{method.title} at order 2")
-        if stabilised and method.needs_mean_penalty:  # MCS alone would hardly resist a bubble.
-            penalty = penalties.mean_penalty(self.spaces, topology, nu.mean)
+        if penalty_weights is not None and method.needs_mean_penalty:
+            # MCS alone would hardly resist a bubble.
+            penalty = penalties.mean_penalty(self.spaces, penalty_weights, nu.mean)
             resisting = matrices + slate_matrices(topology, penalty, penalties.NAME)
         try:
             self.condensation = condense(resisting, self._selections())
@@ -91,9 +94,9 @@ class SecondOrder(FacetDofs):
 
     @classmethod
     def for_method(
-        cls, topology: Topology, method: Method, grad_div: float, stabilised: bool
+        cls, topology: Topology, method: Method, grad_div: float, penalty_weights: np.ndarray | None
     ) -> "SecondOrder":
-        return cls(topology, method, grad_div, stabilised)
+        return cls(topology, method, grad_div, penalty_weights)
 
     def suits(self, method: Method) -> bool:
         return self._digest(method) == self._made_for

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl import inner, sym
 
+from mcsflow.common.chunks import chunks
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import forms
 from mcsflow.discretisation.dofs import FacetDofs
@@ -15,7 +16,6 @@ from mcsflow.discretisation.operators.base import CellOperator, Operator
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 from mcsflow.meshes.cellwise import broken_space
-from mcsflow.preconditioners.rows import chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,5 +87,7 @@ def _at_nodes(function: fd.Function) -> np.ndarray:
 
 def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
     """Return the (cells, 4, 3) gradients of the barycentric coordinates."""
-    last = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    edges = corners[:, 1:] - corners[:, :1]
+    last = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
+    last /= np.einsum("cd,cd->c", last[:, 0], edges[:, 0])[:, None, None]
     return np.concatenate([-last.sum(axis=1, keepdims=True), last], axis=1)

@@ -3,17 +3,35 @@
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.common.parallel import largest
+from mcsflow.meshes.channels import Channel
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.nodes import Nodes
 
 LIMITS = ((2.8, 0.5), (4.2, 0.02), (9.0, 0.0))
-"""Pairs of an aspect ratio and a share. A mesh is stretched if, for one pair, more than that share
-of its vertices have only cells of a greater aspect ratio round them. The paper's meshes and
-ordinary unstructured ones stay below all three."""
+"""Pairs of an aspect ratio and a share. A mesh has stretched regions if, for one pair, more than
+that share of its vertices have only cells of a greater aspect ratio round them. The paper's meshes
+and ordinary unstructured ones stay below all three."""
 
 FEWEST_CELLS = 6
 """A vertex counts only if it has this many cells, so that a lone sliver at a corner does not."""
+
+REGULAR = 3.0
+"""Up to this stretch the paper's methods are right in any channel."""
+
+MODERATE = 4.2
+"""Up to this stretch they are right in a wide one, even if a viscosity or a drag narrows it."""
+
+MOST_IN_WALL_LAYER = 8.0
+"""Up to this stretch they are right in the wall layer of a wide channel."""
+
+WALL_LAYER_DEPTH = 2.0
+"""A cell is in a wall layer if it is within so many of its own lengths of the boundary."""
+
+MOST_CONFINEMENT = 0.15
+"""MCS without penalties lets about 0.12 (a² − REGULAR²) (h / width)² too much through a channel of
+cells of the stretch a and the thickness h. This bound on that product keeps the excess at 2%."""
 
 ELONGATION_FACTOR = 0.8
 """This factor makes the elongation match the aspect ratio on a mesh of stretched boxes."""
@@ -35,11 +53,33 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...d,...d->...", vectors, vectors)
 
 
-def is_stretched(vertices: Nodes, cell_aspects: np.ndarray) -> bool:
-    """Return whether the mesh has regions of stretched cells, by `LIMITS`. Collective."""
-    least = vertices.extremes(cell_aspects[:, None], MPI.MIN)[vertices.cell_counts >= FEWEST_CELLS]
-    count = vertices.comm.allreduce(len(least))
-    return any(vertices.comm.allreduce((least > a).sum()) > share * count for a, share in LIMITS)
+def star_aspects(vertices: Nodes, cell_aspects: np.ndarray) -> np.ndarray:
+    """Return the least aspect ratio of the cells round each owned vertex, or 0. Collective.
+
+    It is large in a region or a layer of stretched cells, and not beside a lone one.
+    """
+    least = vertices.extremes(cell_aspects[:, None], MPI.MIN)
+    return np.where(vertices.cell_counts >= FEWEST_CELLS, least, 0)
+
+
+def has_stretched_regions(comm: MPI.Comm, of_stars: np.ndarray, of_walls: np.ndarray) -> bool:
+    """Return whether the stars exceed the `LIMITS`, or may form a bottleneck. Collective.
+
+    A bottleneck, however small, has cells that lie flat on the boundary. `of_walls` are the aspect
+    ratios over the exterior facets.
+    """
+    if largest(comm, of_walls) > MODERATE:
+        return True
+    count = comm.allreduce(np.count_nonzero(of_stars))
+    return any(comm.allreduce((of_stars > a).sum()) > share * count for a, share in LIMITS)
+
+
+def is_stretched(stretches: np.ndarray, thicknesses: np.ndarray, channel: Channel) -> np.ndarray:
+    """Return which cells of these stretches are beyond the paper's methods."""
+    in_wall_layer = channel.distances < WALL_LAYER_DEPTH * stretches * thicknesses
+    most = np.where(in_wall_layer, MOST_IN_WALL_LAYER, MODERATE)
+    excess = (stretches**2 - REGULAR**2) * thicknesses**2
+    return (stretches > most) | (excess > MOST_CONFINEMENT * channel.widths**2)
 
 
 def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:

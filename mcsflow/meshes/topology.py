@@ -9,6 +9,8 @@ from mcsflow.backend.compiled import key_kernels
 from mcsflow.backend.internals import CELL, FACETS, closures
 from mcsflow.common.quadrature import rule
 from mcsflow.meshes import coordinates, quadratic, stretching
+from mcsflow.meshes.cellwise import barycentric_gradients
+from mcsflow.meshes.channels import channel
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
@@ -108,9 +110,30 @@ class Topology:
         return np.minimum(self.aspects, elongations[:, None])
 
     @cached_property
+    def stretched(self) -> np.ndarray:
+        """Which owned cells are too stretched for the paper's methods. Collective."""
+        vertices = self.vertices
+        of_stars = stretching.star_aspects(vertices, self.worst_aspects)
+        shared = vertices.with_halo(of_stars)[vertices.of_cells].max(axis=1)
+        cells = self.facet_cell[self.exterior]
+        aspects = stretching.aspects(self.points[self.corners[cells]])
+        of_walls = np.minimum(
+            aspects[range(len(cells)), self._facet_side[self.exterior]], shared[cells]
+        )
+        if not stretching.has_stretched_regions(self.comm, of_stars, of_walls):
+            return np.zeros(len(shared), bool)
+        ends = np.bincount(self.facet_vertices[self.exterior].ravel(), minlength=vertices.total)
+        gradients = barycentric_gradients(self.points[self.corners])
+        return stretching.is_stretched(
+            np.minimum(self.stretches.max(axis=1), shared),
+            1 / np.linalg.norm(gradients, axis=2).max(axis=1),
+            channel(vertices, gradients, self.volumes, vertices.summed(ends) > 0),
+        )
+
+    @cached_property
     def is_stretched(self) -> bool:
-        """Whether the mesh has regions of stretched cells. Collective."""
-        return stretching.is_stretched(self.vertices, self.worst_aspects)
+        """Whether any cell on any rank is `stretched`. Collective."""
+        return bool(self.comm.allreduce(bool(self.stretched.any())))
 
     @property
     def extents(self) -> np.ndarray:

@@ -61,9 +61,9 @@ class Discretisation:
         topology = model.topology
         kind = order_on(topology, order)
         chosen = Method.chosen(method, alpha, kind.order)
-        stabilised = penalties.is_wanted(stabilise, topology)
-        dofs = kind.for_method(topology, chosen, 0.0, stabilised)
-        options = TermOptions(stabilised, use_kernels=dofs.has_kernels)
+        weights = penalties.weights(stabilise, topology)
+        dofs = kind.for_method(topology, chosen, 0.0, weights)
+        options = TermOptions(weights, use_kernels=dofs.has_kernels)
         self._problem = DiscreteProblem(model, dofs, options)
         equations = FlowEquations.read(self._problem, chosen)
         if not equations.is_linear or model.regions_of(Outlet):

@@ -28,19 +28,23 @@ from mcsflow.problems.materials import Materials
 from mcsflow.problems.model import Model
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TermOptions:
     """What the solver asks of the terms.
 
     Attributes:
-        stabilised: whether the penalties for stretched cells are added.
+        penalty_weights: those of the penalties for stretched cells, or None if there are none.
         grad_div: the weight of ν (div u, div v), which changes no solution.
         use_kernels: whether C kernels take the place of the forms, where there are any.
     """
 
-    stabilised: bool = False
+    penalty_weights: np.ndarray | None = None
     grad_div: float = 0.0
     use_kernels: bool = False
+
+    @property
+    def stabilised(self) -> bool:
+        return self.penalty_weights is not None
 
 
 @dataclass(frozen=True, eq=False)

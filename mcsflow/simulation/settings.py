@@ -18,7 +18,6 @@ from mcsflow.solvers.capacity import Capacity
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.linear import SaddlePointSolver
 from mcsflow.solvers.options import PATCHES, Options
-from mcsflow.solvers.patches import stretched_cells
 from mcsflow.solvers.task import Task
 
 
@@ -54,7 +53,7 @@ class Settings:
         self._alpha = alpha
         self._stabilise = stabilise
         self.method()
-        stabilised = penalties.is_wanted(stabilise, topology)
+        stabilised = penalties.weights(stabilise, topology) is not None
         self.options = Options(solver, rtol, solver_parameters)
         capacity = Capacity(topology.comm, len(topology.volumes), self.dofs, stabilised)
         capacity.check(self.options.factorises)
@@ -72,14 +71,12 @@ class Settings:
 
     def workspace(self, model: Model, method: Method, task: Task) -> Workspace:
         options = self.options
-        stabilised = penalties.is_wanted(self._stabilise, model.topology)
+        weights = penalties.weights(self._stabilise, model.topology)
         with task.phase("set-up") if self.dofs.is_condensed else nullcontext():
-            dofs = self.dofs.for_method(model.topology, method, options.grad_div, stabilised)
+            dofs = self.dofs.for_method(model.topology, method, options.grad_div, weights)
         # PETSc's own preconditioners get the matrices of the forms, and so check the kernels.
         use_kernels = dofs.has_kernels and options.is_ours("pc_type")
-        problem = DiscreteProblem(
-            model, dofs, TermOptions(stabilised, options.grad_div, use_kernels)
-        )
+        problem = DiscreteProblem(model, dofs, TermOptions(weights, options.grad_div, use_kernels))
         return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)))
 
 
@@ -89,4 +86,4 @@ def _lacks_room_for_vertex_patches(
     is_default = options.is_ours("pc_type") and PATCHES not in options.given
     if not (is_default and topology.is_stretched):
         return False
-    return not capacity.has_room_for_vertex_patches(stretched_cells(topology))
+    return not capacity.has_room_for_vertex_patches(int(topology.stretched.sum()))

@@ -9,12 +9,13 @@ import numpy as np
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.matrices import sum_cells
 from mcsflow.discretisation.operators.a_block import ABlock, Role, Summand
 from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.speeds import greatest_speed
+from mcsflow.meshes.assembly import sum_cells
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Wind
+from mcsflow.solvers.patches import stretched_stars
 
 
 def for_stretched_cells(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -22,10 +23,12 @@ def for_stretched_cells(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np
 
     The Schur complement falls short of the pressure mass by the square of the aspect for some
     pressures, and in a gap by the square of the cells' length over its width.
+    Only the cells with vertex patches at all four corners get it, as nothing else can smooth it.
     """
     x = topology.points[topology.corners]
     length = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
-    return TUNING.gamma_aspect * topology.worst_aspects**2 * nu + TUNING.gamma_gap * length**2 / k
+    gamma = TUNING.gamma_aspect * topology.worst_aspects**2 * nu + TUNING.gamma_gap * length**2 / k
+    return gamma * stretched_stars(topology)[topology.vertices.of_cells].all(axis=1)
 
 
 def for_convection(dofs: FacetDofs, wind: Wind | None) -> float:

@@ -10,8 +10,9 @@ from petsc4py import PETSc
 from mcsflow.backend.petsc import event
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.matrices import from_rows, sum_cells
+from mcsflow.discretisation.matrices import from_rows
 from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.meshes.assembly import p1_laplacian
 from mcsflow.meshes.cellwise import barycentric_gradients
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import multigrid
@@ -86,9 +87,7 @@ class ContinuousDarcy:
         free = vertices.with_halo(1.0 * (touching == 0))[vertices.of_cells]
 
         gradients = barycentric_gradients(topology.points[topology.corners])
-        cells = gradients @ gradients.transpose(0, 2, 1) * (k * topology.volumes)[:, None, None]
-        cells *= np.maximum(free[:, :, None] * free[:, None, :], np.eye(4))
-        matrix = sum_cells(vertices, 1, 3 + vertices.cell_counts, cells.__getitem__).convert("aij")
+        matrix = p1_laplacian(vertices, gradients, k * topology.volumes, free)
         if model.is_closed:
             pin_first_row(matrix)
         matrix.setOption(PETSc.Mat.Option.SPD, True)

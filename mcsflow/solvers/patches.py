@@ -31,14 +31,21 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
     if kind == "edge":
         return edges
     worst = vertices.extremes(topology.worst_aspects[:, None], MPI.MAX)
-    limit = TUNING.vertex_patch_aspect if topology.is_stretched else _poor(topology, worst)
-    large = vertices.with_halo(worst)[topology.facet_vertices] > limit
+    stretched = stretched_stars(topology)
+    poor = worst > _poor(topology, worst[~stretched[: vertices.owned]])
+    large = (stretched | vertices.with_halo(poor))[topology.facet_vertices]
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
     if walls is not None and topology.is_stretched:
         corners = _columns(topology, places, walls)[topology.facet_vertices]
     stars = np.sort(np.where(large, corners * (vertices.count + 1), -1), axis=1)
     stars[:, 1:][stars[:, 1:] == stars[:, :-1]] = -1
     return np.hstack([stars, edges])
+
+
+def stretched_stars(topology: Topology) -> np.ndarray:
+    """Which of the rank's vertices have a stretched cell. Collective."""
+    vertices = topology.vertices
+    return vertices.with_halo(vertices.sums(topology.stretched)) > 0
 
 
 def _poor(topology: Topology, worst: np.ndarray) -> float:
@@ -56,7 +63,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     vertices = topology.vertices
     x = topology.points[topology.corners]
     lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
-    linked = TUNING.vertex_patch_aspect * lengths < lengths.max(axis=(1, 2), keepdims=True)
+    linked = TUNING.short_edge_ratio * lengths < lengths.max(axis=(1, 2), keepdims=True)
 
     def spread(values: np.ndarray) -> np.ndarray:
         near = np.where(linked, vertices.with_halo(values)[vertices.of_cells][:, None], np.inf)
@@ -65,7 +72,7 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     corners = topology.points[topology.facet_corners[walls]]
     sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
     ends = topology.facet_vertices[
-        walls[TUNING.vertex_patch_aspect * sides.min(axis=1) >= sides.max(axis=1)]
+        walls[TUNING.short_edge_ratio * sides.min(axis=1) >= sides.max(axis=1)]
     ]
     least = np.where(
         vertices.summed(np.bincount(ends.ravel(), minlength=vertices.total)), -1.0, labels
@@ -76,11 +83,6 @@ def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.nd
     return vertices.with_halo(
         np.where(vertices.tally(columns) <= TUNING.longest_column, columns, labels)
     )
-
-
-def stretched_cells(topology: Topology) -> int:
-    """How many of the rank's cells call for vertex patches."""
-    return int((topology.worst_aspects > TUNING.vertex_patch_aspect).sum())
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

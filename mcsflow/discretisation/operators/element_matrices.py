@@ -11,15 +11,15 @@ from petsc4py import PETSc
 from mcsflow.backend.compiled import Library
 from mcsflow.backend.internals import slate_cell_matrices
 from mcsflow.backend.progress import notice_if_slow
+from mcsflow.common.chunks import chunks
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.matrices import sum_cells
 from mcsflow.discretisation.operators.base import CellOperator, RowAdder, rows_by_sides
 from mcsflow.discretisation.reference import INNER
+from mcsflow.meshes.assembly import sum_cells
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.topology import Topology
-from mcsflow.preconditioners.rows import chunks
 
 
 def slate_matrices(topology: Topology, tensor: fd.slate.TensorBase, name: str) -> np.ndarray:

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from mcsflow.backend.compiled import Record
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.matrices import sum_cells
 from mcsflow.discretisation.operators.base import CellOperator, RowAdder, rows_by_sides
+from mcsflow.meshes.assembly import sum_cells
 from mcsflow.meshes.topology import Topology
 
 

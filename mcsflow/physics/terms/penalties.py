@@ -49,7 +49,7 @@ class SlopePenalty(Term):
         """
         topology = self.dofs.topology
         facets = topology.facets
-        w = penalties.weight(facets.extremes(topology.stretches, MPI.MAX))
+        w = facets.extremes(self.data.options.penalty_weights, MPI.MAX)
         weights = (
             w * topology.all_areas / 3 * facets.sums(1 / topology.volumes) / facets.cell_counts
         )
@@ -77,4 +77,5 @@ class MeanPenalty(Term):
         return self.spaces.kinematic
 
     def residual(self, u: Expr, v: Expr) -> fd.slate.TensorBase:
-        return penalties.mean_penalty(self.spaces, self.dofs.topology, self.data.nu.mean)
+        data = self.data
+        return penalties.mean_penalty(self.spaces, data.options.penalty_weights, data.nu.mean)
