@@ -19,7 +19,7 @@ def equations_of(
     method = Method.chosen(method, alpha, order)
     weights = penalties.weights(stabilised, model.topology)
     dofs = ORDERS[order].for_method(model.topology, method, grad_div, weights)
-    options = TermOptions(weights, grad_div, use_kernels and dofs.has_kernels)
+    options = TermOptions(weights, grad_div, use_kernels)
     return FlowEquations.read(DiscreteProblem(model, dofs, options), method)
 
 

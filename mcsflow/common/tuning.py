@@ -164,7 +164,7 @@ class Tuning:
     )
 
     # Lagging the preconditioner
-    setup_cost: float = tuned(4, "time", "A new set-up takes as long as so many iterations.")
+    setup_cost: float = tuned(12, "time", "A new set-up takes as long as so many iterations.")
     lag_lookahead: float = tuned(
         2, "time", "So many further solves are expected to lose as much as the last one."
     )

@@ -23,6 +23,7 @@ from mcsflow.meshes.topology import Topology
 
 if TYPE_CHECKING:
     from mcsflow.discretisation.operators.base import Operator
+    from mcsflow.discretisation.operators.form_action import FormAction
     from mcsflow.discretisation.shear_rate import ShearRate
 
 Form: TypeAlias = ufl.Form | fd.slate.TensorBase
@@ -66,6 +67,24 @@ class LowerOrder:
     parents: list[int]
 
 
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """The data of ρ (shift · u + (∇u) w), with upwinding.
+
+    Attributes:
+        wind: the unknowns of w.
+        theta, tau: the weights of the backflow term on each owned facet.
+        follows_flow: whether w is the flow itself, and the operator is the Jacobian there.
+    """
+
+    density: float
+    shift: float
+    wind: np.ndarray
+    theta: np.ndarray
+    tau: np.ndarray
+    follows_flow: bool = False
+
+
 class FacetDofs(ABC):
     """Vectors and matrices hold `size` unknowns for each facet, and none of a cell's `inner_size`.
 
@@ -74,7 +93,6 @@ class FacetDofs(ABC):
             first unknown is the flux, and the others carry none.
         loaded: the unknowns on which a force does work.
         samples: the number of points in a cell at which a coefficient is taken.
-        has_kernels: whether `kernels/` has C code for these unknowns.
         memory_factor: the memory of a solve, over that of order 1.
     """
 
@@ -84,7 +102,6 @@ class FacetDofs(ABC):
     fields: ClassVar[tuple[slice, ...]]
     loaded: ClassVar[slice]
     samples: ClassVar[int]
-    has_kernels: ClassVar[bool]
     memory_factor: ClassVar[int]
 
     def __init__(self, topology: Topology) -> None:
@@ -111,12 +128,6 @@ class FacetDofs(ABC):
         """Whether these are still the unknowns that `for_method` would give. Collective."""
 
     @abstractmethod
-    def viscous_operator(
-        self, method: Method, nu: PositiveField, grad_div: float, use_kernels: bool
-    ) -> "Operator | None":
-        """The method's operator, if there is a faster way to it than through its form."""
-
-    @abstractmethod
     def cell_fields(
         self,
         state: fd.Function,
@@ -130,6 +141,30 @@ class FacetDofs(ABC):
         `inner_residual()` is f − A x on each cell's inner velocities. If `bubble_load` is given,
         the velocity gains each cell's viscous response to it.
         """
+
+    # Faster ways to the operators of some forms. Where one gives None, the form is evaluated.
+
+    @abstractmethod
+    def viscous_operator(
+        self, method: Method, nu: PositiveField, grad_div: float, use_kernels: bool
+    ) -> "Operator | None":
+        """The method's operator."""
+
+    def mass_operator(self, coefficients: np.ndarray) -> "Operator | None":
+        """(c u, v), with c on each owned cell."""
+        return None
+
+    @abstractmethod
+    def convection_operator(self, plain: "FormAction", transport: Transport) -> "Operator":
+        """What acts like `plain`, the form of the convection."""
+
+    def hybrid_convection_operator(self, transport: Transport) -> "Operator | None":
+        """That of the convection's preconditioning form."""
+        return None
+
+    @abstractmethod
+    def momentum(self, density: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ρ (u, v) for the velocity u with the unknowns x, as `load` would give it."""
 
     # Vectors
 

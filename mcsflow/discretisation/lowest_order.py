@@ -9,11 +9,13 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from mcsflow.discretisation import interpolation, jumps, p1
-from mcsflow.discretisation.dofs import CellFields, FacetDofs
+from mcsflow.discretisation.dofs import CellFields, FacetDofs, Transport
 from mcsflow.discretisation.matrices import by_facet
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices
+from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
+from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
 from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
 from mcsflow.discretisation.shear_rate import EnergyRate
 from mcsflow.discretisation.spaces import FIELDS, filled
@@ -29,7 +31,6 @@ class LowestOrder(FacetDofs):
     fields = FIELDS
     loaded = slice(0, 3)
     samples = 1
-    has_kernels = True
     memory_factor = 1
     is_condensed = False
 
@@ -49,6 +50,23 @@ class LowestOrder(FacetDofs):
             return None
         files = [method.name, "viscous"]
         return MatrixFreeKernel(self.topology, files, nu.means, (method.alpha, grad_div))
+
+    def mass_operator(self, coefficients: np.ndarray) -> MatrixFreeKernel:
+        return MatrixFreeKernel(self.topology, ["mass"], coefficients)
+
+    def convection_operator(self, plain: FormAction, transport: Transport) -> Upwind:
+        flow = transport.wind if transport.follows_flow else None
+        return Upwind(plain, transport_kernel(self, transport), flow)
+
+    def hybrid_convection_operator(self, transport: Transport) -> MatrixFreeKernel:
+        return transport_kernel(self, transport)
+
+    def momentum(self, density: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cells = len(self.topology.volumes)
+        mass = self.mass_operator(np.full(cells, float(density)))
+        f = self.zeros()
+        mass.add_product(np.ones((self.facets.total, self.size)), x, f)
+        return f, np.zeros((cells, 0))
 
     def cell_fields(
         self,

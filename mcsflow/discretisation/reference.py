@@ -9,6 +9,7 @@ from finat.ufl import FiniteElement
 from ufl import tetrahedron
 
 from mcsflow.common.quadrature import rule
+from mcsflow.meshes import quadratic
 
 INNER = slice(24, 30)  # of a cell's velocities, after those of its four facets
 
@@ -18,6 +19,12 @@ def normal_traces(points: np.ndarray) -> np.ndarray:
     corners = np.array(FIAT.ufc_simplex(3).vertices[1:])
     c = np.cross(corners[1] - corners[0], corners[2] - corners[0])
     return np.einsum("kdp,d->pk", _velocities().tabulate(0, points @ corners)[0, 0, 0][:6], c)
+
+
+def nodal_velocities() -> np.ndarray:
+    """The 30 velocities at the ten nodes of `meshes.quadratic`, by node, component and function."""
+    nodes = quadratic.with_midpoints(np.eye(4)[None])[0]
+    return _velocities().tabulate(0, nodes[:, 1:])[0, 0, 0].T
 
 
 def hat_shapes(points: np.ndarray) -> np.ndarray:

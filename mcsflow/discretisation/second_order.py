@@ -14,12 +14,14 @@ from mcsflow.common.parallel import refuse
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import interpolation, jumps, p1, penalties, reference
 from mcsflow.discretisation.condensation import condense, without_inner_velocities
-from mcsflow.discretisation.dofs import CellFields, FacetDofs, LowerOrder
+from mcsflow.discretisation.dofs import CellFields, FacetDofs, LowerOrder, Transport
 from mcsflow.discretisation.lowest_order import LowestOrder
 from mcsflow.discretisation.matrices import divided, from_rows, galerkin
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.operators.assembled import require_overlap
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices
+from mcsflow.discretisation.operators.form_action import FormAction
+from mcsflow.discretisation.operators.quadratic_upwind import QuadraticCells, QuadraticUpwind
 from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
 from mcsflow.discretisation.reference import INNER
 from mcsflow.discretisation.shear_rate import PointRate
@@ -42,7 +44,6 @@ class SecondOrder(FacetDofs):
     fields = (slice(0, 6), slice(6, 12))
     loaded = slice(0, 12)
     samples = 4
-    has_kernels = False
     memory_factor = 7
     is_condensed = True
 
@@ -107,6 +108,16 @@ class SecondOrder(FacetDofs):
         if self.unit_operator is None or nu.variation is not None:
             return None
         return self.unit_operator.times(nu.means)
+
+    @cached_property
+    def _cells(self) -> QuadraticCells:
+        return QuadraticCells(self.topology, self.condensation.extension)
+
+    def convection_operator(self, plain: FormAction, transport: Transport) -> QuadraticUpwind:
+        return QuadraticUpwind(plain, self._cells, transport)
+
+    def momentum(self, density: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._cells.momentum(density, x)
 
     def cell_fields(
         self,

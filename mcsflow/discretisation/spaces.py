@@ -103,7 +103,7 @@ class Spaces:
             raise InputError("Only order 1 has six unknowns a facet: use Discretisation.function.")
         return FIELDS
 
-    @property
+    @cached_property
     def tangents(self) -> Expr:
         """The 3 x 2 matrix that turns û's two components into a vector.
 
@@ -127,10 +127,14 @@ class Spaces:
         """The Function with the given value on each owned cell."""
         return filled(self.constants, values)
 
+    @cached_property
+    def _facet_constants(self) -> WithGeometry:
+        return fd.FunctionSpace(self.mesh, "HDiv Trace", 0)
+
     def on_facets(self, values: np.ndarray, name: str | None = None) -> fd.Function:
         """The Function with the given number or vector on each owned facet."""
         if values.ndim == 1:
-            return filled(fd.FunctionSpace(self.mesh, "HDiv Trace", 0), values, name)
+            return filled(self._facet_constants, values, name)
         space = fd.VectorFunctionSpace(self.mesh, "HDiv Trace", 0, dim=values.shape[1])
         return filled(space, values, name)
 

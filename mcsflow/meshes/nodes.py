@@ -70,6 +70,12 @@ class Nodes:
         self.exchange.reduce(values[self.owned :].astype(float), own)
         return own.astype(values.dtype, copy=False)
 
+    def complete(self, values: np.ndarray) -> None:
+        """Replace each rank's share on all its nodes by the sum of all ranks'. Collective."""
+        own, halo = np.split(values, [self.owned])
+        self.exchange.reduce(halo, own)
+        self.exchange.broadcast(own, halo)
+
     def extremes(self, of_cells: np.ndarray, op: MPI.Op) -> np.ndarray:
         """Return the MIN or MAX of `of_cells` over each owned node's cells. Collective."""
         extreme = np.minimum if op == MPI.MIN else np.maximum

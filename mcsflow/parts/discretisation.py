@@ -63,7 +63,7 @@ class Discretisation:
         chosen = Method.chosen(method, alpha, kind.order)
         weights = penalties.weights(stabilise, topology)
         dofs = kind.for_method(topology, chosen, 0.0, weights)
-        options = TermOptions(weights, use_kernels=dofs.has_kernels)
+        options = TermOptions(weights, use_kernels=True)
         self._problem = DiscreteProblem(model, dofs, options)
         equations = FlowEquations.read(self._problem, chosen)
         if not equations.is_linear or model.regions_of(Outlet):

@@ -8,11 +8,8 @@ P = c + R Qᵀ x                     the pressure P of each outlet, from its flu
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
-from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.forms import inside
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.positive_fields import PositiveField, positive_field
@@ -59,7 +56,7 @@ class FlowEquations:
         materials = materials_of(model, dofs)
         load = problem.loads.evaluate(materials, step.time if step else 0.0)
         if step:
-            load = load.plus(*momentum(dofs, materials.density, step.history))
+            load = load.plus(*dofs.momentum(materials.density, step.history))
         shear_rate = dofs.shear_rate(method, problem.options.use_kernels) if model.has_law else None
         relation = problem.outlets.relation(step)
         return cls(problem, method, materials, load, relation, step, model.convects, shear_rate)
@@ -159,9 +156,3 @@ class FlowEquations:
             convects=self.convects,
             unknowns=unknowns,
         )
-
-
-def momentum(dofs: FacetDofs, density: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ρ (u, v) for the velocity u with the unknowns x, as `FacetDofs.load` gives it."""
-    v = fd.TestFunction(dofs.spaces.velocity)
-    return dofs.load(inside(dofs.spaces, fd.Constant(density) * fd.dot(dofs.velocity(x), v), 2))

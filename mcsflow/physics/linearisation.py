@@ -9,7 +9,6 @@ import firedrake as fd
 import numpy as np
 
 from mcsflow.discretisation.operators.a_block import Role, Summand
-from mcsflow.discretisation.operators.element_matrices import ElementMatrices
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.shear_thinning import ShearThinning
 from mcsflow.physics.state import State
@@ -96,12 +95,11 @@ class Linearisation:
         """f − A x on the inner velocities of each cell, which static condensation has removed."""
         dofs = self.data.dofs
         residual = self.equations.load.inner.copy()
-        u = dofs.velocity(x)
         for term, summand in zip(self.terms, self.block.summands, strict=True):
-            if isinstance(summand.operator, ElementMatrices):
-                residual -= self.factor * summand.operator.inner_forces(x)
+            if (forces := summand.operator.inner_forces(x)) is not None:
+                residual -= self.factor * forces
             elif term.space == dofs.spaces.velocity:
-                residual -= dofs.load(fd.action(term.bilinear_form, u))[1]
+                residual -= dofs.load(fd.action(term.bilinear_form, dofs.velocity(x)))[1]
             if term.load is not None:
                 residual += term.load[1]
         return residual

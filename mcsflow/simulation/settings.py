@@ -75,7 +75,7 @@ class Settings:
         with task.phase("set-up") if self.dofs.is_condensed else nullcontext():
             dofs = self.dofs.for_method(model.topology, method, options.grad_div, weights)
         # PETSc's own preconditioners get the matrices of the forms, and so check the kernels.
-        use_kernels = dofs.has_kernels and options.is_ours("pc_type")
+        use_kernels = options.is_ours("pc_type")
         problem = DiscreteProblem(model, dofs, TermOptions(weights, options.grad_div, use_kernels))
         return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)))
 

@@ -16,7 +16,6 @@ from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.speeds import greatest_speed
-from mcsflow.physics.equations import momentum
 from mcsflow.preconditioners.base import view_nested
 from mcsflow.solvers.krylov import LEAST_RESIDUAL, failure_reason
 from mcsflow.solvers.lagging import LaggedSolver
@@ -131,6 +130,10 @@ class Newton(Context):
         forcing = TUNING.eisenstat_walker_rtol
         if self.equations.convects or self.equations.shear_rate is not None:
             forcing = TUNING.eisenstat_walker_rtol_damped
+        # Newton's error after one iteration is about the square of the start's, so a start that
+        # is near, as a time step's predictor is, deserves a first update to that many digits.
+        forces, _ = self.norm.sizes(self.accepted)
+        first = min(forcing, self.norms[0] / forces) if forces and self.norms[0] else forcing
         return {
             "snes_type": "newtonls",
             "snes_linesearch_type": "none",
@@ -139,7 +142,7 @@ class Newton(Context):
             "snes_stol": 0,
             "snes_divergence_tolerance": "unlimited",
             "snes_ksp_ew": True,
-            "snes_ksp_ew_rtol0": forcing,
+            "snes_ksp_ew_rtol0": first,
             "snes_ksp_ew_rtolmax": forcing,
         }
 
@@ -264,7 +267,7 @@ class Newton(Context):
         residual = self._at(x - y).residual.values
         if self.pseudo_shift:
             update = self.norm.state(y).kinematic
-            inertia, _ = momentum(self.dofs, self.equations.materials.density, update)
+            inertia, _ = self.dofs.momentum(self.equations.materials.density, update)
             residual = residual - residual.like(kinematic=self.pseudo_shift * inertia)
         ratio = self.norm(residual) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf

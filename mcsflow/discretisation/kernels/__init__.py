@@ -1,5 +1,6 @@
 """Matrix-free kernels in C. The forms define their operators, and the tests compare the two."""
 
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
@@ -32,17 +33,29 @@ def flux_weight() -> float:
     return float(normal_traces()[0][:, 0].mean() / 2)
 
 
-def library(comm: MPI.Comm, *names: str) -> Library:
-    """The functions of the C files `names`, which follow cell.c. Collective."""
-    bdm, rt = normal_traces()
-    macros = {"BDM_TRACE": _braces(bdm), "BDM_DOFS": _braces(np.linalg.inv(bdm)), "RT_TRACE": rt}
-    points = rule(3, 3)[0]  # whose weights are equal
-    macros |= {"POINTS": len(points), "FACET_POINTS": _braces(points)}
+def library(
+    comm: MPI.Comm, *names: str, tables: Mapping[str, np.ndarray | int] | None = None
+) -> Library:
+    """The functions of the C files `names`, which follow cell.c. Collective.
+
+    Each of the `tables` becomes a macro.
+    """
+    macros = _common_macros() | {name: _braces(value) for name, value in (tables or {}).items()}
     return Library(
         [Path(__file__).with_name(f"{name}.c") for name in ("cell", *names)], macros, comm
     )
 
 
-def _braces(matrix: np.ndarray) -> str:
-    cleaned = np.where(abs(matrix) < 1e-13, 0.0, matrix)
+@cache
+def _common_macros() -> dict[str, str]:
+    bdm, rt = normal_traces()
+    points = rule(3, 3)[0]  # whose weights are equal
+    tables = {"BDM_TRACE": bdm, "BDM_DOFS": np.linalg.inv(bdm), "RT_TRACE": rt}
+    tables |= {"POINTS": len(points), "FACET_POINTS": points}
+    return {name: _braces(value) for name, value in tables.items()}
+
+
+def _braces(table: np.ndarray | float) -> str:
+    """A number, or the initialiser of an array, in which round-off has become zero."""
+    cleaned = np.where(np.abs(table) < 1e-13, 0, table)
     return str(cleaned.tolist()).replace("[", "{").replace("]", "}")

@@ -42,6 +42,11 @@ INLINE void normalise(real a[3]) {
   FOR(d, 3) a[d] *= inverse;
 }
 
+INLINE real where_positive(real test, real value) {
+  typedef int64_t mask __attribute__((vector_size(sizeof(real))));
+  return (real)((mask)value & (test > 0));
+}
+
 /* curl u from its gradient m. */
 INLINE void curl_of(const real m[3][3], real c[3]) {
   FOR(d, 3) c[d] = m[(d + 2) % 3][(d + 1) % 3] - m[(d + 1) % 3][(d + 2) % 3];

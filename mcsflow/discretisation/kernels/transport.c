@@ -16,11 +16,6 @@ typedef struct {
   real is_inner[4], backflow[4], upwinding[4];
 } Kernel;
 
-INLINE real where_positive(real test, real value) {
-  typedef int64_t mask __attribute__((vector_size(sizeof(real))));
-  return (real)((mask)value & (test > 0));
-}
-
 INLINE real at_point(int p, const real corners[3]) {
   return point[p][0] * corners[0] + point[p][1] * corners[1] + point[p][2] * corners[2];
 }

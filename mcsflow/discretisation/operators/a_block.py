@@ -1,13 +1,15 @@
 """The A-block of the saddle point, as a sum of operators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.backend.digests import digest
 from mcsflow.backend.lifetimes import Context
 from mcsflow.backend.petsc import event
 from mcsflow.discretisation.dofs import FacetDofs
@@ -56,6 +58,11 @@ class Summand:
         """The nearest to the operator that can be assembled."""
         return self.operator if isinstance(self.operator, Operator) else self.preconditioner
 
+    @cached_property
+    def kept(self) -> dict[object, Any]:
+        """What an `ABlock` that `keeps` its results has computed of the preconditioning operator."""
+        return {}
+
     def transposed(self) -> "Summand":
         def substitute() -> Operator:
             assert self.preconditioner is not None
@@ -68,17 +75,23 @@ class ABlock(Context):
     """S A S, for the sum A of the summands, with the identity at the unknowns of scale zero.
 
     The product is that of their operators. The diagonal, the block rows and the matrix on P1 are
-    those of their preconditioning operators.
+    those of their preconditioning operators. If it `keeps` each summand's diagonal and matrix on P1,
+    a later set-up computes only those of the terms that have changed.
     """
 
     def __init__(
-        self, dofs: FacetDofs, summands: Sequence[Summand], scale: np.ndarray | None = None
+        self,
+        dofs: FacetDofs,
+        summands: Sequence[Summand],
+        scale: np.ndarray | None = None,
+        keeps: bool = False,
     ) -> None:
         self.dofs = dofs
         self.size = dofs.size
         self.topology = dofs.topology
         self.facets = dofs.facets
         self.summands = tuple(summands)
+        self.keeps = keeps
         self._scale = scale
         self._fixed = np.flatnonzero([] if scale is None else scale[: self.facets.owned] == 0)
 
@@ -103,11 +116,14 @@ class ABlock(Context):
 
     def scaled(self, scale: np.ndarray) -> "ABlock":
         """The sum in another scale, which is given on the owned facets."""
-        return ABlock(self.dofs, self.summands, self.facets.with_halo(scale))
+        return ABlock(self.dofs, self.summands, self.facets.with_halo(scale), self.keeps)
 
     def with_summands(self, summands: Sequence[Summand]) -> "ABlock":
         """Another sum, in the same scale."""
-        return ABlock(self.dofs, summands, self._scale)
+        return ABlock(self.dofs, summands, self._scale, self.keeps)
+
+    def keeping(self) -> "ABlock":
+        return ABlock(self.dofs, self.summands, self._scale, keeps=True)
 
     def only(self, *roles: Role) -> "ABlock":
         return self.with_summands([s for s in self.summands if s.role in roles])
@@ -135,8 +151,19 @@ class ABlock(Context):
 
     def diagonal(self) -> np.ndarray:
         """The diagonal before scaling, on the owned facets."""
-        first, *others = self._preconditioners
-        return sum((operator.diagonal() for operator in others), first.diagonal())
+        return sum(self._of_each("diagonal", lambda operator: operator.diagonal()))
+
+    def _of_each(self, key: object, compute: Callable[[Operator], Any]) -> Iterator[Any]:
+        """Something of each preconditioning operator. What is kept comes as a copy."""
+        for summand in self.summands:
+            if summand.preconditioner is None:
+                continue
+            if not self.keeps:
+                yield compute(summand.preconditioner)
+                continue
+            if key not in summand.kept:
+                summand.kept[key] = compute(summand.preconditioner)
+            yield summand.kept[key].copy()
 
     def block_rows(self) -> "FacetRows":
         """The rows that the patch smoother reads."""
@@ -152,10 +179,11 @@ class ABlock(Context):
     def coarse_matrix(self) -> PETSc.Mat:
         """Pᵀ A P as an AIJ matrix, for the embedding P of vector P1."""
         scale = self.scale
-        first, *others = self._preconditioners
-        matrix = first.coarse_matrix(scale)
-        for operator in others:
-            matrix.axpy(1, operator.coarse_matrix(scale))
+        key = digest(self.dofs.comm, ["P1", self._fixed])
+        matrices = self._of_each(key, lambda operator: operator.coarse_matrix(scale))
+        matrix = next(matrices)
+        for other in matrices:
+            matrix.axpy(1, other)
         return matrix
 
     def as_matrix(self) -> PETSc.Mat:

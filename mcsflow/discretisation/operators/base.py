@@ -26,6 +26,10 @@ class Action(ABC):
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         """y += S T S x."""
 
+    def inner_forces(self, x: np.ndarray) -> np.ndarray | None:
+        """The rows of T x for each cell's inner velocities, or None if only the form gives them."""
+        return None
+
     def transposed(self) -> Self:
         """Tᵀ. For a symmetric T that is the same object, so no preconditioner is built again."""
         return self if self.is_symmetric else self._transposed()

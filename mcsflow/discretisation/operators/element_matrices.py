@@ -139,7 +139,6 @@ class ElementMatrices(CellOperator):
         self.library.call("multiply", *pairs, *cells, *vectors)
 
     def inner_forces(self, x: np.ndarray) -> np.ndarray:
-        """The product's rows for the inner velocities."""
         around = self.facets.with_halo(x)[self.of_cells].reshape(-1, 4 * self.dofs.size, 1)
         return self.coefficients[:, None] * (self.inner @ around)[..., 0]
 

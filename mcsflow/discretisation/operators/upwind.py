@@ -4,29 +4,21 @@ import numpy as np
 
 from mcsflow.backend.compiled import Record
 from mcsflow.discretisation import kernels
-from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.dofs import FacetDofs, Transport
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 
 
-def transport_kernel(
-    dofs: FacetDofs,
-    density: float,
-    shift: float,
-    wind: np.ndarray,
-    theta: np.ndarray,
-    tau: np.ndarray,
-) -> MatrixFreeKernel:
-    """The operator of the preconditioning form, which upwinds through û.
-
-    `theta` and `tau` are the weights of the backflow term on each owned facet.
-    """
+def transport_kernel(dofs: FacetDofs, transport: Transport) -> MatrixFreeKernel:
+    """The operator of the preconditioning form, which upwinds through û."""
     facets = dofs.facets
-    own = np.column_stack([wind[:, dofs.normal], facets.cell_counts - 1, theta, tau])
+    own = np.column_stack(
+        [transport.wind[:, dofs.normal], facets.cell_counts - 1, transport.theta, transport.tau]
+    )
     data = facets.with_halo(own)[facets.of_cells]
     data = np.hstack([data[..., :3].reshape(-1, 12), data[..., 3], data[..., 4], data[..., 5]])
-    densities = np.full(len(data), density)
-    return MatrixFreeKernel(dofs.topology, ["transport"], densities, [shift], data, False)
+    densities = np.full(len(data), transport.density)
+    return MatrixFreeKernel(dofs.topology, ["transport"], densities, [transport.shift], data, False)
 
 
 class Upwind(FormAction):
@@ -54,9 +46,7 @@ class Upwind(FormAction):
         facets = self.dofs.facets
         sums = np.zeros((facets.total, 6))
         self.library.call(function, self.transport.cells, scale, x, sums)
-        own, halo = np.split(sums, [facets.owned])
-        facets.exchange.reduce(halo, own)
-        facets.exchange.broadcast(own, halo)
+        facets.complete(sums)
         return sums
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:

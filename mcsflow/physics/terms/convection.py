@@ -3,7 +3,7 @@
 The wind w is divergence-free. It is the flow u itself, or in a short time step its extrapolation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,12 +13,13 @@ import ufl
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
+from mcsflow.discretisation.dofs import Transport
 from mcsflow.discretisation.forms import inside, jump
 from mcsflow.discretisation.operators import operator_of
 from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.base import Operator
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.rank_one import RankOne
-from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
 from mcsflow.physics.backflow import Backflow, Weights
 from mcsflow.physics.term import Term, TermData, Wind
 
@@ -90,11 +91,21 @@ class Convection(Term):
     @cached_property
     def load_form(self) -> ufl.Form | None:
         """ρ |w·n| (g_t, v) where the velocity g is given. So is w·n there: it has no derivative."""
+        return self._of_given_velocity(fd.TestFunction(self.space))
+
+    def _of_given_velocity(self, v: Expr) -> ufl.Form | None:
         if (given := self.data.model.given_velocity) is None:
             return None
-        v = fd.TestFunction(self.space)
         tangential = dot(given, v - dot(v, self.n) * self.n)
         return self._entering(self._w) * tangential * fd.ds(**self.rule)
+
+    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
+        """As for any term. But each time step asks for it, and does not need the whole form."""
+        u = state[0]
+        v = motion[0]
+        form = self._on_boundary(self._backflow.weights, self._w if self.is_linear else u, u, v)
+        load = self._of_given_velocity(v)
+        return list((form if load is None else form - load).integrals())
 
     def _hybrid_form(self, shift: float, weights: Weights) -> fd.slate.TensorBase:
         """The preconditioning form. It upwinds through û, so it couples only one cell's facets.
@@ -123,29 +134,29 @@ class Convection(Term):
             return self.jacobian_form + inside(self.spaces, weight * dot(u, v), 2)
 
         plain = FormAction(self.dofs, form, self.name)
-        newton = self._summand(plain, self.wind.shift + pseudo_shift, self.wind.unknowns)
+        newton = self._summand(plain, self.wind.shift + pseudo_shift, follows_flow=True)
         return [newton, *self._through_backflow()]
 
-    def _summand(self, plain: FormAction, shift: float, flow: np.ndarray | None = None) -> Summand:
+    def _summand(self, plain: FormAction, shift: float, follows_flow: bool = False) -> Summand:
         """The operator, and the preconditioner's.
 
         In steady flow that has the whole backflow term. With less it would be indefinite where
         fluid enters, and the smoother would amplify errors there.
         """
         dofs = self.dofs
-        wind = self.wind
         backflow = self._backflow
-        coercive = backflow.weights if self.data.step else backflow.whole
-        if not self.data.options.use_kernels:
-            hybrid = partial(self._hybrid_form, shift, coercive)
-            return Summand(self.role, plain, lambda: operator_of(dofs, hybrid(), self.name))
-        kernel_with = partial(transport_kernel, dofs, wind.density, shift, wind.unknowns)
-        kernel = kernel_with(*backflow.weights)
-        return Summand(
-            self.role,
-            Upwind(plain, kernel, flow),
-            lambda: kernel if coercive is backflow.weights else kernel_with(*coercive),
-        )
+        use_kernels = self.data.options.use_kernels
+        transport = partial(Transport, self.wind.density, shift, self.wind.unknowns)
+
+        def preconditioner() -> Operator:
+            coercive = backflow.weights if self.data.step else backflow.whole
+            fast = use_kernels and dofs.hybrid_convection_operator(transport(*coercive))
+            return fast or operator_of(dofs, self._hybrid_form(shift, coercive), self.name)
+
+        if not use_kernels:
+            return Summand(self.role, plain, preconditioner)
+        operator = dofs.convection_operator(plain, transport(*backflow.weights, follows_flow))
+        return Summand(self.role, operator, preconditioner)
 
     def _through_backflow(self) -> Iterator[Summand]:
         """∂R/∂θ (dθ/dx)ᵀ, for each opening whose share θ of the backflow term follows the flow."""

@@ -10,7 +10,6 @@ from ufl.core.expr import Expr
 from mcsflow.discretisation.forms import inside
 from mcsflow.discretisation.operators import operator_of
 from mcsflow.discretisation.operators.base import Operator
-from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 from mcsflow.physics.term import Term, TermData
 
 
@@ -31,6 +30,5 @@ class Drag(Term):
         return inside(self.spaces, self.spaces.on_cells(self.coefficients) * ufl.dot(u, v), 2)
 
     def operator(self) -> Operator:
-        if self.data.options.use_kernels:
-            return MatrixFreeKernel(self.dofs.topology, ["mass"], self.coefficients)
-        return operator_of(self.dofs, fd.Tensor(self.form), self.name)
+        fast = self.data.options.use_kernels and self.dofs.mass_operator(self.coefficients)
+        return fast or operator_of(self.dofs, fd.Tensor(self.form), self.name)
