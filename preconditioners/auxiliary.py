@@ -31,6 +31,10 @@ class CycleConfig:
     smoothing_iterations: int | None = explained(
         "Of multigrid in P1, on stretched cells or with convection. None leaves the usual.", None
     )
+    krylov_smoothing: bool = explained(
+        "SOR alone can diverge on P1 with convection. GMRES tames it, but then FGMRES is needed.",
+        False,
+    )
     smoother: SmootherConfig = SmootherConfig()
 
 
@@ -169,7 +173,7 @@ class AuxiliarySpace(Preconditioner):
                 "mg_levels_pc_type": "jacobi",
             }
         return options | {
-            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_type": "gmres" if self.config.krylov_smoothing else "richardson",
             "mg_levels_ksp_max_it": TUNING.sor_iterations,
             "mg_levels_pc_type": "sor",
             "pc_gamg_agg_nsmooths": 0,

@@ -85,7 +85,7 @@ class Tuning:
         1, "cavity", "û is post-smoothed if its convection is this many times its true diagonal."
     )
     post_smoother_damping: float = tuned(
-        0.9, "cavity", "That Jacobi iteration is damped, since it leaves the neighbours out."
+        0.6, "cavity", "That Jacobi iteration is damped, since it leaves the neighbours out."
     )
 
     # Multigrid in P1, and for the pressure Laplacian L
@@ -99,7 +99,7 @@ class Tuning:
         2, "cube", "Without symmetry, SOR takes the place of Chebyshev's iteration."
     )
     sor_iterations_convection: int = tuned(
-        1, "cavity", "With convection, more SOR saves no iterations."
+        2, "cavity", "With convection GMRES drives SOR, and more of it saves no iterations."
     )
     laplacian_chebyshev_iterations: int = tuned(
         2, "duct", "L is a scalar Laplacian, for which GAMG's usual smoother is enough."

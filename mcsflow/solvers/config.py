@@ -25,7 +25,7 @@ class Regime:
 
 @dataclass(frozen=True)
 class KrylovConfig:
-    method: str = explained("FGMRES saves a short solve the last application of the cycle.")
+    method: str = explained("FGMRES saves a short solve one cycle, and convection needs it.")
     side: str = explained(
         "On the left the residual stands for the error, but would miss the stress in stiff parts."
     )
@@ -74,8 +74,7 @@ def configure(regime: Regime, options: Options, use_kernels: bool) -> SolverConf
     krylov = _krylov(regime, options, augmented)
     block = None
     if options.is_ours("pc_type"):
-        single = _allows_single_arithmetic(krylov, options)
-        block = _block(regime, options, augmented, single)
+        block = _block(regime, options, augmented, krylov)
     factorisation = "cholesky" if regime.is_symmetric else "lu"
     return SolverConfig(
         regime=regime,
@@ -108,7 +107,7 @@ def _krylov(regime: Regime, options: Options, augmented: bool) -> KrylovConfig:
         restart = _restart(TUNING.restart_budget_left / regime.cells, TUNING.min_restart_left)
     else:
         restart = _restart(TUNING.restart_budget_right / regime.cells, TUNING.min_restart_right)
-    flexible = regime.inexact and not _chooses_method(options)
+    flexible = (regime.inexact or regime.convects) and not _chooses_method(options)
     is_factorised = options.is_direct and not regime.inexact  # Newton's matrix may have more.
     return KrylovConfig(
         method="fgmres" if flexible else str(options.given.get("ksp_type", "gmres")),
@@ -134,13 +133,13 @@ def _allows_single_arithmetic(krylov: KrylovConfig, options: Options) -> bool:
     return krylov.method == "fgmres" or (is_default and restarts_soon)
 
 
-def _block(
-    regime: Regime, options: Options, augmented: bool, single_arithmetic: bool
-) -> BlockConfig:
+def _block(regime: Regime, options: Options, augmented: bool, krylov: KrylovConfig) -> BlockConfig:
     is_fast = regime.low_contrast and not augmented
+    single_arithmetic = _allows_single_arithmetic(krylov, options)
+    krylov_smoothing = regime.convects and krylov.method == "fgmres"
     smoothing = None
     if regime.convects:
-        smoothing = TUNING.sor_iterations_convection
+        smoothing = TUNING.sor_iterations_convection if krylov_smoothing else 1
     elif augmented:
         smoothing = TUNING.chebyshev_iterations_stretched
     cycle = CycleConfig(
@@ -148,6 +147,7 @@ def _block(
         overcorrection=is_fast,
         gamg_threshold=gamg_threshold(regime.low_contrast, regime.is_stretched),
         smoothing_iterations=smoothing,
+        krylov_smoothing=krylov_smoothing,
         smoother=SmootherConfig(
             min_precision="short" if is_fast else "single",
             arithmetic="single" if single_arithmetic else "double",

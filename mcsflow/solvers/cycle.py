@@ -85,7 +85,9 @@ class Cycle:
 def _inner_config(config: CycleConfig) -> CycleConfig:
     """The inner cycle is always the symmetric one."""
     return CycleConfig(
-        gamg_threshold=config.gamg_threshold, smoothing_iterations=config.smoothing_iterations
+        gamg_threshold=config.gamg_threshold,
+        smoothing_iterations=config.smoothing_iterations,
+        krylov_smoothing=config.krylov_smoothing,
     )
 
 

@@ -37,7 +37,7 @@ def test_an_oscillating_channel_flow_at_a_high_reynolds_number_is_that_without_c
     def fluxes(kind, backflow=None):
         ends = {1: mf.Pressure(0.1 * fd.cos(0.2 * t), backflow), 2: mf.Pressure(0, backflow)}
         problem = kind(mesh, 2e-3, None, ends | PLATES)
-        *_, flow = mf.evolve(problem, dt=0.5, until=15, time=t, rtol=1e-6)
+        *_, flow = mf.evolve(problem, dt=0.5, until=25, time=t, rtol=1e-6)
         return flow.history.flux(2)
 
     default, natural, total = (fluxes(mf.NavierStokesProblem, beta) for beta in (None, 0, 1))
