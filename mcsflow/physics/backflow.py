@@ -25,6 +25,9 @@ from mcsflow.problems.model import Model
 
 # Only this share of the absorbed power counts, so that a flow without forcing loses energy.
 ALLOWANCE = 0.9
+# A developed flow carries at most so many times the kinetic energy of a plug flow of its rate. That
+# factor is 2 in a round pipe, 2.15 in a square duct, and 2.34 in a triangular one.
+DEVELOPED = 2.5
 COMPLEX_STEP = 1e-100  # f′(x) = Im f(x + i h) / h has no cancellation, so h can be this small.
 
 
@@ -68,14 +71,16 @@ class Backflow:
         self._kept = 1 - self.weights.normal[outer]
         entering, self._of_entering = _kinetic_fluxes(topology, wind, -density)
         leaving, self._of_leaving = _kinetic_fluxes(topology, wind, density)
-        sums = [
-            np.bincount(self._groups, flux, self._count + 1).astype(float)
-            for flux in (self._kept * entering, leaving)
-        ]
-        entering, leaving = topology.comm.allreduce(np.array(sums))
+        self._of_inflow = -kernels.flux_weight() * topology.sense(outer)
+        inflow = self._of_inflow * wind[outer, 0]
+        parts = (self._kept * entering, leaving, inflow, topology.areas(outer))
+        sums = [np.bincount(self._groups, part, self._count + 1).astype(float) for part in parts]
+        entering, leaving, inflow, areas = topology.comm.allreduce(np.array(sums))
+        speeds = np.maximum(inflow, 0) / np.where(areas > 0, areas, 1)
+        self._plug_slopes = 3 / 2 * density * speeds**2  # of E⁰ = ρ Q³ / (2 A²), by Q
         accumulates = entering.sum() > leaving.sum() and entering[:-1].any()
         self._power = absorbed() if accumulates else Power(0.0)
-        self._powers = np.r_[entering, leaving, self._power.value]
+        self._powers = np.r_[entering, leaving, density / 2 * areas * speeds**3, self._power.value]
 
         normal, tangential = self.weights
         normal[is_automatic] = _thetas(self._powers)[pieces[is_automatic]]
@@ -92,12 +97,14 @@ class Backflow:
         for opening, slope in enumerate(slopes.T):
             if not (slope.any() and self._powers[opening]):
                 continue
-            by_entering, by_leaving = slope[:-1].reshape(2, -1)[:, self._groups, None]
+            by_entering, by_leaving, by_plug = slope[:-1].reshape(3, -1)[:, self._groups, None]
             gradient = np.zeros_like(self._wind)
             gradient[self._outer, :3] = (
                 by_entering * self._kept[:, None] * self._of_entering
                 + by_leaving * self._of_leaving
             )
+            by_inflow = by_plug[:, 0] * self._plug_slopes[self._groups]
+            gradient[self._outer, 0] += by_inflow * self._of_inflow
             if slope[-1]:
                 gradient += slope[-1] * of_power()
             marker = np.zeros(len(gradient))
@@ -120,21 +127,22 @@ def _set_given_weights(model: Model, weights: Weights) -> np.ndarray:
 
 
 def _thetas(powers: np.ndarray) -> np.ndarray:
-    """θ of each opening: the greater of what the eddies and the whole flow call for.
+    """θ of each opening: the greater of what its jets and eddies and the whole flow call for.
 
     `powers` holds the kinetic energy E⁻ that enters each opening and the rest of the boundary, then
-    the energy E⁺ that leaves them, then the absorbed power P. They may be complex, for derivatives.
+    the energy E⁺ that leaves them, then the energy E⁰ of a plug flow with their net inflow, and
+    then the absorbed power P. They may be complex, for derivatives.
     With the net influx N = Σ (E⁻ − E⁺), the term removes
 
-    - from each opening the energy min(E⁻, E⁺) of its eddies, but from all together at most |N|;
+    - from each opening all of E⁻ beyond DEVELOPED · E⁰, but from all together at most |N|;
     - from all openings the same share of E⁻, so that N ≤ ALLOWANCE · P afterwards.
     """
-    entering, leaving = powers[:-1].reshape(2, -1)
+    entering, leaving, plug = powers[:-1].reshape(3, -1)
     net = entering.sum() - leaving.sum()
     entering = entering[:-1]
-    eddies = np.minimum(entering, leaving[:-1])
-    of_eddies = _share(eddies, entering) * _share(np.maximum(net, -net), eddies.sum())
-    return np.maximum(of_eddies, _share(net - ALLOWANCE * powers[-1], entering.sum()))
+    excess = np.maximum(entering - DEVELOPED * plug[:-1], 0)
+    of_jets = _share(excess, entering) * _share(np.maximum(net, -net), excess.sum())
+    return np.maximum(of_jets, _share(net - ALLOWANCE * powers[-1], entering.sum()))
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -30,6 +30,20 @@ def test_poiseuilles_flow_is_kept_however_its_ends_are_tagged():
     assert speeds[0] == pytest.approx(1, rel=0.02) and speeds[1] == pytest.approx(speeds[0])
 
 
+def test_fluid_that_is_drawn_in_through_a_slanted_opening_forms_no_jet():
+    """The drag's dissipation would allow a jet that brings 35 times a plug flow's energy."""
+    mesh = fd.BoxMesh(10, 4, 4, 5, 1, 1)
+    x = mesh.coordinates.dat.data
+    x[:, 0] += 0.8 * x[:, 1] * (1 - x[:, 0] / 5)
+    drag = fd.conditional(fd.SpatialCoordinate(mesh)[0] > 4, 20.0, 0.0)
+    sides = {1: mf.Pressure(0), 2: mf.Velocity((1, 0, 0)), (3, 4, 5, 6): mf.NoSlip()}
+    problem = mf.NavierStokesProblem(mesh, 1e-3, None, sides, drag=drag)
+    *_, flow = mf.evolve(problem, dt=0.1, until=2)
+    normal = fd.dot(flow.velocity, fd.FacetNormal(mesh))
+    speed = -flow.flux(1) / flow.area(1)
+    assert fd.assemble(abs(normal) ** 3 * fd.ds(1, degree=4)) < 5 * speed**3 * flow.area(1)
+
+
 def test_an_oscillating_channel_flow_at_a_high_reynolds_number_is_that_without_convection():
     """Womersley's flow solves both equations. It enters and leaves each end at once."""
     mesh, t = fd.BoxMesh(4, 1, 10, 0.5, 0.1, 1), fd.Constant(0)

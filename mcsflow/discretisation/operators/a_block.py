@@ -60,7 +60,7 @@ class Summand:
 
     @cached_property
     def kept(self) -> dict[object, Any]:
-        """What an `ABlock` that `keeps` its results has computed of the preconditioning operator."""
+        """What an `ABlock` that `keeps` its results has computed of `preconditioner`."""
         return {}
 
     def transposed(self) -> "Summand":
@@ -75,8 +75,8 @@ class ABlock(Context):
     """S A S, for the sum A of the summands, with the identity at the unknowns of scale zero.
 
     The product is that of their operators. The diagonal, the block rows and the matrix on P1 are
-    those of their preconditioning operators. If it `keeps` each summand's diagonal and matrix on P1,
-    a later set-up computes only those of the terms that have changed.
+    those of their preconditioning operators. If it `keeps` each summand's diagonal and matrix on
+    P1, a later set-up computes only those of the terms that have changed.
     """
 
     def __init__(
