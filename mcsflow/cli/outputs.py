@@ -67,6 +67,9 @@ class Outputs:
             is_pvd = target.suffix.lower() in paraview.ENDINGS
             files = paraview.first_files(target, self.has_wall) if is_pvd else [target]
             check_not_input([writable(file) for file in files], self.arguments)
+            for kind in (flowfile, history):
+                if target.suffix.lower() in kind.ENDINGS:
+                    kind.checked_target(target)
             return target
 
         return self.comm.bcast(

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from mcsflow.backend.progress import log
 from mcsflow.cli import values
 from mcsflow.cli.inputs import chosen_mesh
-from mcsflow.cli.solve_arguments import table_options
+from mcsflow.cli.solve_arguments import table_options, value_for
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.labels import names_of
@@ -23,7 +23,7 @@ from mcsflow.problems.tables import Table, load_table
 _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
     "no_slip": conditions.NoSlip,
     "slip": conditions.Slip,
-    "inflow": conditions.Inflow,
+    "inflow": lambda rate_and_profile: conditions.Inflow(*rate_and_profile),
     "velocity": conditions.Velocity,
     "pressure": conditions.Pressure,
     "traction": conditions.Traction,
@@ -33,7 +33,13 @@ _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
 
 
 def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
-    inflow = [(text, _rate(text, rate, arguments, comm)) for text, rate in arguments.inflow]
+    inflow = [
+        (
+            text,
+            (_rate(text, rate, arguments, comm), value_for(text, arguments.profile) or "developed"),
+        )
+        for text, rate in arguments.inflow
+    ]
     viscosity = [
         *(arguments.viscosity or []),
         *((volume, PowerLaw(*numbers)) for volume, numbers in arguments.power_law),

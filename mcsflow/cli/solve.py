@@ -77,9 +77,8 @@ def _follow(
     dt = arguments.dt
     until = arguments.until
     initial = load_flow(arguments.resume, comm=comm) if arguments.resume else None
-    flows = evolve(
-        problem, dt=dt, until=until, initial=initial, average_from=arguments.average_from, **given
-    )
+    given = given | {"average_from": arguments.average_from, "period": arguments.period}
+    flows = evolve(problem, dt=dt, until=until, initial=initial, **given)
     done = len(initial.history.times) if initial and initial.time else 0
     total = done + step_count(initial.time if initial else 0, until, dt)
     pause = _TERMINAL_REFRESH if sys.stderr.isatty() else _LOG_REFRESH

@@ -20,7 +20,7 @@ _CONDITIONS = (
         "--inflow",
         "B=RATE|FILE",
         values.assignment(values.rate, "inlet=0.2"),
-        "volume per time that enters a plane inlet, fully developed; or a table of times and rates",
+        "volume per time that enters an inlet; or a table of times and rates",
     ),
     ("--velocity", "B=X,Y,Z", values.assignment(values.vector, "lid=1,0,0"), "a given velocity"),
     (
@@ -68,7 +68,13 @@ _TIME = (
         values.count,
         "time steps between the entries of a .pvd series (default: 1)",
     ),
-    ("--average-from", "T", values.number, "when the wall shear's averages begin (default: 0)"),
+    ("--average-from", "T", values.number, "when the averages over time begin (default: 0)"),
+    (
+        "--period",
+        "T",
+        values.positive,
+        "that of the inflow: the Windkessels then start near their periodic state",
+    ),
     ("--checkpoint", "FILE", str, "an .h5 file from which the run can be resumed"),
     (
         "--checkpoint-every",
@@ -143,6 +149,16 @@ def add_conditions(parser: ArgumentParser) -> None:
             flag, type=read, nargs="+", action="extend", default=[], metavar=metavar, help=meaning
         )
     conditions.add_argument(
+        "--profile",
+        type=values.keyed(values.choice("developed", "plug", "womersley"), "inlet=plug"),
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="[B=]PROFILE",
+        help="of all inflows, or of --inflow B: developed as in steady flow (default), womersley "
+        "for the developed unsteady flow, or plug",
+    )
+    conditions.add_argument(
         "--backflow",
         type=values.number,
         metavar="BETA",
@@ -200,30 +216,37 @@ def add_tables(parser: ArgumentParser) -> None:
 
 
 def table_options(arguments: Namespace, boundary: str) -> dict[str, Any]:
-    """Collect the arguments of `load_table` for a boundary. Its own overrule those for all."""
-    options = {}
-    for name, *_ in _TABLES:
-        given = dict(getattr(arguments, f"table_{name}"))
-        if boundary in given or None in given:
-            options[name] = given.get(boundary, given.get(None))
-    return options
+    """Collect the arguments of `load_table` for a boundary."""
+    options = {
+        name: value_for(boundary, getattr(arguments, f"table_{name}")) for name, *_ in _TABLES
+    }
+    return {name: value for name, value in options.items() if value is not None}
 
 
-def _table_fault(arguments: Namespace) -> str | None:
+def value_for(boundary: str, given: list[tuple[str | None, Any]]) -> Any:
+    """Pick a boundary's own value of an option, or else the one for all, or None."""
+    by_key = dict(given)
+    return by_key.get(boundary, by_key.get(None))
+
+
+def _inflow_fault(arguments: Namespace) -> str | None:
+    """Describe an option for inflows that has none to apply to, or is given twice."""
+    inlets = [boundary for boundary, _ in arguments.inflow]
     tables = [boundary for boundary, rate in arguments.inflow if isinstance(rate, Path)]
-    for name, *_ in _TABLES:
-        keys = [key for key, _ in getattr(arguments, f"table_{name}")]
+    options = [(f"table-{name}", tables, "a table", "FILE") for name, *_ in _TABLES]
+    for name, boundaries, need, form in [*options, ("profile", inlets, "an inflow", "RATE")]:
+        keys = [key for key, _ in getattr(arguments, name.replace("-", "_"))]
         for key in keys:
-            if not tables or key not in (None, *tables):
-                return f"--table-{name} needs a table: give --inflow {key or 'B'}=FILE"
+            if not boundaries or key not in (None, *boundaries):
+                return f"--{name} needs {need}: give --inflow {key or 'B'}={form}"
             if keys.count(key) > 1:
-                return f"--table-{name} has two values for {key or 'all tables'}: give one"
+                return f"--{name} has two values for {key or f'all {need.split()[1]}s'}: give one"
     return None
 
 
 def fault(arguments: Namespace) -> str | None:
     """Describe what is wrong with the combination of the arguments, or return None."""
-    if found := _table_fault(arguments):
+    if found := _inflow_fault(arguments):
         return found
     if arguments.dt is not None:
         if arguments.until is None or arguments.density is None:

@@ -44,6 +44,17 @@ def count(text: str) -> int:
     return int(text)
 
 
+def choice(*words: str) -> Callable[[str], str]:
+    """Make a reader of one of these words."""
+
+    def read(text: str) -> str:
+        if text not in words:
+            raise ArgumentTypeError(f"{text.strip()!r} is none of {', '.join(words)}")
+        return text
+
+    return read
+
+
 def numbers(least: int, most: int, example: str) -> Callable[[str], tuple[float, ...]]:
     """Make a reader of `least` to `most` numbers that are joined by commas."""
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
-from mcsflow.common.files import FilePath, writable
+from mcsflow.common.files import FilePath
 from mcsflow.common.parallel import on_root
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.orders import ORDERS
-from mcsflow.discretisation.spaces import Spaces, on_mesh
+from mcsflow.discretisation.spaces import Spaces, filled, on_mesh
+from mcsflow.flows.averages import Averages
 from mcsflow.flows.run import Run
 from mcsflow.flows.totals import touching
-from mcsflow.flows.walls import Averages
 from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator")
-WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index")
+WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index", "relative_residence_time")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +83,8 @@ class Flow:
     @cached_property
     def mean_wall_shear(self) -> fd.Function:
         """TAWSS, the average of |wall_shear| over the run so far. Its first use is collective."""
-        return Spaces(self.mesh).on_facets(self._averages().mean_size(self.time), "mean_wall_shear")
+        values = self._averages().mean_shear(self.time)
+        return Spaces(self.mesh).on_facets(values, "mean_wall_shear")
 
     @cached_property
     def oscillatory_index(self) -> fd.Function:
@@ -91,10 +92,30 @@ class Flow:
         values = self._averages().oscillatory_index()
         return Spaces(self.mesh).on_facets(values, "oscillatory_index")
 
+    @cached_property
+    def relative_residence_time(self) -> fd.Function:
+        """RRT, 1 / ((1 − 2 OSI) TAWSS), or 0 without any shear. Its first use is collective."""
+        values = self._averages().residence_time(self.time)
+        return Spaces(self.mesh).on_facets(values, "relative_residence_time")
+
+    @cached_property
+    def mean_velocity(self) -> fd.Function:
+        """The average of the velocity, over the time of the others. Its first use is collective."""
+        averages = self._averages()
+        if averages.velocity is None:
+            raise InputError(
+                "This run was stored without its mean velocity, by an earlier release: go on with "
+                f"new averages, by average_from={self.time:g} or --average-from."
+            )
+        mean = averages.velocity / (self.time - averages.since)
+        return filled(self.velocity.function_space(), mean, "mean_velocity")
+
     def _averages(self) -> Averages:
         if self._run is None or not has_averages(self):
             since = f"begin at {self._run.averages.since:g}" if self._run else "need evolve"
-            raise InputError(f"This flow has no averages over time, which {since}: use wall_shear.")
+            raise InputError(
+                f"This flow has no averages over time, which {since}: use velocity or wall_shear."
+            )
         return self._run.averages
 
     @property
@@ -143,8 +164,8 @@ class Flow:
         """A field's value at a point, or its values at an array of points. Collective.
 
         All ranks give the same points and get all values. Where cells meet, the value is the mean
-        of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity" or
-        "error_indicator".
+        of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity",
+        "error_indicator" or, in a run, "mean_velocity".
         """
         return probes.values_at(self._fields(field)[field], points)
 
@@ -163,15 +184,16 @@ class Flow:
         numbers |= {"TimeValue": self.time} if self._run else {}
         numbers |= {} if self.report.converged else {"unconverged": 1}
         moment = (self._run.name, self.time) if self._run else None
-        paraview.write(self._fields(*FIELDS), numbers, surface, moment, path)
+        paraview.write(self._fields(*_fields_of(self)), numbers, surface, moment, path)
 
     def save(self, path: FilePath) -> None:
         """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective.
 
-        A run can go on from it. An earlier file is replaced only once the new one is whole.
+        A run can go on from it. An earlier file is replaced only once the new one is whole. An
+        HDF5 file of another kind, such as a mesh, is never replaced.
         """
         comm = self.mesh.comm
-        target = comm.bcast(on_root(comm, lambda: writable(path, flowfile.ENDINGS)))
+        target = comm.bcast(on_root(comm, lambda: flowfile.checked_target(path)))
         flowfile.write(comm, target, *contents_of(self))
 
     def plot(
@@ -208,11 +230,13 @@ class Flow:
         )
 
     def _fields(self, *names: str) -> dict[str, fd.Function]:
+        known = (*FIELDS, "mean_velocity")
         for name in names:
-            if not isinstance(name, str) or name not in FIELDS:
+            if not isinstance(name, str) or name not in known:
                 found = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
                 raise InputError(
-                    f"The field is {found}: use one of {', '.join(map(repr, FIELDS))}."
+                    f"The field is {found}: use one of {', '.join(map(repr, known))}. On the wall, "
+                    f"plot also takes {', '.join(map(repr, WALL_FIELDS))}."
                 )
         return self._as_solved(*names)
 
@@ -256,7 +280,7 @@ def unknowns_of(flow: Flow, dofs: FacetDofs) -> np.ndarray:
 
 def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
     """All that a file holds of a flow. Collective."""
-    functions = flow._as_solved(*FIELDS, "wall_shear", "_walls")
+    functions = flow._as_solved(*_fields_of(flow), "wall_shear", "_walls")
     run = flow._run
     memory = None
     functions["wall"] = functions.pop("_walls")
@@ -270,7 +294,7 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
             functions |= zip(
                 (f"earlier_{i}/{name}" for name in flowfile.KINEMATIC), level, strict=False
             )
-        functions["shear_integrals"] = spaces.on_facets(run.averages.integrals)
+        functions["shear_integrals"] = spaces.on_facets(run.averages.shear)
         times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
         memory = RestartData(run.name, times, outlets, run.rate, run.averages.since, run.capacitors)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
@@ -285,7 +309,8 @@ def with_step(
     """The flow as the next of a run, whose wall shear was `old_shear`, if that is known."""
     shear = flow.wall_shear.dat.data_ro
     old = shear if old_shear is None else old_shear
-    averages = earlier.averages.after(earlier.levels[0].time, level.time, old, shear)
+    velocity = flow.velocity.dat.data_ro
+    averages = earlier.averages.after(earlier.levels[0].time, level.time, old, shear, velocity)
     totals = (earlier.totals, row_of(level.time, flow._pieces)[None])
     levels = (level, *earlier.levels[:2])
     run = replace(earlier, levels=levels, rate=rate, averages=averages, totals=totals)
@@ -294,6 +319,12 @@ def with_step(
 
 def run_of(flow: Flow) -> Run | None:
     return flow._run
+
+
+def _fields_of(flow: Flow) -> tuple[str, ...]:
+    """The names of the fields that the flow has in its cells."""
+    has_mean = has_averages(flow) and flow._averages().velocity is not None
+    return (*FIELDS, "mean_velocity") if has_mean else FIELDS
 
 
 def has_averages(flow: Flow) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsflow.flows.walls import Averages
+from mcsflow.flows.averages import Averages
 from mcsflow.physics.time_step import TimeLevel
 
 

@@ -12,10 +12,11 @@ from mcsflow.common.files import FilePath
 from mcsflow.discretisation.interpolation import marker
 from mcsflow.discretisation.orders import ORDERS
 from mcsflow.discretisation.spaces import filled
+from mcsflow.flows.averages import Averages
 from mcsflow.flows.estimate import error_indicator
 from mcsflow.flows.flow import Flow, contents_of, mesh_as_solved
 from mcsflow.flows.run import Run
-from mcsflow.flows.walls import Averages, shear_of_stress
+from mcsflow.flows.walls import shear_of_stress
 from mcsflow.meshes import cellwise
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import flowfile, storage
@@ -81,6 +82,14 @@ class _Restorer:
         ]
         return self.dofs.join(u.dat.data_ro, u_hat, *(part.dat.data_ro for part in omega))
 
+    def averages(self, since: float, time: float, velocity: np.ndarray) -> Averages:
+        """A file has the mean velocity once the averages have begun, unless it is too old."""
+        integral = np.zeros_like(velocity) if time <= since else None
+        if "fields/mean_velocity" in self.fields:
+            mean = self.function("mean_velocity", self.spaces.velocity)
+            integral = (time - since) * mean.dat.data_ro
+        return Averages(since, self.on_facets("shear_integrals"), integral, velocity.copy())
+
     def flow(self) -> Flow:
         topology = self.topology
         spaces = self.spaces
@@ -115,7 +124,7 @@ class _Restorer:
             newest = dofs.join(velocity, hats, vorticity)
             earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
             levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
-            averages = Averages(memory.averaged_since, self.on_facets("shear_integrals"))
+            averages = self.averages(memory.averaged_since, memory.times[0], velocity)
             run = Run(
                 memory.name, levels, memory.rate, averages, (None, self.history), memory.capacitors
             )

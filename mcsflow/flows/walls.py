@@ -1,6 +1,4 @@
-"""The shear stress on the walls, and its averages over time. All are constant on each facet."""
-
-from dataclasses import dataclass
+"""The shear stress on the walls. It is constant on each facet."""
 
 import firedrake as fd
 import numpy as np
@@ -32,26 +30,3 @@ def shear_of_stress(topology: Topology, stress: fd.Function) -> fd.Function:
     return wall_shear(
         topology, outer, -np.einsum("fde,fe->fd", means, topology.area_vectors(outer))
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Averages:
-    """The integrals of the shear and of its size on each owned facet, from the time `since` on."""
-
-    since: float
-    integrals: np.ndarray
-
-    def after(self, start: float, end: float, old: np.ndarray, new: np.ndarray) -> "Averages":
-        """With a step added, by the trapezoidal rule, in which the shear goes from old to new."""
-        share = np.clip((end - self.since) / (end - start), 0, 1)
-        ends = [np.column_stack([shear, np.linalg.norm(shear, axis=1)]) for shear in (old, new)]
-        mean = share / 2 * ends[0] + (1 - share / 2) * ends[1]
-        return Averages(self.since, self.integrals + share * (end - start) * mean)
-
-    def mean_size(self, time: float) -> np.ndarray:
-        return self.integrals[:, 3] / (time - self.since)
-
-    def oscillatory_index(self) -> np.ndarray:
-        net = np.linalg.norm(self.integrals[:, :3], axis=1)
-        gross = self.integrals[:, 3]
-        return np.maximum(1 - np.divide(net, gross, out=np.ones_like(net), where=gross > 0), 0) / 2

@@ -19,7 +19,7 @@ from mpi4py import MPI
 from mcsflow import __version__
 from mcsflow.backend import spread
 from mcsflow.common.errors import InputError
-from mcsflow.common.files import FilePath, as_path, replacing
+from mcsflow.common.files import FilePath, as_path, replacing, writable
 from mcsflow.common.parallel import OnRoot
 from mcsflow.common.settings import Configuration, Setting
 from mcsflow.meshes.formats.hdf5 import open_hdf5
@@ -37,6 +37,7 @@ _INDICES = {  # from which column on a dataset counts the rows of which other
     "mesh/volumes": (1, "mesh/cells"),
 }
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_DAMAGE = (OSError, LookupError, RuntimeError, TypeError, ValueError)  # as h5py reports it
 
 
 Arrays = Mapping[str, Callable[[], np.ndarray]]
@@ -50,6 +51,22 @@ class Header:
     names: Names
     results: Results
     history: np.ndarray | None = None
+
+
+def checked_target(path: FilePath) -> Path:
+    """Return the path of a flow file that can be written, and would replace no other HDF5 data."""
+    target = writable(path, ENDINGS)
+    try:
+        with open_hdf5(target) as file:
+            is_foreign = len(file) > 0 and not _is_flow(file)
+    except _DAMAGE:  # There is no file, or none that could be read as a mesh.
+        is_foreign = False
+    if is_foreign:
+        raise InputError(
+            f"{target} holds other data than a saved flow, such as a mesh: choose another name, "
+            "or remove the file."
+        )
+    return target
 
 
 def write(comm: MPI.Comm, path: Path, header: Header, arrays: Arrays) -> None:
@@ -164,7 +181,7 @@ def _opened(path: FilePath) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{source} is cut off or damaged: copy or save it again. The reader says: {error}"
         ) from error
@@ -177,8 +194,12 @@ def _foreign(source: Path) -> InputError:
     )
 
 
+def _is_flow(file: h5py.File) -> bool:
+    return np.array_equal(file.attrs.get("format"), FORMAT.encode())
+
+
 def _check_version(source: Path, file: h5py.File) -> None:
-    if not np.array_equal(file.attrs.get("format"), FORMAT.encode()):
+    if not _is_flow(file):
         raise _foreign(source)
     if (version := int(file.attrs["format_version"])) > VERSION:
         raise InputError(
@@ -217,6 +238,8 @@ def _contents(file: h5py.File) -> tuple[Header, dict[str, tuple[int, ...]]]:
         for i in range(1, len(results.run.times)):
             shapes |= {f"earlier_{i}/{name}": kinematic[name] for name in KINEMATIC[: 4 - order]}
         shapes["shear_integrals"] = (4, 4)
+        if "fields/mean_velocity" in file:
+            shapes["mean_velocity"] = kinematic["velocity"]
     for name, shape in shapes.items():
         known[f"fields/{name}"] = _checked(
             file, f"fields/{name}", known["mesh/cells"][0], *shape

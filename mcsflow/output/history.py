@@ -2,6 +2,8 @@
 
 import csv
 import io
+import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
+from mcsflow.common.errors import InputError
 from mcsflow.common.files import FilePath, replacing, writable
 from mcsflow.common.parallel import on_root
 from mcsflow.output.records import BoundaryIntegrals
@@ -18,6 +21,22 @@ if TYPE_CHECKING:
 
 ENDINGS = (".csv",)
 _QUANTITIES = ("flux", "mean pressure", "force x", "force y", "force z")
+_HEADING = re.compile(rb'(\xef\xbb\xbf)?"?time"?(,"?flux of |\r?\n)')  # of a table of totals
+_PREVIEW_BYTES = 2**16  # enough to get past the comments at the top of any other table
+
+
+def checked_target(path: FilePath) -> Path:
+    """Return the path of a table that can be written, and would replace no other's numbers."""
+    target = writable(path, ENDINGS)
+    if os.access(target, os.R_OK):
+        with target.open("rb") as file:
+            start = file.read(_PREVIEW_BYTES)
+        if re.search(rb"\d", start) and not _HEADING.match(start):
+            raise InputError(
+                f"{target} holds other numbers than a run's totals, such as the rates of an "
+                "inflow: choose another name, or remove the file."
+            )
+    return target
 
 
 def row_of(time: float, pieces: Sequence[BoundaryIntegrals]) -> np.ndarray:
@@ -66,7 +85,7 @@ class History:
 
     def write(self, path: FilePath) -> None:
         """Write a .csv file, with a row for each time. Collective."""
-        on_root(self._comm, lambda: self._write(writable(path, ENDINGS)))
+        on_root(self._comm, lambda: self._write(checked_target(path)))
 
     def _write(self, path: Path) -> None:
         """Write the table, with headings such as "flux of inlet".

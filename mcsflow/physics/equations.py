@@ -57,7 +57,7 @@ class FlowEquations:
         model = problem.model
         dofs = problem.dofs
         materials = materials_of(model, dofs)
-        load = problem.loads.evaluate(materials, step.time if step else 0.0)
+        load = problem.loads.evaluate(materials, step)
         if step:
             load = load.plus(*momentum(dofs, materials.density, step.history))
         shear_rate = dofs.shear_rate(method, problem.options.use_kernels) if model.has_law else None

@@ -12,6 +12,7 @@ from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_integrals
 from mcsflow.physics.balance import balance
 from mcsflow.physics.inflow import InflowProfile
+from mcsflow.physics.time_step import TimeStep
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
 from mcsflow.problems.materials import Materials
 from mcsflow.problems.model import BoundaryRegion, Model
@@ -68,7 +69,7 @@ class Loads:
             if isinstance(region.condition, Inflow)
         }
 
-    def evaluate(self, materials: Materials, time: float = 0.0) -> Load:
+    def evaluate(self, materials: Materials, step: TimeStep | None = None) -> Load:
         exterior = self.topology.exterior
         degree = self.model.quadrature_degree
         traction, values = np.zeros((2, len(exterior), self.dofs.size))
@@ -78,9 +79,9 @@ class Loads:
                 case Velocity():
                     values[rows] = self.dofs.interpolant(region.data, region.facets, degree)
                 case Inflow():
-                    rate = region.condition.rate_at(time)
+                    rate = region.condition.rate_at(step.time if step else 0.0)
                     values[rows, self.dofs.normal] = self.profiles[region.label].carrying(
-                        rate, materials
+                        rate, materials, step
                     )
                 case Pressure() | Traction() if region.data is not None:
                     traction[rows] = self._traction(region)

@@ -90,12 +90,19 @@ class Outlets:
         relation = self.relation()
         return relation.offset + relation.resistance * self.fluxes(x)
 
-    def at_start(self, x: np.ndarray) -> np.ndarray:
-        """A row for each outlet of the flow x: its pressure, and its capacitor's."""
+    def at_start(self, x: np.ndarray, periodic: np.ndarray | None = None) -> np.ndarray:
+        """A row for each outlet of the flow x: its pressure, and its capacitor's.
+
+        A capacitor has its `start`, or else its `periodic` pressure, or else the steady one.
+        """
         relation = self.relation()
         fluxes = self.fluxes(x)
         capacitors = relation.capacitors(fluxes)
         for i, condition in enumerate(self.conditions):
-            if (start := getattr(condition, "start", None)) is not None:
-                capacitors[i] = number(start, "Windkessel's start")
+            if not isinstance(condition, Windkessel):
+                continue
+            if condition.start is not None:
+                capacitors[i] = number(condition.start, "Windkessel's start")
+            elif periodic is not None:
+                capacitors[i] = periodic[i]
         return np.column_stack([capacitors + relation.proximal * fluxes, capacitors])

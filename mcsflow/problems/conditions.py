@@ -7,6 +7,9 @@ from typing import ClassVar
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import Data, expression, number, require_sign
+from mcsflow.common.errors import InputError
+
+PROFILES = ("developed", "plug", "womersley")
 
 
 class Condition:
@@ -35,14 +38,24 @@ class Velocity(Condition):
 
 @dataclass(frozen=True)
 class Inflow(Condition):
-    """The volume `rate` enters a plane boundary in fully developed flow. A negative rate leaves.
+    """The volume `rate` enters in unit time, at right angles. A negative rate leaves.
 
     The rate may also be a Python function of the time, such as a table from `load_table`.
+
+    The `profile` "developed" is that of steady flow in a long duct with the inlet's shape.
+    "womersley" is that duct's unsteady flow, for the rates so far. Both need a plane inlet.
+    "plug" has the same speed everywhere.
     """
 
     rate: Data
+    profile: str = "developed"
 
     def __post_init__(self) -> None:
+        if not isinstance(self.profile, str) or self.profile not in PROFILES:
+            raise InputError(
+                f"The profile of Inflow is {self.profile!r}: use one of "
+                f"{', '.join(map(repr, PROFILES))}."
+            )
         if not self.follows_time:
             self.rate_at(0.0)
 
@@ -154,7 +167,8 @@ class Windkessel(Outlet):
 
         capacitance · dP/dt = flux − (P − pressure) / distal.
 
-    A run starts with P = `start`, or else with the steady P of the initial flux.
+    A run starts with P = `start`, or else with the steady P of the initial flux. If `evolve` is
+    given a `period`, the P of the periodic flow takes the place of the steady one.
     """
 
     proximal: Data

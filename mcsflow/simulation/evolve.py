@@ -33,6 +33,7 @@ def evolve(
     time: fd.Constant | None = None,
     initial: Any = None,
     average_from: float | None = None,
+    period: float | None = None,
     order: int = 1,
     solver: str = "multigrid",
     rtol: float | None = None,
@@ -51,7 +52,9 @@ def evolve(
         time: a Constant in the problem's data, which is set to the time of each step.
         initial: None for rest, or a velocity, both at the time 0. A Flow goes on from its own
             time, as if its run had not stopped. Its mesh must have the same cells.
-        average_from: the time at which the averages of the wall shear begin.
+        average_from: the time at which the averages of the velocity and the wall shear begin.
+        period: that of the inflow. Each Windkessel without a `start` then begins near its periodic
+            state, unless the initial flow has charged it.
         rtol: as for `solve`. By default each step starts from a prediction, whose residual stands
             for the error in time, and lowers that a thousand times.
 
@@ -84,7 +87,7 @@ def evolve(
             time.assign(start)
         task = Task(model.topology.comm, level=logging.DEBUG)
         workspace = settings.workspace(model, settings.method(), task)
-        run = first_run(workspace.problem, initial, since)
+        run = first_run(workspace.problem, initial, since, period, time)
     tolerances = StepTolerances.of(settings.options, is_default=rtol is None)
     last = initial if isinstance(initial, Flow) else None
     stepper = Stepper(problem, settings, workspace, tolerances, time, run, last)

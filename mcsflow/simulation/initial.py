@@ -8,32 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from mcsflow.common.coefficients import expression
+from mcsflow.common.coefficients import expression, number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.divergence import divergence_matrix, negative_divergence
 from mcsflow.discretisation.matrices import as_vector
+from mcsflow.flows.averages import Averages
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
 from mcsflow.flows.run import Run
-from mcsflow.flows.walls import Averages
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.outlets import Outlets
+from mcsflow.physics.periodic_start import periodic_capacitors
 from mcsflow.physics.time_step import TimeLevel
 from mcsflow.preconditioners import PressureLaplacian
+from mcsflow.problems.conditions import Windkessel
 from mcsflow.solvers.options import Options
 from mcsflow.solvers.projection import LerayProjection
 
 
-def first_run(problem: DiscreteProblem, initial: Any, average_from: float | None) -> Run:
-    """The run that starts from None, a velocity, or a Flow on the problem's mesh. Collective."""
+def first_run(
+    problem: DiscreteProblem,
+    initial: Any,
+    average_from: float | None,
+    period: float | None,
+    clock: Any,
+) -> Run:
+    """The run that starts from None, a velocity, or a Flow on the problem's mesh. Collective.
+
+    `clock` is the user's Constant for the time, or None.
+    """
     topology = problem.topology
     outlets = problem.outlets
     run = run_of(initial) if isinstance(initial, Flow) else None
-    nothing = np.zeros((topology.facets.owned, 4))
     if run is None:
         x = _unknowns(problem, initial)
         name = topology.comm.bcast(uuid.uuid4().hex)
-        run = Run(name, (TimeLevel(0.0, x, {}),), 0.0, Averages(0.0, nothing))
+        averages = Averages.starting(0.0, topology, problem.dofs.velocity(x))
+        run = Run(name, (TimeLevel(0.0, x, {}),), 0.0, averages)
     elif initial.report.order != problem.dofs.order:
         raise InputError(
             f"The run was of order {initial.report.order}: go on with that, or start a new run "
@@ -45,9 +56,10 @@ def first_run(problem: DiscreteProblem, initial: Any, average_from: float | None
             "load the mesh with the same tags, or start afresh."
         )
     charged = list(run.levels[0].outlets) if run.capacitors is None else run.capacitors
-    levels = tuple(_with_outlets(level, outlets, charged) for level in run.levels)
+    now = run.levels[0].time
+    periodic = None if period is None else _periodic(problem, charged, now, period, clock)
+    levels = tuple(_with_outlets(level, outlets, charged, periodic) for level in run.levels)
     averages = run.averages
-    now = levels[0].time
     if average_from is not None and not _is_same_time(average_from, averages.since):
         if _is_same_time(average_from, now):
             average_from = now
@@ -56,7 +68,7 @@ def first_run(problem: DiscreteProblem, initial: Any, average_from: float | None
                 f"average_from is {average_from:g}, and the run goes on from {now:g} with averages "
                 f"from {averages.since:g}: give that time or a later one than now, or leave it out."
             )
-        averages = Averages(average_from, nothing)
+        averages = averages.restarted(average_from)
     return replace(run, levels=levels, averages=averages, capacitors=outlets.with_capacitors)
 
 
@@ -65,9 +77,30 @@ def _is_same_time(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-12)
 
 
-def _with_outlets(level: TimeLevel, outlets: Outlets, charged: Collection[str]) -> TimeLevel:
+def _periodic(
+    problem: DiscreteProblem, charged: Collection[str], now: float, period: float, clock: Any
+) -> np.ndarray | None:
+    """The capacitors' pressures in the periodic flow, or None if each has a pressure already."""
+    outlets = problem.outlets
+    period = number(period, "period")
+    if period <= 0:
+        raise InputError(f"period is {period:g}: give the positive time of one cycle.")
+    if not outlets.with_capacitors:
+        raise InputError("period sets the start of Windkessels, and there is none: leave it out.")
+    if not any(
+        isinstance(condition, Windkessel) and condition.start is None and key not in charged
+        for key, condition in zip(outlets.keys, outlets.conditions, strict=True)
+    ):
+        return None
+    set_time = (lambda _: None) if clock is None else clock.assign
+    return periodic_capacitors(problem, now, period, set_time)
+
+
+def _with_outlets(
+    level: TimeLevel, outlets: Outlets, charged: Collection[str], periodic: np.ndarray | None
+) -> TimeLevel:
     """The level with the pressures of the start at each outlet, unless its capacitor is charged."""
-    fresh = zip(outlets.keys, outlets.at_start(level.unknowns).tolist(), strict=True)
+    fresh = zip(outlets.keys, outlets.at_start(level.unknowns, periodic).tolist(), strict=True)
     pressures = {key: level.outlets[key] if key in charged else pair for key, pair in fresh}
     return replace(level, outlets=pressures)
 

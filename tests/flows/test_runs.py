@@ -35,8 +35,9 @@ def beat(mesh, until, initial=None, **more):
 
 
 def all_of(flow):
-    walls = [fd.assemble(f * fd.ds) for f in (flow.mean_wall_shear, flow.oscillatory_index)]
-    return [*fingerprint(flow), *walls, *flow.history.force(2).ravel(), flow.time]
+    averages = (flow.mean_wall_shear, flow.oscillatory_index, flow.relative_residence_time)
+    means = [fd.norm(flow.mean_velocity), *(fd.assemble(f * fd.ds) for f in averages)]
+    return [*fingerprint(flow), *means, *flow.history.force(2).ravel(), flow.time]
 
 
 @functools.cache
@@ -126,6 +127,9 @@ def test_a_series_has_its_times_and_the_wall_with_its_averages(tmp_path):
     assert abs(on_floor("wall_shear") - [-4.5, 0, 0]).max() < 1e-8
     assert on_floor("mean_wall_shear") == pytest.approx(30 / 16)
     assert on_floor("oscillatory_index") == pytest.approx(0.1)
+    assert on_floor("relative_residence_time") == pytest.approx(16 / 24)
+    grid = meshio.read(series(path)[1.25])
+    assert grid.point_data["mean_velocity"][:, 0] == pytest.approx(-grid.points[:, 2] / 2, abs=1e-9)
 
     flows[1].save(tmp_path / "run.h5")
     mf.load_flow(tmp_path / "run.h5").write(path)
@@ -133,6 +137,50 @@ def test_a_series_has_its_times_and_the_wall_with_its_averages(tmp_path):
     linear().write(path)
     flows[2].write(path, wall=False)
     assert list(series(path)) == [0.75]
+
+
+def test_the_mean_velocity_is_that_since_the_averages_began_also_in_a_saved_flow(tmp_path):
+    """1 − 2t has the mean −1/2 from 1/4 to 5/4."""
+    flows = shear_flows()
+    flows[-1].save(tmp_path / "run.h5")
+    for flow in (flows[-1], mf.load_flow(tmp_path / "run.h5")):
+        assert flow.at((1, 0.5, 2), "mean_velocity") == pytest.approx([-1, 0, 0], abs=1e-9)
+        assert fd.norm(fd.div(flow.mean_velocity)) < 1e-12
+    with pytest.raises(mf.InputError, match="begin at 0.25"):
+        flows[0].at((1, 0.5, 2), "mean_velocity")
+
+
+def test_a_checkpoint_without_a_mean_velocity_goes_on_and_can_begin_one(tmp_path):
+    """The file has a plug flow of the speed 1 + t, at the time 1/2."""
+    old = mf.load_flow(Path(__file__).parents[1] / "data" / "plug-run-v1.h5")
+    sides = {1: mf.Inflow(lambda t: 1 + t), 2: mf.Windkessel(1, 0.5, 2), (3, 4, 5, 6): mf.Slip()}
+    problem = mf.StokesProblem(old.mesh, boundaries=sides)
+    *_, flow = mf.evolve(problem, dt=0.25, until=1, initial=old)
+    flow.write(tmp_path / "run.pvd")
+    flow.save(tmp_path / "run.h5")
+    again = mf.load_flow(tmp_path / "run.h5")
+    assert again.history.flux(2) == pytest.approx([1.25, 1.5, 1.75, 2])
+    with pytest.raises(mf.InputError, match="earlier release.*average_from=1 "):
+        again.at((1, 0.5, 0.5), "mean_velocity")
+    *_, flow = mf.evolve(problem, dt=0.25, until=1, initial=old, average_from=0.5, rtol=1e-10)
+    assert flow.at((1, 0.5, 0.5), "mean_velocity") == pytest.approx([1.75, 0, 0], abs=1e-7)
+
+
+def test_results_replace_their_own_kind_of_file_but_no_mesh_and_no_table(tmp_path):
+    flow = shear_flows()[-1]
+    data = mesh_samples.box()
+    meshio.write(tmp_path / "box.xdmf", meshio.Mesh(data.points, [("tetra", data.cells)]))
+    (tmp_path / "beat.csv").write_text("time,rate\n0,1\n1,2\n")
+    for write, name in ((flow.save, "box.h5"), (flow.history.write, "beat.csv")):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(mf.InputError, match=f"{name} holds other"):
+            write(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == before
+        own = tmp_path / f"own-{name}"
+        own.touch()
+        write(own)
+        write(own)
+        assert own.stat().st_size > 0
 
 
 def test_the_history_is_written_with_its_names_as_text_and_drawn(tmp_path):
