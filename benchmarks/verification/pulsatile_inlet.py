@@ -5,7 +5,7 @@ a mean rate plus a sine of the same size, at the Womersley number 4.1, and its s
 compared with Womersley's solution. A "pulse" is half a sine of 0.2 s from rest, and is compared
 with Zielke's series. The Reynolds number is that of the peak rate.
 
-`error` is the worst of the mean shear on each of 12 rings of the wall, over all compared time steps.
+`error` is the worst of the mean shear on each of 12 rings of the wall, over all compared times.
 `facet_error` is the worst root mean square over the facets. Both are shares of the peak shear.
 """
 

@@ -1,6 +1,12 @@
 """The commands' arguments and help. Only the standard library is needed here."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from argparse import (
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -38,6 +44,7 @@ def parse(argv: Sequence[str]) -> Namespace:
         ("mesh", _add_mesh, "Fill a CAD or STL geometry with tetrahedra, by Gmsh.", None),
         ("info", _add_info, "List a mesh's size, quality, boundaries and volumes.", None),
         ("solve", _add_solve, "Compute a flow, and print each boundary's flux and force.", _SOLVE),
+        ("plot", _add_plot, "Draw a saved flow, on a slice or on its wall.", None),
         ("paper", _add_paper, "Compute the paper's error tables and convergence plot.", _PETSC),
     ):
         add_arguments(commands.add_parser(name, help=purpose, description=purpose, epilog=epilog))
@@ -50,7 +57,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     for name in solver_parameters:
         if name in arguments:
             command.error(f"-{name} needs two dashes: --{name.replace('_', '-')}")
-        if arguments.command in ("info", "mesh"):
+        if arguments.command in ("info", "mesh", "plot"):
             command.error(f"-{name} is no option of this command")
     if getattr(arguments, "force", None):
         try:
@@ -145,6 +152,40 @@ def _add_solve(parser: ArgumentParser) -> None:
     solve_arguments.add_time(parser)
     solve_arguments.add_tables(parser)
     solve_arguments.add_solver(parser)
+
+
+def _add_plot(parser: ArgumentParser) -> None:
+    parser.add_argument("flow", metavar="FLOW", help="an .h5 file of a flow, or a checkpoint")
+    parser.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        required=True,
+        metavar="FILE",
+        help="a .png, .pdf, .svg or .jpg picture; repeatable",
+    )
+    parser.add_argument(
+        "--field",
+        default="velocity",
+        help="velocity (default), pressure, vorticity, stress, viscosity, error_indicator or "
+        "mean_velocity; on the wall: wall_shear, mean_wall_shear, oscillatory_index or "
+        "relative_residence_time",
+    )
+    for flag, metavar, read, meaning in (
+        ("--normal", "x|y|z|X,Y,Z", values.direction, "of the plane, or towards the viewer"),
+        ("--through", "X,Y,Z", values.vector, "a point of the plane, and the centre of a zoom"),
+        ("--zoom", "FACTOR", values.number, "how many times to magnify; 1 shows the whole"),
+        ("--limits", "LOW,HIGH", values.numbers(2, 2, "0,2.5"), "the ends of the colour scale"),
+    ):
+        parser.add_argument(flag, type=read, metavar=metavar, help=meaning)
+    parser.add_argument(
+        "--log",
+        action=BooleanOptionalAction,
+        help="a logarithmic colour scale (default: only on a wall that needs it)",
+    )
+    parser.add_argument(
+        "--no-streamlines", dest="streamlines", action="store_false", help="draw only the colours"
+    )
 
 
 def _add_paper(parser: ArgumentParser) -> None:

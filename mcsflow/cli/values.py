@@ -32,6 +32,11 @@ def vector(text: str) -> tuple[float, ...]:
     return tuple(map(number, parts))
 
 
+def direction(text: str) -> str | tuple[float, ...]:
+    """Read an axis or a vector."""
+    return text if text in ("x", "y", "z") else vector(text)
+
+
 def positive(text: str) -> float:
     if (value := number(text)) <= 0:
         raise ArgumentTypeError(f"{text.strip()!r} is not positive")

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator")
 WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index", "relative_residence_time")
+AVERAGES = ("mean_velocity", *WALL_FIELDS[1:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,32 +203,59 @@ class Flow:
         *,
         normal: str | Sequence[float] | None = None,
         through: Sequence[float] | None = None,
+        zoom: float | None = None,
+        limits: Sequence[float | None] | None = None,
+        log: bool | None = None,
         streamlines: bool = True,
         path: FilePath | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw the flow on a plane, or a map of the wall, and return the figure. Collective.
+        """Draw the flow on a slice, or a map of the wall, and return the figure. Collective.
+
+        By default the slice is a plane along the flow, through the middle of the mesh or of a body
+        in it. A vessel that winds out of that plane is shown on its mid-surface instead.
 
         Args:
             field: what the colours show, named as in `at`. Vectors and tensors show their norm.
-                "wall_shear", "mean_wall_shear" and "oscillatory_index" give the wall, as it is seen
-                along `normal`.
-            normal: of the plane: "x", "y", "z" or a vector. By default, the axis along which the
-                fluid moves least.
-            through: a point of the plane. By default, the middle of the mesh's bounding box.
+                "wall_shear", "mean_wall_shear", "oscillatory_index" and "relative_residence_time"
+                give the wall, as it is seen along `normal`.
+            normal: of the plane: "x", "y", "z" or a vector.
+            through: a point of the plane, and the centre of a zoom.
+            zoom: how many times to magnify. 1 shows the whole. By default a small body is shown
+                from near.
+            limits: the values at the ends of the colour scale. Either may be None.
+            log: whether that scale is logarithmic. By default it is so only on a wall that would
+                otherwise have nearly one colour.
             streamlines: whether to draw those of the velocity's part in the plane.
             path: a .png, .pdf, .svg or .jpg file to save the figure to.
             ax: the axes to draw in, instead of a new figure's.
         """
-        from mcsflow.output import plots, wall_plots  # which load matplotlib
+        from mcsflow.output import choices, plots, wall_plots  # which load matplotlib
 
+        chosen = choices.Choices.checked(
+            self.mesh.comm,
+            normal=normal,
+            through=through,
+            zoom=zoom,
+            limits=limits,
+            log=log,
+            streamlines=streamlines,
+            path=path,
+            ax=ax,
+        )
         if isinstance(field, str) and field in WALL_FIELDS:
             marker, function = self._as_solved("_walls", field).values()
-            return wall_plots.plot(function, field, marker, normal, path, ax)
-        fields = self._fields(field, "velocity")
-        return plots.plot(
-            fields[field], field, fields["velocity"], normal, through, streamlines, path, ax
-        )
+            return wall_plots.plot(function, field, marker, self._when(field), chosen)
+        motion = "mean_velocity" if isinstance(field, str) and field in AVERAGES else "velocity"
+        fields = self._fields(field, motion)
+        (marker,) = self._as_solved("_walls").values()
+        return plots.plot(fields[field], field, fields[motion], marker, self._when(field), chosen)
+
+    def _when(self, field: str) -> str:
+        """The time of a field, for a title. A steady flow has none."""
+        if field in AVERAGES:
+            return f"t = {self._averages().since:.6g} to {self.time:.6g}"
+        return f"t = {self.time:.6g}" if self._run else ""
 
     def _fields(self, *names: str) -> dict[str, fd.Function]:
         known = (*FIELDS, "mean_velocity")

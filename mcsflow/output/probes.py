@@ -28,7 +28,7 @@ def values_at(function: fd.Function, points: ArrayLike) -> np.ndarray:
     given = _checked(mesh.comm, points)
     flat = given.reshape(-1, 3)
     nodes = cellwise.positions(mesh)
-    cells, which, weights = _locate(nodes, flat)
+    cells, which, weights = locate(nodes, flat)
     found = cellwise.evaluated(cellwise.cell_values(function)[cells], weights)
     values, inside = means(mesh.comm, which, found, len(flat))
     if not inside.all():
@@ -75,7 +75,7 @@ def _checked(comm: MPI.Comm, points: ArrayLike) -> np.ndarray:
     return array
 
 
-def _locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find every cell that holds each point.
 
     The result has a row for each such pair in three arrays: the cell, the point, and the point's

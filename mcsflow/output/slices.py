@@ -1,132 +1,81 @@
-"""Planes through a flow, and its fields on a grid of pixels in such a plane."""
+"""A flow's fields on a grid of pixels: in a plane, or on the mid-surface of a vessel.
 
-import math
-from dataclasses import dataclass
-from typing import Any
+Everything here is collective, and alike on all ranks.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
+from scipy.ndimage import maximum_filter
 
-from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest, smallest
+from mcsflow.discretisation.interpolation import marker
 from mcsflow.meshes import cellwise, quadratic
-from mcsflow.output.probes import TOLERANCE, means
+from mcsflow.meshes.creases import area_vectors
+from mcsflow.meshes.topology import Topology
+from mcsflow.output import views
+from mcsflow.output.choices import Choices
+from mcsflow.output.probes import TOLERANCE, locate, means
+from mcsflow.output.views import View
+from mcsflow.output.wall import Wall, gather_wall
 
-AXES = ("x", "y", "z")
 PIXELS = 400_000  # in a slice, whatever the mesh, which bounds the cost of a picture
 LONGEST = 8  # a slice longer than this many times its width is drawn stretched
-TALLEST = 3  # a mesh taller than this many times its width is drawn on its side
 
-# Two axes tie for the default normal if their shares of ∫|u|², and of ∫|∇u|², are this close.
-# So the discretisation error does not choose the plane of a symmetric flow.
-_MOTION_TIE = 0.01
-_CHANGE_TIE = 0.1
+_BODY_WINDOW = 6  # The default picture of a body is this many times as wide, for its near wake.
+# A mesh is a winding vessel if the default plane shows less than this share of its silhouette.
+_LEAST_SHOWN = 0.9
+_BATCH = 20_000  # Pixels are located this many at a time, which bounds the memory.
 _EDGES = np.triu_indices(4, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Plane:
-    """A plane through a point. The orthonormal rows of `frame` are its axes s, t and normal."""
-
-    frame: np.ndarray
-    through: np.ndarray
-
-    @property
-    def height(self) -> float:
-        return float(self.frame[2] @ self.through)
-
-
-def choose_plane(velocity: fd.Function, normal: Any, through: Any) -> Plane:
-    """Return the plane asked for. By default it cuts the mesh's middle, along the flow."""
-    mesh = velocity.function_space().mesh()
-    corners = cellwise.corners(mesh)
-    if through is None:
-        through = [_middle(*_span(mesh.comm, x)) for x in corners.T]
-    if normal is None:
-        normal = AXES[_quietest_axis(velocity, corners)]
-    if isinstance(normal, str) and normal in AXES:
-        normal = np.eye(3)[AXES.index(normal)]
-    n = three_numbers(normal, "normal", "'x', 'y', 'z' or a direction, such as (1, 1, 0)")
-    if not n.any():
-        raise InputError("normal is zero: give a direction, such as (1, 1, 0).")
-    n = n / np.linalg.norm(n)
-    s, t = np.delete(np.eye(3), np.argmax(abs(n)), axis=0)
-    s = s - (s @ n) * n
-    s /= np.linalg.norm(s)
-    t = t - (t @ n) * n - (t @ s) * s
-    t /= np.linalg.norm(t)
-    width, height = (np.ptp(_span(mesh.comm, corners @ axis)) for axis in (s, t))
-    frame = np.array([t, s, n] if height > TALLEST * width else [s, t, n])
-    return Plane(frame, three_numbers(through, "through", "a point, such as (0, 0, 0.5)"))
-
-
-def _span(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
-    return smallest(comm, values), largest(comm, values)
-
-
-def _middle(low: float, high: float) -> float:
-    """Return a round number near the middle, so that a faceted pipe is cut at 0, not at 8e-6."""
-    return round((low + high) / 2, 2 - math.floor(math.log10(high - low)))
-
-
-def _quietest_axis(velocity: fd.Function, corners: np.ndarray) -> int:
-    """Return the axis i with the least ∫ u_i². The least ∫ |∂u/∂x_i|² breaks a tie."""
-    u = cellwise.cell_values(velocity)[:, :4]
-    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    gradient = np.einsum("cki,ckd->cid", u, cellwise.barycentric_gradients(corners))
-    sums = np.array([volumes @ (u**2).sum(axis=1), volumes @ (gradient**2).sum(axis=1)])
-    motion, change = (row / (row.sum() or 1) for row in velocity.comm.allreduce(sums))
-    change[motion > motion.min() + _MOTION_TIE] = np.inf
-    return int(np.flatnonzero(change <= change.min() + _CHANGE_TIE)[-1])
-
-
-class Slice:
-    """A grid of pixels over the cut of a plane through a mesh. Collective, and alike on all ranks.
+class Slice(ABC):
+    """A grid of pixels over a rectangle, each of which shows a point of the mesh, or none.
 
     `extent` is (left, right, bottom, top), and `s` and `t` hold the centres of the pixels.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, plane: Plane) -> None:
-        comm = mesh.comm
-        self._comm = comm
-        nodes = cellwise.positions(mesh) @ plane.frame.T - (0, 0, plane.height)
-        # A curved cell is drawn as eight straight ones.
-        pieces = quadratic.EIGHTHS if nodes.shape[1] > 4 else np.arange(4)[None]
-        corners = nodes[:, pieces].reshape(-1, 4, 3)
-        heights = corners[..., 2]
-        heights[abs(heights) <= TOLERANCE * np.ptp(heights, axis=1, keepdims=True)] = 0
-        crossed = (heights.min(axis=1) < 0) & (heights.max(axis=1) > 0)
-        cut = np.flatnonzero(crossed | ((heights == 0).sum(axis=1) == 3))
-        if not comm.allreduce(len(cut)):
-            raise InputError(
-                f"The plane through {tuple(plane.through.tolist())} misses the mesh: give a point "
-                "in the fluid, in the mesh's units."
-            )
-        s, t = _crossings(corners[cut]).T[:2]
-        self.extent = (*_span(comm, s), *_span(comm, t))
-        left, right, bottom, top = self.extent
+    def __init__(
+        self, mesh: fd.MeshGeometry, view: View, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        self.mesh = mesh
+        self.view = view
+        (left, bottom), (right, top) = view.window(low, high)
+        self.extent = (left, right, bottom, top)
         self.aspect = float(np.clip((right - left) / (top - bottom), 1 / LONGEST, LONGEST))
         self.s = _centres(left, right, round((PIXELS * self.aspect) ** 0.5))
         self.t = _centres(bottom, top, round((PIXELS / self.aspect) ** 0.5))
-        cells, self._pixels, weights = self._scan(corners[cut])
-        self._cells, piece = np.divmod(cut[cells], len(pieces))
-        in_cell = quadratic.with_midpoints(np.eye(4)[None])[0, pieces]
-        self._weights = np.einsum("pk,pkj->pj", weights, in_cell[piece])
+        self.shape = (len(self.t), len(self.s))
 
     def sample(self, function: fd.Function) -> tuple[np.ndarray, np.ndarray]:
-        """Return a field's values, of shape (t, s, ...), and a mask of the mesh. Collective."""
-        found = cellwise.evaluated(cellwise.cell_values(function)[self._cells], self._weights)
-        shape = (len(self.t), len(self.s))
-        values, inside = means(self._comm, self._pixels, found, shape[0] * shape[1])
-        return values.reshape(shape + function.ufl_shape), inside.reshape(shape)
+        """Return a field's values, of shape (t, s, ...), and a mask of the mesh."""
+        cells, pixels, weights = self._points
+        found = cellwise.evaluated(cellwise.cell_values(function)[cells], weights)
+        values, inside = means(self.mesh.comm, pixels, found, len(self.t) * len(self.s))
+        return values.reshape(self.shape + function.ufl_shape), inside.reshape(self.shape)
+
+    @cached_property
+    def _points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._located()
+
+    @abstractmethod
+    def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cell, the pixel and its barycentric coordinates, for each in an owned cell."""
+
+    def _area_of(self, mask: np.ndarray) -> float:
+        left, right, bottom, top = self.extent
+        return float((right - left) * (top - bottom) * mask.mean())
 
     def _scan(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cell, the pixel and its barycentric coordinates for each pixel in a cell.
 
-        Along a row of pixels the coordinates are `start + slope * s`, so they are all positive
-        between two bounds on s.
+        The pixels have the height 0. Along a row of them the coordinates are `start + slope * s`,
+        so they are all positive between two bounds on s.
         """
         gradients = cellwise.barycentric_gradients(corners)
         centres = corners.mean(axis=1)
@@ -141,6 +90,123 @@ class Slice:
         runs, columns = _between(self.s, low, high)
         weights = start[runs] + slope[runs] * self.s[columns, None]
         return cells[runs], rows[runs] * len(self.s) + columns, weights
+
+
+class PlaneSlice(Slice):
+    """The cut of the view's plane through the mesh."""
+
+    def __init__(self, mesh: fd.MeshGeometry, view: View) -> None:
+        comm = mesh.comm
+        nodes = cellwise.positions(mesh) @ view.frame.T - (0, 0, view.height)
+        # A curved cell is drawn as eight straight ones.
+        pieces = quadratic.EIGHTHS if nodes.shape[1] > 4 else np.arange(4)[None]
+        corners = nodes[:, pieces].reshape(-1, 4, 3)
+        heights = corners[..., 2]
+        heights[abs(heights) <= TOLERANCE * np.ptp(heights, axis=1, keepdims=True)] = 0
+        crossed = (heights.min(axis=1) < 0) & (heights.max(axis=1) > 0)
+        cut = np.flatnonzero(crossed | ((heights == 0).sum(axis=1) == 3))
+        if not comm.allreduce(len(cut)):
+            raise InputError(
+                f"The plane through {tuple(view.through.tolist())} misses the mesh: give a point "
+                "in the fluid, in the mesh's units."
+            )
+        outline = _crossings(corners[cut]).T[:2]
+        low = np.array([smallest(comm, x) for x in outline])
+        high = np.array([largest(comm, x) for x in outline])
+        super().__init__(mesh, view, low, high)
+        cells, pixels, weights = self._scan(corners[cut])
+        cells, piece = np.divmod(cut[cells], len(pieces))
+        in_cell = quadratic.with_midpoints(np.eye(4)[None])[0, pieces]
+        self._found = (cells, pixels, np.einsum("pk,pkj->pj", weights, in_cell[piece]))
+
+    def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._found
+
+    def area(self) -> float:
+        hits = np.bincount(self._found[1], minlength=len(self.t) * len(self.s))
+        return self._area_of(self.mesh.comm.allreduce(hits) > 0)
+
+
+class MidSurface(Slice):
+    """The points half way between the nearest wall and the one behind it, on each line of sight.
+
+    In a straight pipe that is the plane of the axis. In a winding one it follows the bends. A line
+    that passes through an opening shows nothing. The `boundary` has the field "is_wall".
+
+    Attributes:
+        front, back: for each pixel, the heights of those two walls, or −∞.
+        entries: for each pixel, how often its line enters the mesh.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, view: View, boundary: Wall) -> None:
+        corners = boundary.corners @ view.frame.T
+        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        super().__init__(mesh, view, low[:2], high[:2])
+        vectors = area_vectors(boundary.corners)
+        facing = vectors @ view.frame[2] / np.linalg.norm(vectors, axis=1)
+        seen = np.flatnonzero(abs(facing) > TOLERANCE)
+        triangles, pixels, heights = self._hits(corners[seen])
+        enters = facing[seen[triangles]] > 0
+        front, back = np.full((2, len(self.t) * len(self.s)), -np.inf)
+        np.maximum.at(front, pixels[enters], heights[enters])
+        leaves = ~enters & (heights < front[pixels])
+        np.maximum.at(back, pixels[leaves], heights[leaves])
+        is_open = boundary.fields["is_wall"][seen[triangles]] == 0
+        back[pixels[is_open & (heights >= back[pixels])]] = -np.inf
+        self.front = front.reshape(self.shape)
+        self.back = back.reshape(self.shape)
+        self.entries = np.bincount(pixels[enters], minlength=len(front)).reshape(self.shape)
+
+    def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nodes = cellwise.positions(self.mesh)
+        heights = (self.front + self.back).ravel() / 2
+        # A pixel is left blank next to a branch that lies before it, which draws that one's edge.
+        is_hidden = self.front < maximum_filter(self.back, size=3)
+        seen = np.flatnonzero(np.isfinite(heights) & ~is_hidden.ravel())
+        found = []
+        for batch in np.array_split(seen, len(seen) // _BATCH + 1):
+            rows, columns = np.divmod(batch, len(self.s))
+            points = np.column_stack([self.s[columns], self.t[rows], heights[batch]])
+            cells, which, weights = locate(nodes, points @ self.view.frame)
+            found.append((cells, batch[which], weights))
+        cells, pixels, weights = map(np.concatenate, zip(*found, strict=True))
+        return cells, pixels, weights
+
+    def area(self) -> float:
+        """Return that of the silhouette, without what has a gap behind it, such as an obstacle."""
+        return self._area_of((self.entries == 1) & np.isfinite(self.back))
+
+    def _hits(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the triangle, the pixel and the height, for each pixel that a triangle covers."""
+        flat = corners * (1, 1, 0)
+        apex = flat[:, :1] + (0, 0, self.s[1] - self.s[0])  # which makes a cell for `_scan`
+        triangles, pixels, weights = self._scan(np.concatenate([flat, apex], axis=1))
+        return triangles, pixels, np.einsum("pk,pk->p", weights[:, :3], corners[triangles, :, 2])
+
+
+def chosen_slice(velocity: fd.Function, walls: fd.Function, choices: Choices) -> Slice:
+    """Return the slice asked for. What is left open is chosen so as to show the flow.
+
+    The plane lies along the flow. It cuts the middle of the mesh, or a body, which it then shows
+    from near. If it would miss much of a vessel, the mid-surface takes its place.
+    """
+    mesh = velocity.function_space().mesh()
+    topology = Topology(mesh)
+    normal = views.quietest_axis(velocity) if choices.normal is None else choices.normal
+    frame = views.plane_frame(normal, np.array([*product(*np.transpose(topology.box))]))
+    if choices.through is not None:
+        return PlaneSlice(mesh, View(frame, choices.through, choices.zoom))
+    boundary = mesh.comm.bcast(gather_wall(marker(topology, topology.exterior), {"is_wall": walls}))
+    if bodies := views.bodies_in(boundary.corners, topology.box):
+        size = np.ptp(boundary.corners[bodies.triangles] @ frame[:2].T, axis=(0, 1)).max()
+        return PlaneSlice(mesh, View(frame, bodies.centre, choices.zoom, _BODY_WINDOW * size))
+    view = View(frame, views.middle_of(topology.box))
+    plane = PlaneSlice(mesh, view)
+    may_wind = choices.normal is None and not topology.is_periodic
+    if may_wind and plane.area() < _LEAST_SHOWN * MidSurface(mesh, view, boundary).area():
+        frame = views.viewer_frame(boundary.corners, None)
+        return MidSurface(mesh, View(frame, view.through, choices.zoom), boundary)
+    return PlaneSlice(mesh, replace(view, zoom=choices.zoom)) if choices.zoom else plane
 
 
 def _crossings(corners: np.ndarray) -> np.ndarray:

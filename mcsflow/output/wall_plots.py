@@ -1,104 +1,125 @@
-"""A map of a value on the wall, seen from two opposite sides."""
+"""A shaded map of a value on the wall, seen from two opposite sides."""
 
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
-from mcsflow.common.files import FilePath, writable
-from mcsflow.common.parallel import on_root, refuse
-from mcsflow.output import figures
-from mcsflow.output.plots import coordinate
-from mcsflow.output.slices import AXES
+from mcsflow.common.parallel import on_root
+from mcsflow.meshes.creases import area_vectors
+from mcsflow.meshes.topology import Topology
+from mcsflow.output import figures, views
+from mcsflow.output.choices import Choices
+from mcsflow.output.scales import Scale, quantile
 from mcsflow.output.wall import gather_wall
 
 _STYLES = {  # the label of the colour bar, and the colours
     "wall_shear": ("|wall shear stress|", "plasma"),
     "mean_wall_shear": ("time average of |wall shear stress|", "plasma"),
     "oscillatory_index": ("oscillatory shear index", "viridis"),
+    "relative_residence_time": ("relative residence time", "viridis"),
 }
-# The colour scale ends at this quantile, so that the peaks at sharp corners do not use it up.
-_TOP_QUANTILE = 0.995
+# The colour scale ends above this share of the area, so that peaks at corners do not use it up.
+_TOP_QUANTILE = 0.99
+# The default scale is logarithmic if half of the area would be in this share of a linear one.
+_CROWDED = 0.25
+_NOISE = 1e-6  # Below this share of the scale a value is zero, as the shear on a plane of symmetry.
+_LIGHT = np.array([-2, 3, 9]) / np.sqrt(94)  # a unit vector, from the viewer's upper left
+_AMBIENT = 0.6  # the brightness of a facet that the light grazes
+_MARGIN = 0.03  # of the picture's longer side, round the whole wall
 
 
 def plot(
-    function: fd.Function,
-    field: str,
-    marker: fd.Function,
-    normal: Any,
-    path: FilePath | None,
-    ax: Axes | None,
+    function: fd.Function, field: str, marker: fd.Function, when: str, choices: Choices
 ) -> Figure:
     """Draw `function`, which is called `field`, on the marked facets, from two opposite sides.
 
-    With a given `ax`, only the first side is drawn.
+    `when` gives its time in words, if it has one. With given axes, only the first side is drawn.
     """
-    comm = marker.function_space().mesh().comm
-    refuse(comm, None if isinstance(ax, Axes | None) else "ax must be one matplotlib Axes.")
-    wall = comm.bcast(gather_wall(marker, {field: function}))
+    mesh = marker.function_space().mesh()
+    wall = mesh.comm.bcast(gather_wall(marker, {field: function}))
     if not len(wall.corners):
         raise InputError("The flow has no wall, so there is nothing to draw: choose another field.")
-    values = np.linalg.norm(wall.fields[field].reshape(len(wall.corners), -1), axis=1)
-    frame = _frame(wall.corners.reshape(-1, 3), normal)
-    corners = wall.corners @ frame.T
-    width, height, _ = np.ptp(corners, axis=(0, 1))
-    axes: Any = [ax]
-    if ax is None:
-        shape = np.clip(height / width, 0.12, 1)
-        if shape < 0.5:
-            axes = figures.new_figure(8, 12.5 * shape + 1.5).subplots(2, 1)
-        else:
-            axes = figures.new_figure(10, 4 * shape + 1).subplots(1, 2)
+    shown, frame, (low, high) = _framed(wall.corners, Topology(mesh).box, choices)
+    corners = wall.corners[shown] @ frame.T
+    values = np.linalg.norm(wall.fields[field][shown].reshape(len(corners), -1), axis=1)
+    scale = _scale(field, values, np.linalg.norm(area_vectors(corners), axis=1), choices)
+
+    axes: Any = [choices.ax] if choices.ax else _two_axes(*(high - low)[:2])
     label, colours = _STYLES[field]
-    top = 0.5 if field == "oscillatory_index" else np.quantile(values, _TOP_QUANTILE) or 1
-    scale = ScalarMappable(Normalize(0, top), colormaps[colours])
-    for side, view in zip((1, -1), axes, strict=False):
-        _draw(view, corners, scale.to_rgba(values), side)
-        names = [coordinate(direction) for direction in (*frame[:2], side * frame[2])]
-        view.set(xlabel=names[0], ylabel=names[1], title=f"seen from {names[2]}")
+    palette = ScalarMappable(scale.norm, colours)
+    for side, ax in zip((1, -1), axes, strict=False):
+        _draw(ax, corners, palette.to_rgba(scale.drawable(values))[:, :3], side)
+        s, t, n = map(views.coordinate, (*frame[:2], side * frame[2]))
+        title = ", ".join(filter(None, (f"seen from {n}", when)))
+        ax.set(xlim=(low[0], high[0])[::side], ylim=(low[1], high[1]), aspect="equal")
+        ax.set(xlabel=s, ylabel=t, title=title)
+        ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
     figure = axes[0].get_figure(root=True)
-    figure.colorbar(scale, ax=axes, label=label, extend="max" if values.max() > top else "neither")
-    if path is not None:
-        on_root(comm, lambda: figures.save_figure(figure, writable(path, figures.ENDINGS)))
+    scale.add_bar(figure, palette, ax=axes, label=label)
+    if path := choices.path:
+        on_root(mesh.comm, lambda: figures.save_figure(figure, path))
     return figure
 
 
-def _frame(points: np.ndarray, normal: Any) -> np.ndarray:
-    """Return the view's unit vectors as rows: to the right, upwards, and towards the viewer.
+def _framed(
+    corners: np.ndarray, box: tuple[np.ndarray, np.ndarray], choices: Choices
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """Return the triangles to draw, the view's frame, and the picture's box along its axes.
 
-    By default the view is along the shortest side of the bounding box.
+    By default bodies are drawn alone, since the outer walls would hide them. For the same reason a
+    zoom shows a cube, and leaves out what lies before or behind it.
     """
-    by_extent = np.eye(3)[np.argsort(-np.ptp(points, axis=0), kind="stable")]
-    if isinstance(normal, str) and normal in tuple(AXES):
-        normal = np.eye(3)[AXES.index(normal)]
-    cure = "'x', 'y', 'z' or a vector that is not zero"
-    eye = by_extent[2] if normal is None else three_numbers(normal, "normal", cure)
-    if not eye.any():
-        raise InputError(f"normal is {normal!r}: give {cure}.")
-    eye = eye / np.linalg.norm(eye)
-    right = next(axis for axis in by_extent if abs(axis @ eye) < 0.9)
-    right = right - (right @ eye) * eye
-    right /= np.linalg.norm(right)
-    up = np.cross(eye, right)
-    flip = -1 if normal is None and up.sum() < 0 else 1
-    return np.array([right, flip * up, flip * eye])
+    shown = np.arange(len(corners))
+    through = choices.through
+    if through is None:
+        bodies = views.bodies_in(corners, box)
+        through = bodies.centre if bodies else views.middle_of(box)
+        if bodies and choices.zoom is None:
+            shown = bodies.triangles
+    frame = views.viewer_frame(corners[shown], choices.normal)
+    x = corners[shown] @ frame.T
+    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    margin = _MARGIN * (high - low).max()
+    low, high = views.View(frame, through, choices.zoom).window(low - margin, high + margin)
+    shown = shown[((x.max(axis=1) >= low) & (x.min(axis=1) <= high)).all(axis=1)]
+    if not len(shown):
+        raise InputError("The picture has no wall in it: zoom in on a point of it, with through.")
+    return shown, frame, (low, high)
+
+
+def _scale(field: str, values: np.ndarray, areas: np.ndarray, choices: Choices) -> Scale:
+    if field == "oscillatory_index":
+        return Scale.of(values, areas, (0, 0.5), choices.limits, bool(choices.log))
+    finite = np.where(np.isfinite(values), values, 0)
+    top = quantile(finite, areas, _TOP_QUANTILE) or finite.max()
+    log = choices.log
+    if log is None and choices.limits == (None, None) and top:
+        real = values > _NOISE * top
+        log = quantile(values[real], areas[real], 0.5) < _CROWDED * top
+    return Scale.of(values, areas, (0, top), choices.limits, bool(log))
+
+
+def _two_axes(width: float, height: float) -> Any:
+    """Return axes for both sides: above each other for a long wall, and else side by side."""
+    shape = np.clip(height / width, 0.12, 2)
+    if shape < 0.5:
+        return figures.new_figure(8, 12.5 * shape + 1.5).subplots(2, 1)
+    width = min(4, 6 / shape)
+    return figures.new_figure(2 * width + 2, width * shape + 1).subplots(1, 2)
 
 
 def _draw(ax: Axes, corners: np.ndarray, colours: np.ndarray, side: int) -> None:
-    """Paint the triangles from the back to the front."""
+    """Paint the triangles from the back to the front, each as bright as the light falls on it."""
+    normals = area_vectors(corners) * (side, 1, side)
+    normals *= (np.copysign(1, normals[:, 2]) / np.linalg.norm(normals, axis=1))[:, None]
+    brightness = _AMBIENT + (1 - _AMBIENT) * np.clip(normals @ _LIGHT, 0, 1)
     order = np.argsort(side * corners[..., 2].sum(axis=1))
-    shades = colours[order]
+    shades = (colours * brightness[:, None])[order]
     triangles = PolyCollection(list(corners[order, :, :2]), fc=shades, ec=shades, lw=0.3)
     ax.add_collection(triangles).set_rasterized(True)
-    ax.autoscale()
-    ax.set_aspect("equal")
-    ax.xaxis.set_inverted(side < 0)
-    ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)

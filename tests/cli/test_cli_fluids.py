@@ -8,10 +8,12 @@ import sys
 import time
 from xml.etree import ElementTree
 
+import h5py
 import meshio
 import psutil
 import pytest
 from cli_samples import numbers
+from matplotlib.image import imread
 from pytest import approx
 
 import mcsflow as mf
@@ -74,6 +76,31 @@ def test_a_heartbeat_is_written_and_resumed_as_if_it_had_not_stopped(run, tmp_pa
     assert column("force x of 2") == approx(whole, rel=1e-7)
     status, _, err = run(f"{BEAT} --until 2 --resume run.h5 --scale 2")
     assert status == 2 and "of another mesh" in err
+
+
+def test_the_profile_and_the_period_are_those_of_python_and_a_saved_run_is_drawn(run, tmp_path):
+    assert run(f"{BEAT} --until 0.5 --profile plug 1=womersley --period 1")[0] == 0
+    inflow = mf.Inflow(mf.load_table("beat.csv"), "womersley")
+    sides = {1: inflow, 2: mf.Windkessel(1, 0.1, 5), (7, "untagged"): mf.NoSlip()}
+    problem = mf.NavierStokesProblem(mf.load_mesh("box.msh"), 0.1, None, sides, density=2)
+    *_, flow = mf.evolve(problem, dt=0.25, until=0.5, period=1, rtol=1e-10)
+    assert column("force x of inlet") == approx(flow.history.force(1)[:, 0], rel=1e-7)
+
+    choices = "--normal 0,1,0 --through 1,0.3,2 --zoom 2 --limits 0.01,1 --log --no-streamlines"
+    assert run(f"plot run.h5 --field mean_velocity {choices} -o mean.png")[0] == 0
+    same = {"normal": "y", "through": (1, 0.3, 2), "zoom": 2, "limits": (0.01, 1), "log": True}
+    flow.plot("mean_velocity", **same, streamlines=False, path="same.png")
+    assert abs(imread("mean.png") - imread("same.png")).max() < 0.02
+
+    h5py.File("other.h5", "w").create_dataset("points", data=[0.0]).file.close()
+    for line, message in [
+        (f"{BEAT} --until 1 --profile 2=plug", "--profile needs an inflow"),
+        (f"{BEAT} --until 1 --profile round", "is none of developed"),
+        (f"{BEAT} --until 1 -o other.h5", "other.h5 holds other data"),
+        ("plot run.h5 --field speed -o speed.png", "use one of 'velocity'"),
+    ]:
+        status, _, err = run(line)
+        assert status == 2 and message in err
 
 
 def test_a_run_that_is_killed_leaves_its_checkpoint_and_its_series_readable(tmp_path):

@@ -199,4 +199,10 @@ def test_the_history_is_written_with_its_names_as_text_and_drawn(tmp_path):
     figure = history.plot(tmp_path / "run.png")
     assert figure.axes[0].lines[0].get_ydata().tolist() == history.flux(1).tolist()
     assert flows[-1].plot("mean_wall_shear", path=tmp_path / "wall.png").axes[0].collections
+    ax = flows[-1].plot("relative_residence_time", normal="z").axes[0]
+    assert ax.get_title() == "seen from z, t = 0.25 to 1.25"
+    for field, when, top in (("velocity", "1.25", 4.5), ("mean_velocity", "0.25 to 1.25", 1.5)):
+        ax = flows[-1].plot(field, streamlines=False).axes[0]
+        assert ax.get_title() == f"y = 0.5, t = {when}"
+        assert ax.images[0].get_array().max() == pytest.approx(top, rel=0.01)
     assert {path.suffix for path in tmp_path.iterdir()} == {".csv", ".png"}

@@ -1,4 +1,4 @@
-"""Pictures of a flow on a plane."""
+"""Pictures of a flow on a slice, and of its wall."""
 
 import firedrake as fd
 import matplotlib.image
@@ -102,6 +102,13 @@ def test_a_notebook_gets_a_picture_and_pyplot_no_second_one():
         ({"normal": "z", "through": (0, 0, 4)}, "misses the mesh"),
         ({"path": "flow.doc"}, "must end in .png"),
         ({"ax": 3}, "Axes"),
+        ({"field": "mean_velocity"}, "need evolve"),
+        ({"zoom": 0.5}, "zoom is 0.5"),
+        ({"limits": (2, 1)}, "the lowest and the highest"),
+        ({"limits": 2}, "the lowest and the highest"),
+        ({"limits": (0, 1), "log": True}, "give positive ones"),
+        ({"log": "yes"}, "True or False"),
+        ({"field": "wall_shear", "zoom": 100}, "no wall in it"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):
@@ -114,3 +121,69 @@ def test_a_tall_duct_is_drawn_on_its_side():
     ax = flow.plot(normal="y", streamlines=False).axes[0]
     assert (ax.get_xlabel(), ax.get_xlim()) == ("z", approx((0, 20)))
     assert ax.get_title() == "y = 0.5 (not to scale)"
+
+
+def test_a_zoom_shows_a_square_round_the_point_and_stays_in_the_mesh():
+    figure = samples.linear().plot(normal="y", through=(1.9, 0.25, 1), zoom=3, streamlines=False)
+    assert figure.axes[0].images[0].get_extent() == approx([1, 2, 0.5, 1.5])
+    x, z, speed = pixels(figure)
+    points = np.stack([x, np.full_like(x, 0.25), z], axis=2)
+    assert np.allclose(speed, np.linalg.norm(points @ samples.GRADIENT.T, axis=2))
+
+
+def test_the_colours_follow_the_limits_and_a_logarithm_leaves_no_fluid_blank():
+    def image(field, **options):
+        return samples.linear().plot(field, streamlines=False, **options).axes[0].images[0]
+
+    linear = image("velocity", limits=(2, 4))
+    assert (linear.norm(3), linear.colorbar.extend) == (0.5, "both")
+    logarithmic = image("pressure", limits=(0.01, 100), log=True)  # which is negative in places
+    assert logarithmic.norm(1) == approx(0.5)
+    assert not logarithmic.norm(logarithmic.get_array()).mask.any()
+    low, high = image("velocity", limits=(1e3, None)).get_clim()
+    assert low == 1e3 < high
+
+
+def test_a_small_body_is_cut_through_its_centre_and_shown_from_near():
+    """A unit cube about (−1, 2, 1), in a box of the side 60."""
+    box = fd.BoxMesh(3, 3, 3, 3, 3, 3).coordinates
+    points, cells = box.dat.data_ro, box.cell_node_map().values
+    fluid = abs(points[cells].mean(axis=1) - 1.5).max(axis=1) > 0.5
+    points = np.where(abs(points - 1.5) < 1, points - 1.5 + (-1, 2, 1), 20 * (points - 1.5))
+    flow = samples.linear_on(build_mesh(MeshData(points, cells[fluid])), boundary=mf.UNTAGGED)
+    figure = flow.plot(normal="z", streamlines=False)
+    assert figure.axes[0].get_title() == "z = 1"
+    assert pixels(figure)[2].mask.mean() == approx(1 / 36, rel=0.05)
+    whole = flow.plot(normal="z", zoom=1, streamlines=False)
+    assert whole.axes[0].get_xlim() == approx((-30, 30))
+    (triangles,) = flow.plot("wall_shear").axes[0].collections
+    assert len(triangles.get_paths()) == 12
+
+
+def test_a_duct_that_winds_out_of_every_plane_is_shown_whole_on_its_mid_surface():
+    mesh = fd.BoxMesh(8, 1, 1, 8, 1, 1)
+    x, y, z = mesh.coordinates.dat.data.T
+    y += abs(x - 4)
+    z += 0.75 * abs(abs(x - 4) - 2)
+    figure = samples.linear_on(mesh, boundary=(1, 2, 3, 4, 5, 6)).plot(streamlines=False)
+    ax = figure.axes[0]
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("x", "y", "mid-surface")
+    x, y, speed = pixels(figure)
+    assert 40 * (1 - speed.mask.mean()) == approx(8, rel=0.01)
+    points = np.stack([x, y, 0.5 + 0.75 * abs(abs(x - 4) - 2)], axis=2)
+    assert abs(speed - np.linalg.norm(points @ samples.GRADIENT.T, axis=2)).max() < 1e-9
+
+
+def test_a_wall_is_shaded_and_gets_a_logarithmic_scale_if_its_values_crowd_at_the_bottom():
+    mesh = fd.BoxMesh(8, 1, 1, 8, 1, 1)
+    x, y, z = mesh.coordinates.dat.data.T
+    for across in (y, z):
+        across[:] = (across - 0.5) * 2 ** (-x / 3)  # The shear rises 256 times along the duct.
+    sides = {1: mf.Inflow(1), 2: mf.Pressure(0), (3, 4, 5, 6): mf.NoSlip()}
+    flow = mf.solve(mf.StokesProblem(mesh, boundaries=sides), solver="direct")
+    scales = [flow.plot("wall_shear", log=log).axes[-1].get_yscale() for log in (None, False)]
+    assert scales == ["log", "linear"]
+    saturated = flow.plot("wall_shear", normal="z", limits=(0, 1e-9))
+    colours = saturated.axes[0].collections[0].get_facecolor()[:, :3]
+    brightness = colours / matplotlib.colormaps["plasma"](1.0)[:3]
+    assert np.ptp(brightness, axis=1).max() < 1e-12 and np.ptp(brightness) > 0.1

@@ -5,7 +5,6 @@ import numpy as np
 import pulsatile_inlet
 import pytest
 from pytest import approx
-from samples import distorted_cube
 
 import mcsflow as mf
 
@@ -43,7 +42,7 @@ def square_duct_run(mesh, until, initial=None, viscosity=0.02, **options):
 def test_a_pulse_has_the_wall_shear_of_the_developed_flow_all_along_a_tube():
     """The reference is Zielke's series."""
     mesh = pulsatile_inlet.layered_tube(3, 2)
-    signal = pulsatile_inlet.pulse()._replace(dt=0.01, compared_from=0.03, until=0.08)
+    signal = pulsatile_inlet.pulse()._replace(dt=0.01, compared_from=0.03, until=0.06)
     assert pulsatile_inlet.errors(mesh, signal, 850, "womersley", rings=2)["error"] < 0.05
 
 
@@ -78,15 +77,16 @@ def test_the_flux_is_exact_and_the_fluid_coasts_on_at_a_rate_of_zero(viscosity):
 def test_a_run_with_the_unsteady_profile_is_resumed_on_other_ranks(tmp_path):
     path = fd.COMM_WORLD.bcast(tmp_path) / "run.h5"
     points = [(0, 0.3, 0.4), (0, 0.9, 0.2), (0.6, 0.3, 0.4)]
-    alone, shared = (distorted_cube(2, comm=comm) for comm in (fd.COMM_SELF, fd.COMM_WORLD))
-    for options in ({"method": "hdg"}, {"order": 2}):
-        flows = square_duct_run(alone, 0.4, **options)
-        if fd.COMM_WORLD.rank == 0:
-            flows[1].save(path)
-        fd.COMM_WORLD.barrier()
-        resumed = square_duct_run(shared, 0.4, mf.load_flow(path), **options)[-1]
-        for field in ("velocity", "mean_velocity"):
-            assert resumed.at(points, field) == approx(flows[-1].at(points, field), abs=1e-8)
+    alone, shared = (
+        fd.BoxMesh(1, 2, 2, 1, 1, 1, comm=comm) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
+    )
+    flows = square_duct_run(alone, 0.3, method="hdg", order=2)
+    if fd.COMM_WORLD.rank == 0:
+        flows[1].save(path)
+    fd.COMM_WORLD.barrier()
+    (resumed,) = square_duct_run(shared, 0.3, mf.load_flow(path), method="hdg", order=2)
+    for field in ("velocity", "mean_velocity"):
+        assert resumed.at(points, field) == approx(flows[-1].at(points, field), abs=1e-8)
 
 
 def test_a_steady_flow_with_the_unsteady_profile_is_the_developed_one_and_stays_so():

@@ -1,0 +1,19 @@
+"""`mcsflow plot` draws a saved flow."""
+
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from mcsflow.common.files import writable
+from mcsflow.common.parallel import on_root
+from mcsflow.flows.saved import load_flow
+from mcsflow.output import figures
+
+_CHOICES = ("normal", "through", "zoom", "limits", "log", "streamlines")
+
+
+def run(arguments: Namespace, comm: MPI.Comm) -> None:
+    paths = on_root(comm, lambda: [writable(path, figures.ENDINGS) for path in arguments.output])
+    flow = load_flow(arguments.flow, comm=comm)
+    figure = flow.plot(arguments.field, **{name: getattr(arguments, name) for name in _CHOICES})
+    on_root(comm, lambda: [figures.save_figure(figure, path) for path in paths or []])
