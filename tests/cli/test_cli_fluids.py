@@ -84,7 +84,7 @@ def test_the_profile_and_the_period_are_those_of_python_and_a_saved_run_is_drawn
     sides = {1: inflow, 2: mf.Windkessel(1, 0.1, 5), (7, "untagged"): mf.NoSlip()}
     problem = mf.NavierStokesProblem(mf.load_mesh("box.msh"), 0.1, None, sides, density=2)
     *_, flow = mf.evolve(problem, dt=0.25, until=0.5, period=1, rtol=1e-10)
-    assert column("force x of inlet") == approx(flow.history.force(1)[:, 0], rel=1e-7)
+    assert column("force x of 2") == approx(flow.history.force(2)[:, 0], rel=1e-7)
 
     choices = "--normal 0,1,0 --through 1,0.3,2 --zoom 2 --limits 0.01,1 --log --no-streamlines"
     assert run(f"plot run.h5 --field mean_velocity {choices} -o mean.png")[0] == 0
