@@ -23,7 +23,7 @@ import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
 PERIOD = 0.8
-STEPS = 20  # in a beat
+CASES = ((0.3, 20), (0.3, 40), (0.06, 20))  # the branch's radius, and the time steps in a beat
 OUTLETS = {"end": mf.Windkessel(2e3, 5e-5, 3e4), "branch": mf.Windkessel(5e3, 1e-5, 6e4)}
 
 
@@ -49,23 +49,25 @@ def junction(radius: float) -> mf.NavierStokesProblem:
     return mf.NavierStokesProblem(mesh, 0.04, None, sides, density=1.06)
 
 
-def pressures(problem: mf.NavierStokesProblem, beats: int, period: float | None) -> np.ndarray:
+def pressures(
+    problem: mf.NavierStokesProblem, beats: int, steps: int, period: float | None
+) -> np.ndarray:
     """Return the pressures by outlet, beat and time step."""
-    for flow in mf.evolve(problem, dt=PERIOD / STEPS, until=beats * PERIOD, period=period):
+    for flow in mf.evolve(problem, dt=PERIOD / steps, until=beats * PERIOD, period=period):
         history = flow.history
-    return np.reshape([history.mean_pressure(name) for name in OUTLETS], (-1, beats, STEPS))
+    return np.reshape([history.mean_pressure(name) for name in OUTLETS], (-1, beats, steps))
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     beats = 3 if arguments.quick else 10
-    for radius in (0.3,) if arguments.quick else (0.3, 0.06):
+    for radius, steps in CASES[:1] if arguments.quick else CASES:
         problem = junction(radius)
-        runs = {period: pressures(problem, beats, period) for period in (PERIOD, None)}
+        runs = {period: pressures(problem, beats, steps, period) for period in (PERIOD, None)}
         last = runs[PERIOD][:, -1:]
         for period, run in runs.items():
             errors = (abs(run - last) / last.mean(axis=2, keepdims=True)).max(axis=(0, 2))
-            row = {"radius": radius, "period": period, "first": errors[0], "second": errors[1]}
-            yield row | {"errors": errors, "mean_pressures": last.mean(axis=(1, 2))}
+            row = {"radius": radius, "time_steps": steps, "period": period, "errors": errors}
+            yield row | {"first": errors[0], "mean_pressures": last.mean(axis=(1, 2))}
 
 
 def draw(rows: list[Row]) -> Figure:
@@ -73,7 +75,7 @@ def draw(rows: list[Row]) -> Figure:
     ax = figure.subplots()
     for row in rows:
         errors = row["errors"][:-1]
-        label = f"branch of radius {row['radius']}, period={row['period']}"
+        label = "radius {radius}, {time_steps} steps, period={period}".format(**row)
         ax.semilogy(np.arange(1, len(errors) + 1), errors, "o-", label=label)
     ax.set(xlabel="beat", ylabel="error of the outlets' pressures")
     ax.legend()

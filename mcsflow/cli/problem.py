@@ -18,12 +18,12 @@ from mcsflow.meshes.labels import names_of
 from mcsflow.problems import conditions
 from mcsflow.problems.problem import NavierStokesProblem, StokesProblem
 from mcsflow.problems.rheology import CarreauYasuda, PowerLaw
-from mcsflow.problems.tables import Table, load_table
+from mcsflow.problems.tables import load_table
 
 _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
     "no_slip": conditions.NoSlip,
     "slip": conditions.Slip,
-    "inflow": lambda rate_and_profile: conditions.Inflow(*rate_and_profile),
+    "inflow": lambda inflow: inflow,
     "velocity": conditions.Velocity,
     "pressure": conditions.Pressure,
     "traction": conditions.Traction,
@@ -33,13 +33,7 @@ _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
 
 
 def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
-    inflow = [
-        (
-            text,
-            (_rate(text, rate, arguments, comm), value_for(text, arguments.profile) or "developed"),
-        )
-        for text, rate in arguments.inflow
-    ]
+    inflow = [(text, _inflow(text, rate, arguments, comm)) for text, rate in arguments.inflow]
     viscosity = [
         *(arguments.viscosity or []),
         *((volume, PowerLaw(*numbers)) for volume, numbers in arguments.power_law),
@@ -72,12 +66,16 @@ def _with_backflow(condition: conditions.Condition, backflow: float | None) -> c
     return condition
 
 
-def _rate(boundary: str, rate: float | Path, arguments: Namespace, comm: MPI.Comm) -> float | Table:
-    """Return the rate of an inflow: its number, or the table that rank 0 reads."""
+def _inflow(
+    boundary: str, rate: float | Path, arguments: Namespace, comm: MPI.Comm
+) -> conditions.Inflow:
+    """Return an inflow with its profile, and its number or the table that rank 0 reads."""
+    profile = value_for(boundary, arguments.profile) or "developed"
     if not isinstance(rate, Path):
-        return rate
+        return conditions.Inflow(rate, profile)
     options = table_options(arguments, boundary)
-    return comm.bcast(on_root(comm, lambda: load_table(rate, **options)))
+    table = comm.bcast(on_root(comm, lambda: load_table(rate, **options)))
+    return conditions.Inflow(table, profile)
 
 
 def _slip(text: str, names: dict[str, int]) -> tuple[str, float | None]:

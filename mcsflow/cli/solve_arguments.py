@@ -236,11 +236,12 @@ def _inflow_fault(arguments: Namespace) -> str | None:
     options = [(f"table-{name}", tables, "a table", "FILE") for name, *_ in _TABLES]
     for name, boundaries, need, form in [*options, ("profile", inlets, "an inflow", "RATE")]:
         keys = [key for key, _ in getattr(arguments, name.replace("-", "_"))]
+        everywhere = "all tables" if boundaries is tables else "all inflows"
         for key in keys:
             if not boundaries or key not in (None, *boundaries):
                 return f"--{name} needs {need}: give --inflow {key or 'B'}={form}"
             if keys.count(key) > 1:
-                return f"--{name} has two values for {key or f'all {need.split()[1]}s'}: give one"
+                return f"--{name} has two values for {key or everywhere}: give one"
     return None
 
 

@@ -28,8 +28,9 @@ PIXELS = 400_000  # in a slice, whatever the mesh, which bounds the cost of a pi
 LONGEST = 8  # a slice longer than this many times its width is drawn stretched
 
 _BODY_WINDOW = 6  # The default picture of a body is this many times as wide, for its near wake.
-# A mesh is a winding vessel if the default plane shows less than this share of its silhouette.
-_LEAST_SHOWN = 0.9
+# A mesh is a winding vessel if the default plane misses more than this share of its silhouette.
+# The facets of a straight pipe make it miss a few per cent.
+_MOST_MISSED = 0.07
 _BATCH = 20_000  # Pixels are located this many at a time, which bounds the memory.
 _EDGES = np.triu_indices(4, 1)
 
@@ -66,10 +67,6 @@ class Slice(ABC):
     @abstractmethod
     def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cell, the pixel and its barycentric coordinates, for each in an owned cell."""
-
-    def _area_of(self, mask: np.ndarray) -> float:
-        left, right, bottom, top = self.extent
-        return float((right - left) * (top - bottom) * mask.mean())
 
     def _scan(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cell, the pixel and its barycentric coordinates for each pixel in a cell.
@@ -122,10 +119,6 @@ class PlaneSlice(Slice):
     def _located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._found
 
-    def area(self) -> float:
-        hits = np.bincount(self._found[1], minlength=len(self.t) * len(self.s))
-        return self._area_of(self.mesh.comm.allreduce(hits) > 0)
-
 
 class MidSurface(Slice):
     """The points half way between the nearest wall and the one behind it, on each line of sight.
@@ -172,9 +165,14 @@ class MidSurface(Slice):
         cells, pixels, weights = map(np.concatenate, zip(*found, strict=True))
         return cells, pixels, weights
 
-    def area(self) -> float:
-        """Return that of the silhouette, without what has a gap behind it, such as an obstacle."""
-        return self._area_of((self.entries == 1) & np.isfinite(self.back))
+    def is_missed_by_plane(self) -> bool:
+        """Tell whether the view's plane runs outside much of the vessel.
+
+        Lines that enter the mesh twice do not count: a plane may well cut an obstacle.
+        """
+        counted = (self.entries == 1) & np.isfinite(self.back)
+        missed = (self.view.height < self.back) | (self.view.height > self.front)
+        return bool((counted & missed).sum() > _MOST_MISSED * counted.sum())
 
     def _hits(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the triangle, the pixel and the height, for each pixel that a triangle covers."""
@@ -201,12 +199,11 @@ def chosen_slice(velocity: fd.Function, walls: fd.Function, choices: Choices) ->
         size = np.ptp(boundary.corners[bodies.triangles] @ frame[:2].T, axis=(0, 1)).max()
         return PlaneSlice(mesh, View(frame, bodies.centre, choices.zoom, _BODY_WINDOW * size))
     view = View(frame, views.middle_of(topology.box))
-    plane = PlaneSlice(mesh, view)
     may_wind = choices.normal is None and not topology.is_periodic
-    if may_wind and plane.area() < _LEAST_SHOWN * MidSurface(mesh, view, boundary).area():
+    if may_wind and MidSurface(mesh, view, boundary).is_missed_by_plane():
         frame = views.viewer_frame(boundary.corners, None)
         return MidSurface(mesh, View(frame, view.through, choices.zoom), boundary)
-    return PlaneSlice(mesh, replace(view, zoom=choices.zoom)) if choices.zoom else plane
+    return PlaneSlice(mesh, replace(view, zoom=choices.zoom))
 
 
 def _crossings(corners: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ class Bodies:
 def bodies_in(corners: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> Bodies | None:
     """Find the small, convex pieces of a boundary, off the sides of the mesh's bounding box.
 
-    A piece is convex if the least-squares fit x = c − r n to it has r > 0, where the normal n
+    A piece is convex if the least-squares fit x = c − r n to it has r ≥ 0, where the normal n
     leaves the fluid. Then c is its centre, also if planes of symmetry have cut it.
     """
     low, high = box
@@ -80,10 +80,8 @@ def bodies_in(corners: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> Bodies
         area = surface.areas.sum()
         variance = 1 - surface.normal @ surface.normal
         covariance = np.vdot(x.mean(axis=1) - surface.centre, surface.vectors) / area
-        if size <= _BODY_SHARE * width and variance >= _BODY_ROUNDNESS and covariance < 0:
-            centre = rounded(
-                surface.centre - covariance / variance * surface.normal, size / 10**0.5
-            )
+        if size <= _BODY_SHARE * width and variance >= _BODY_ROUNDNESS and covariance <= near:
+            centre = rounded(surface.centre - covariance / variance * surface.normal, size)
             found.append((float(f"{area:.6g}"), tuple(centre.clip(low, high)), inner[piece]))
     if not found:
         return None
@@ -127,13 +125,11 @@ def plane_frame(normal: np.ndarray, corners: np.ndarray) -> np.ndarray:
 def viewer_frame(corners: np.ndarray, normal: np.ndarray | None) -> np.ndarray:
     """Return the view's unit vectors as rows: to the right, upwards, and towards the viewer.
 
-    Without a normal, the triangles with these corners are seen from their broad side.
+    The last is ± `normal`, or else faces the broad side of the triangles with these corners.
     """
     eye = _broadside(corners) if normal is None else normal
     right, up, _ = plane_frame(eye, corners)
-    if np.cross(right, up) @ eye > 0:
-        return np.array([right, up, eye])
-    return np.array([right, up, -eye] if normal is None else [right, -up, eye])
+    return np.array([right, up, np.cross(right, up)])
 
 
 def _broadside(corners: np.ndarray) -> np.ndarray:

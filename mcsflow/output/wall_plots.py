@@ -53,7 +53,8 @@ def plot(
     axes: Any = [choices.ax] if choices.ax else _two_axes(*(high - low)[:2])
     label, colours = _STYLES[field]
     palette = ScalarMappable(scale.norm, colours)
-    for side, ax in zip((1, -1), axes, strict=False):
+    first = -1 if choices.normal is not None and choices.normal @ frame[2] < 0 else 1
+    for side, ax in zip((first, -first), axes, strict=False):
         _draw(ax, corners, palette.to_rgba(scale.drawable(values))[:, :3], side)
         s, t, n = map(views.coordinate, (*frame[:2], side * frame[2]))
         title = ", ".join(filter(None, (f"seen from {n}", when)))
