@@ -1,6 +1,7 @@
 """`mcsflow plot` draws a saved flow."""
 
 from argparse import Namespace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -16,4 +17,5 @@ def run(arguments: Namespace, comm: MPI.Comm) -> None:
     paths = on_root(comm, lambda: [writable(path, figures.ENDINGS) for path in arguments.output])
     flow = load_flow(arguments.flow, comm=comm)
     figure = flow.plot(arguments.field, **{name: getattr(arguments, name) for name in _CHOICES})
-    on_root(comm, lambda: [figures.save_figure(figure, path) for path in paths or []])
+    for path in comm.bcast(paths):
+        on_root(comm, partial(figures.save_figure, figure, path))

@@ -57,6 +57,7 @@ class Choices:
             raise InputError(f"zoom is {zoom!r}: give a factor from 1 to {MAX_ZOOM:g}.")
         if not isinstance(log, bool | np.bool_ | None):
             raise InputError(f"log is {log!r}: give True or False.")
+        log = None if log is None else bool(log)
         limits = _limits(limits, log)
         return cls(_direction(normal), through, zoom, limits, log, streamlines, path, ax)
 
