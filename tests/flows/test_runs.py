@@ -25,10 +25,10 @@ NAMES = {"=1+1": 1, '007, "é"': 7}
 
 
 def beat(mesh, until, initial=None, **more):
-    """With a law, and an outlet that remembers."""
+    """With a law, and an inlet and an outlet that remember."""
     t = fd.Constant(0)
     outlet = mf.Windkessel(0.5, 0.2, 2)
-    sides = {1: mf.Inflow(0.2 + fd.sin(4 * t)), 2: outlet, cases.WALLS: mf.NoSlip()}
+    sides = {1: mf.Inflow(0.2 + fd.sin(4 * t), "womersley"), 2: outlet, cases.WALLS: mf.NoSlip()}
     problem = mf.NavierStokesProblem(mesh, mf.PowerLaw(0.1, 0.7), None, sides)
     *_, flow = mf.evolve(problem, dt=0.2, until=until, time=t, initial=initial, **more)
     return flow

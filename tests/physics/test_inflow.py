@@ -36,7 +36,7 @@ def square_duct_run(mesh, until, initial=None, viscosity=0.02, **options):
     """The rate is half a sine, and is zero from the time 0.32 on."""
     inflow = mf.Inflow(lambda t: max(np.sin(10 * t), 0), "womersley")
     problem = mf.StokesProblem(mesh, viscosity, None, BOUNDARIES | {1: inflow})
-    return list(mf.evolve(problem, dt=0.1, until=until, initial=initial, rtol=1e-11, **options))
+    return list(mf.evolve(problem, dt=0.1, until=until, initial=initial, **options))
 
 
 def test_a_pulse_has_the_wall_shear_of_the_developed_flow_all_along_a_tube():
@@ -73,18 +73,14 @@ def test_the_flux_is_exact_and_the_fluid_coasts_on_at_a_rate_of_zero(viscosity):
     assert core > 0.05 and rim < -0.05
 
 
-@pytest.mark.parallel(2)
-def test_a_run_with_the_unsteady_profile_is_resumed_on_other_ranks(tmp_path):
-    path = fd.COMM_WORLD.bcast(tmp_path) / "run.h5"
+def test_a_run_of_order_two_with_the_unsteady_profile_is_resumed(tmp_path):
+    """`test_runs.py` resumes one of order 1, on other ranks."""
     points = [(0, 0.3, 0.4), (0, 0.9, 0.2), (0.6, 0.3, 0.4)]
-    alone, shared = (
-        fd.BoxMesh(1, 2, 2, 1, 1, 1, comm=comm) for comm in (fd.COMM_SELF, fd.COMM_WORLD)
-    )
-    flows = square_duct_run(alone, 0.3, method="hdg", order=2)
-    if fd.COMM_WORLD.rank == 0:
-        flows[1].save(path)
-    fd.COMM_WORLD.barrier()
-    (resumed,) = square_duct_run(shared, 0.3, mf.load_flow(path), method="hdg", order=2)
+    options = {"method": "hdg", "order": 2, "solver": "direct", "rtol": 1e-11}
+    flows = square_duct_run(fd.BoxMesh(1, 2, 2, 1, 1, 1), 0.3, **options)
+    flows[1].save(tmp_path / "run.h5")
+    saved = mf.load_flow(tmp_path / "run.h5")
+    (resumed,) = square_duct_run(saved.mesh, 0.3, saved, **options)
     for field in ("velocity", "mean_velocity"):
         assert resumed.at(points, field) == approx(flows[-1].at(points, field), abs=1e-8)
 
