@@ -32,6 +32,11 @@ def vector(text: str) -> tuple[float, ...]:
     return tuple(map(number, parts))
 
 
+def direction(text: str) -> str | tuple[float, ...]:
+    """Read an axis or a vector."""
+    return text if text in ("x", "y", "z") else vector(text)
+
+
 def positive(text: str) -> float:
     if (value := number(text)) <= 0:
         raise ArgumentTypeError(f"{text.strip()!r} is not positive")
@@ -42,6 +47,17 @@ def count(text: str) -> int:
     if not (text.strip().isdecimal() and int(text)):
         raise ArgumentTypeError(f"{text.strip()!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def choice(*words: str) -> Callable[[str], str]:
+    """Make a reader of one of these words."""
+
+    def read(text: str) -> str:
+        if text not in words:
+            raise ArgumentTypeError(f"{text.strip()!r} is none of {', '.join(words)}")
+        return text
+
+    return read
 
 
 def numbers(least: int, most: int, example: str) -> Callable[[str], tuple[float, ...]]:
