@@ -56,6 +56,7 @@ def in_time(
     time_steps: int,
     method: str = "mcs",
     order: int = 1,
+    **more: Any,
 ) -> Regime:
     """Return the regime that takes `time_steps` steps of `make(time)` from rest."""
 
@@ -69,6 +70,7 @@ def in_time(
             time=time,
             order=order,
             solver_parameters=solver_parameters,
+            **more,
         )
         reports = [flow.report for flow in flows]
         return Iterations(
@@ -161,6 +163,9 @@ REGIMES: dict[str, Regime] = {
     "law carreau": steady(lambda: channel(BLOOD, 0.05)),
     "time": in_time(lambda time: pulse(time, mf.NavierStokesProblem), 0.05, 6),
     "time hdg": in_time(lambda time: pulse(time, mf.NavierStokesProblem), 0.05, 6, "hdg"),
+    "time tolerance": in_time(
+        lambda time: pulse(time, mf.NavierStokesProblem), 0.2, 2, tolerance=3e-3
+    ),
     "time long steps": in_time(lambda _: fluids.cavity(5, 1000), 20, 4),
     "time stokes": in_time(lambda time: pulse(time, mf.StokesProblem), 0.05, 6),
     "order 2": steady(lambda: cube(1), order=2),

@@ -15,7 +15,7 @@ from mcsflow.common.interrupts import stopping_in_order
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.saved import load_flow
 from mcsflow.problems.problem import StokesProblem
-from mcsflow.simulation.evolve import evolve, step_count
+from mcsflow.simulation.evolve import evolve, step_count, whole_steps
 from mcsflow.simulation.solver import solve
 
 _BAR = "{percentage:3.0f}%|{bar}| {n}/{total} time steps, {elapsed} gone, {remaining} left{postfix}"
@@ -77,18 +77,27 @@ def _follow(
     dt = arguments.dt
     until = arguments.until
     initial = load_flow(arguments.resume, comm=comm) if arguments.resume else None
-    given = given | {"average_from": arguments.average_from, "period": arguments.period}
+    given = given | {n: getattr(arguments, n) for n in ("average_from", "period", "tolerance")}
     flows = evolve(problem, dt=dt, until=until, initial=initial, **given)
-    done = len(initial.history.times) if initial and initial.time else 0
-    total = done + step_count(initial.time if initial else 0, until, dt)
+    start = initial.time if initial else 0.0
+    done = len(initial.history.times) if initial and start else 0
+    if arguments.tolerance:  # Then the multiples of dt are counted, and not the steps between.
+        done = whole_steps(start, dt)
+        start = done * dt
+    total = done + step_count(start, until, dt)
     pause = _TERMINAL_REFRESH if sys.stderr.isatty() else _LOG_REFRESH
     shown = {"bar_format": _BAR, "mininterval": pause, "miniters": 1, "disable": comm.rank > 0}
     flow: Any = initial
     try:
-        with tqdm(flows, total=total, initial=done, **shown) as bar:
-            for step, flow in enumerate(bar, done + 1):
+        with tqdm(total=total, initial=done, **shown) as bar:
+            counted = 0
+            for flow in flows:
                 bar.set_postfix_str(f"t = {flow.time:.6g}", refresh=False)
-                outputs.write(flow, outputs.due_after(step) if step < total else [], quietly=True)
+                reached = total - done if flow.time == until else whole_steps(flow.time - start, dt)
+                bar.update(reached - counted)
+                if counted < reached < total - done:
+                    outputs.write(flow, outputs.due_after(done + reached), quietly=True)
+                counted = reached
     except (ConvergenceError, InputError, KeyboardInterrupt):
         if flow is not initial:
             log.info("stopping at the time %g", flow.time)

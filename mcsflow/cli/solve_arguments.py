@@ -63,6 +63,12 @@ _TIME = (
     ("--dt", "DT", values.positive, "the time step; it needs --until and --density"),
     ("--until", "T", values.positive, "the last time"),
     (
+        "--tolerance",
+        "TOL",
+        values.positive,
+        "choose the steps for this relative error in each; DT is the longest, and the unit of N",
+    ),
+    (
         "--write-every",
         "N",
         values.count,

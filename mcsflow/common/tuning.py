@@ -177,9 +177,6 @@ class Tuning:
     rebuild_row_change: float = tuned(
         10, "time", "Rows that have changed by this factor are misjudged by the residual's norm."
     )
-    rebuild_shift_change: float = tuned(
-        0.2, "time", "This relative change of the time step outdates the preconditioner."
-    )
 
     # Newton's method, with backtracking and pseudo-transient continuation
     max_newton_iterations: int = tuned(
@@ -250,6 +247,9 @@ class Tuning:
     predictor_rtol: float = tuned(
         1e-3, "time", "The predictor's residual stands for the step's error, and is cut by this."
     )
+    controlled_rtol: float = tuned(
+        1e-2, "time tolerance", "A predictor that is known to be good leaves less to be cut."
+    )
     first_step_rtol: float = tuned(
         0.02, "time", "A first step has no predictor: its error is about the square of its change."
     )
@@ -258,6 +258,17 @@ class Tuning:
     )
     max_semi_implicit_courant: float = tuned(
         10, "time", "Beyond it, a CFL number of about 3, an extrapolated wind can oscillate."
+    )
+    step_safety: float = tuned(
+        0.8,
+        "time tolerance",
+        "A step this much shorter than its estimate allows is seldom rejected.",
+    )
+    min_step_factor: float = tuned(
+        0.2, "time tolerance", "A step shrinks at most by this at once, as it does after a failure."
+    )
+    max_step_factor: float = tuned(
+        2, "time tolerance", "BDF2 is zero-stable if its steps grow by less than 1 + √2."
     )
     max_step_ratio: float = tuned(
         5, "time", "A level after a step this many times shorter would magnify its error."

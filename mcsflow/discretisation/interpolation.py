@@ -1,5 +1,6 @@
 """The unknowns of a given velocity, facet by facet."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import firedrake as fd
@@ -7,6 +8,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from mcsflow.backend.internals import assembler_of
 from mcsflow.common.coefficients import curl
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import kernels, reference
@@ -36,12 +38,20 @@ def facet_integrals(
     dofs: "FacetDofs", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
 ) -> np.ndarray:
     """The integrals on each of some owned facets, of an integrand with tests in U_h."""
+    return facet_integrator(dofs, integrand, facets, degree, interior)()
+
+
+def facet_integrator(
+    dofs: "FacetDofs", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
+) -> Callable[[], np.ndarray]:
+    """What gives the `facet_integrals` for the data that the integrand has at each call."""
     mesh = dofs.topology.mesh
     picked = only_on(dofs.topology, facets, integrand)
     form = picked * fd.ds(mesh, degree=degree)
     if interior:
         form += picked("+") * fd.dS(mesh, degree=degree)
-    return dofs.pack(fd.assemble(form))[facets]
+    assemble = assembler_of(form)
+    return lambda: dofs.pack(assemble())[facets]
 
 
 def facet_means(

@@ -1,5 +1,6 @@
 """The right-hand side: the force, the boundary loads and the boundary values, as they are now."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -9,7 +10,7 @@ import ufl
 from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.interpolation import facet_integrals
+from mcsflow.discretisation.interpolation import facet_integrator
 from mcsflow.physics.balance import balance
 from mcsflow.physics.inflow import InflowProfile
 from mcsflow.physics.time_step import TimeStep
@@ -68,6 +69,11 @@ class Loads:
             for region in model.regions
             if isinstance(region.condition, Inflow)
         }
+        self.tractions = {
+            region.label: self._traction(region)
+            for region in model.regions
+            if isinstance(region.condition, Pressure | Traction) and region.data is not None
+        }
 
     def evaluate(self, materials: Materials, step: TimeStep | None = None) -> Load:
         exterior = self.topology.exterior
@@ -83,8 +89,8 @@ class Loads:
                     values[rows, self.dofs.normal] = self.profiles[region.label].carrying(
                         rate, materials, step
                     )
-                case Pressure() | Traction() if region.data is not None:
-                    traction[rows] = self._traction(region)
+                case _ if region.label in self.tractions:
+                    traction[rows] = self.tractions[region.label]()
             self._check_finite(
                 values[rows] + traction[rows], region.facets, f"data on {region.label}"
             )
@@ -107,8 +113,8 @@ class Loads:
         self._check_finite(force, facets, "force")
         return force[:, self.dofs.loaded].copy(), inner
 
-    def _traction(self, region: BoundaryRegion) -> np.ndarray:
-        """(t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
+    def _traction(self, region: BoundaryRegion) -> Callable[[], np.ndarray]:
+        """What gives (t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
         mesh = self.topology.mesh
         v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
         n = fd.FacetNormal(mesh)
@@ -116,7 +122,7 @@ class Loads:
             work = -ufl.dot(region.data * n, v)
         else:
             work = ufl.dot(region.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
-        return facet_integrals(self.dofs, work, region.facets, self.model.quadrature_degree)
+        return facet_integrator(self.dofs, work, region.facets, self.model.quadrature_degree)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import firedrake as fd
@@ -21,7 +22,11 @@ from mcsflow.simulation.initial import first_run
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
 from mcsflow.solvers.bdf import StepTolerances
+from mcsflow.solvers.step_control import StepControl
 from mcsflow.solvers.task import Task
+
+ROUND_OFF = 1e-6  # A rest below this share of dt is no step.
+LEAST_TOLERANCE = 1e-7  # Below it the solver's own error would steer the steps.
 
 
 def evolve(
@@ -30,6 +35,7 @@ def evolve(
     *,
     dt: float,
     until: float,
+    tolerance: float | None = None,
     time: fd.Constant | None = None,
     initial: Any = None,
     average_from: float | None = None,
@@ -49,6 +55,8 @@ def evolve(
         problem: a NavierStokesProblem, or a StokesProblem for flow without convection.
         dt: the step. The last one is shorter if it has to be.
         until: the time of the last flow.
+        tolerance: if it is given, each step is chosen so that its estimated error stays below this
+            share of the flow. Then `dt` is the longest step, and steps end at all its multiples.
         time: a Constant in the problem's data, which is set to the time of each step.
         initial: None for rest, or a velocity, both at the time 0. A Flow goes on from its own
             time, as if its run had not stopped. Its mesh must have the same cells.
@@ -67,9 +75,17 @@ def evolve(
         raise InputError(f"dt is {dt:g}: the step must be positive.")
     if time is not None and not _is_clock(time):
         raise InputError(f"time is {time!r}: give the scalar Constant that the data depend on.")
-    tolerance = TUNING.time_step_rtol if rtol is None else rtol
+    if (
+        tolerance is not None
+        and not LEAST_TOLERANCE <= (tolerance := number(tolerance, "tolerance")) < 1
+    ):
+        raise InputError(
+            f"tolerance is {tolerance:g}: give a step's relative error, from {LEAST_TOLERANCE:g} "
+            "to below 1, such as 1e-3."
+        )
+    solver_rtol = TUNING.time_step_rtol if rtol is None else rtol
     settings = Settings(
-        model.topology, method, order, solver, tolerance, alpha, stabilise, solver_parameters
+        model.topology, method, order, solver, solver_rtol, alpha, stabilise, solver_parameters
     )
     if isinstance(initial, Flow):
         initial = transferred(initial, model.topology)
@@ -88,17 +104,30 @@ def evolve(
         task = Task(model.topology.comm, level=logging.DEBUG)
         workspace = settings.workspace(model, settings.method(), task)
         run = first_run(workspace.problem, initial, since, period, time)
-    tolerances = StepTolerances.of(settings.options, is_default=rtol is None)
+    tolerances = StepTolerances.of(
+        settings.options, is_default=rtol is None, is_controlled=tolerance is not None
+    )
     last = initial if isinstance(initial, Flow) else None
-    stepper = Stepper(problem, settings, workspace, tolerances, time, run, last)
-    times = (start + k * dt if k < count else until for k in range(1, count + 1))
+    control = None
+    origin = start
+    if tolerance is not None:
+        control = StepControl(workspace.problem, run.levels, tolerance, dt)
+        origin = 0.0  # A run may have stopped between two multiples of dt.
+    stepper = Stepper(problem, settings, workspace, tolerances, time, run, last, control)
+    steps = range(whole_steps(start - origin, dt) + 1, step_count(origin, until, dt))
+    targets = chain((origin + k * dt for k in steps), [until] if count else [])
     watch = ResolutionWatch(until)
-    return (watch.check(stepper.step(moment)) for moment in times)
+    return (watch.check(flow) for flow in stepper.steps(targets))
+
+
+def whole_steps(duration: float, dt: float) -> int:
+    """How many steps of dt fit into a time, but for round-off."""
+    return math.floor(duration / dt + ROUND_OFF)
 
 
 def step_count(start: float, until: float, dt: float) -> int:
-    """How many steps a run takes. A rest below a millionth of dt is round-off, and no step."""
-    return math.ceil((until - start) / dt - 1e-6)
+    """How many steps a run takes."""
+    return math.ceil((until - start) / dt - ROUND_OFF)
 
 
 def _is_clock(time: Any) -> bool:

@@ -1,6 +1,7 @@
 """The steps of a run, each from the last flow to the next."""
 
 import logging
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,8 @@ from pyadjoint import stop_annotating
 
 from mcsflow.backend.garbage import collect_if_due
 from mcsflow.backend.lifetimes import collect
-from mcsflow.common.errors import InputError
+from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import Interrupts
-from mcsflow.common.tuning import TUNING
 from mcsflow.flows.flow import Flow, run_of, with_step
 from mcsflow.flows.postprocess import flow_of, timed
 from mcsflow.flows.run import Run
@@ -20,13 +20,15 @@ from mcsflow.simulation import tape
 from mcsflow.simulation.settings import Settings, Workspace
 from mcsflow.solvers import bdf
 from mcsflow.solvers.convergence import Solution
+from mcsflow.solvers.step_control import StepControl
 from mcsflow.solvers.task import Task
 
 
 class Stepper:
     """It goes on from `run`, whose `last` flow is None at a fresh start. Collective.
 
-    `clock` is the user's Constant for the time, or None.
+    `clock` is the user's Constant for the time, or None. Without a `control`, each step goes all
+    the way to its target.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Stepper:
         clock: Any,
         run: Run,
         last: Flow | None,
+        control: StepControl | None,
     ) -> None:
         self.problem = problem
         self.settings = settings
@@ -45,20 +48,31 @@ class Stepper:
         self.tolerances = tolerances
         self.clock = clock
         self.run = run
+        self.control = control
         self.model = workspace.problem.model
         self.wall_shear = None if last is None else last.wall_shear.dat.data_ro.copy()
         self.dissipation = 0.0 if last is None else last.dissipation
         self.pressure = np.zeros_like(self.model.topology.volumes)
         self.shift: float | None = None  # of the last step
 
-    def step(self, time: float) -> Flow:
+    def steps(self, targets: Iterable[float]) -> Iterator[Flow]:
+        """The flow after each step. Steps end at each of the times `targets`."""
+        for target in targets:
+            while self.run.levels[0].time < target:
+                yield self._step(target)
+
+    def _step(self, target: float) -> Flow:
         comm = self.model.topology.comm
         if model_of(self.problem) is not self.model:
             raise InputError("The mesh has moved during the run: evolve needs a mesh at rest.")
         with Interrupts(comm) as interrupts, stop_annotating():
             task = Task(comm, interrupts.pending, logging.DEBUG)
             collect_if_due(self.model.topology.cell_count // comm.size)
-            solution = self._solve(time, task)
+            if self.control is None:
+                time = target
+                solution = self._solve(bdf.Extrapolation(self.run.levels, time), task)
+            else:
+                solution, time = self._controlled(self.control, target, task)
             with task.phase("results"):
                 flow = self._record(solution, time)
                 self.settings.options.warn_of_unused(comm)
@@ -67,25 +81,49 @@ class Stepper:
         tape.record(solution.linearisation)
         return timed(flow, task.phases)
 
-    def _solve(self, time: float, task: Task) -> Solution:
+    def _controlled(
+        self, control: StepControl, target: float, task: Task
+    ) -> tuple[Solution, float]:
+        """Try ever shorter steps, until one is accepted. Return its solution and its time."""
+        now = self.run.levels[0].time
+        failure = None
+        while not control.is_exhausted:
+            past = bdf.Extrapolation(self.run.levels, control.next_time(now, target))
+            before = task.iterations
+            try:
+                solution = self._solve(past, task)
+                if solution.reason:
+                    flow_of(solution, self.settings.solver, past.time)  # raises, with the cause
+            except ConvergenceError as error:
+                if task.interrupted():
+                    raise
+                failure = error
+                control.shorten(past.length)
+                continue
+            level = bdf.new_level(solution, past.time)
+            if control.accepts(past, level, was_solved=task.iterations > before):
+                return solution, past.time
+        message = f"No step from the time {now:g} meets the tolerance: give a larger one."
+        raise failure or ConvergenceError(message, "DIVERGED_STEP_REJECTED")
+
+    def _solve(self, past: bdf.Extrapolation, task: Task) -> Solution:
         with task.phase("load"):
             if self.clock is not None:
-                self.clock.assign(time)
+                self.clock.assign(past.time)
             method = self.settings.method()
             if not self.workspace.suits(self.model, method):
                 self.workspace = self.settings.workspace(self.model, method, task)
             problem = self.workspace.problem
-            past = bdf.Extrapolation(self.run.levels, time)
             step = past.step(self.dissipation, self.run.rate, self.shift)
             equations = FlowEquations.read(problem, method, step)
-            x, outlets = past.predictor()
-            start = problem.state(x, self.pressure, outlets)
-        change = abs(step.shift / self.shift - 1) if self.shift else np.inf
+            predicted = past.predicted_level()
+            outlets = np.array([pressure for pressure, _ in predicted.outlets.values()])
+            start = problem.state(predicted.unknowns, self.pressure, outlets)
         self.shift = step.shift
         with task.phase("solve"):
-            rebuild = change > TUNING.rebuild_shift_change
+            may_fall_back = self.control is None
             solver = self.workspace.solver
-            return bdf.advance(equations, solver, start, past, self.tolerances, task, rebuild)
+            return bdf.advance(equations, solver, start, past, self.tolerances, task, may_fall_back)
 
     def _record(self, solution: Solution, time: float) -> Flow:
         flow = flow_of(solution, self.settings.solver, time)

@@ -42,11 +42,13 @@ class Extrapolation:
             if self.levels[-1].time - level.time > self.length / TUNING.max_step_ratio:
                 self.levels.append(level)
         self.times = np.array([level.time for level in self.levels])
+        self.shift = float((1 / (time - self.times[:2])).sum())
 
-    def predictor(self) -> tuple[np.ndarray, np.ndarray]:
-        """The facets' unknowns and the outlets' pressures, from the parabola through three."""
+    def predicted_level(self) -> TimeLevel:
+        """The parabola through three levels, at the new time."""
         x, outlets = self._combined(_lagrange_weights(self.times, self.time))
-        return x, outlets[:, 0]
+        pairs = ((pressure, capacitor) for pressure, capacitor in outlets.tolist())
+        return TimeLevel(self.time, x, dict(zip(self.levels[0].outlets, pairs, strict=True)))
 
     def step(self, dissipation: float, shear_rate: float, last_shift: float | None) -> TimeStep:
         """∂u/∂t as the derivative of the polynomial through the new value and the last two.
@@ -55,7 +57,7 @@ class Extrapolation:
         """
         weights = _lagrange_weights(self.times[:2], self.time)
         gaps = self.time - self.times[:2]
-        shift = float((1 / gaps).sum())
+        shift = self.shift
         if last_shift and math.isclose(shift, last_shift, rel_tol=1e-12):
             shift = last_shift  # The mass term can then be kept.
         history, outlets = self._combined(weights / gaps)
@@ -86,14 +88,15 @@ class StepTolerances:
     rtol: float
 
     @classmethod
-    def of(cls, options: Options, is_default: bool) -> "StepTolerances":
+    def of(cls, options: Options, is_default: bool, is_controlled: bool) -> "StepTolerances":
         """If the user's rtol `is_default`, the predictor's residual stands for the step's error."""
+        reduction = TUNING.controlled_rtol if is_controlled else TUNING.predictor_rtol
         linear = options.rtol
         nonlinear = options.overall_rtol
         if is_default and "ksp_rtol" not in options.given:
-            linear = TUNING.predictor_rtol
+            linear = reduction
         if is_default and nonlinear:
-            nonlinear = TUNING.predictor_rtol
+            nonlinear = reduction
         return cls(linear, nonlinear, options.overall_rtol)
 
     def goal(self, equations: FlowEquations, is_first: bool) -> Goal:
@@ -108,9 +111,13 @@ def advance(
     past: Extrapolation,
     tolerances: StepTolerances,
     task: Task,
-    rebuild: bool,
+    may_fall_back: bool,
 ) -> Solution:
-    """Solve the equations of a step, from its predictor `start`. Collective."""
+    """Solve the equations of a step, from its predictor `start`. Collective.
+
+    If Newton's method fails in a long step, that `may_fall_back` on the extrapolated wind.
+    """
+    rebuild = False
     step = equations.step
     assert step is not None and step.wind is not None
 
@@ -124,16 +131,15 @@ def advance(
     try:
         if equations.shear_rate is not None and not task.comm.allreduce(start.kinematic.any()):
             equations, start = creeping_flow(equations, solver, start, task)
-            rebuild = False
         extrapolated = None
         if not is_long(step.wind):
-            extrapolated = solved(equations, start, rebuild)
+            extrapolated = solved(equations, start, False)
             if extrapolated.reason or not is_long(equations.with_bcs(extrapolated.state)):
                 return extrapolated
             start = extrapolated.state  # The flow has become fast within the step.
             rebuild = True
         implicit = solved(replace(equations, step=replace(step, wind=None)), start, rebuild)
-        if implicit.reason is None or task.interrupted():
+        if implicit.reason is None or task.interrupted() or not may_fall_back:
             return implicit
         return _fallback(extrapolated or solved(equations, start, True), implicit, task)
     except ConvergenceError as error:
