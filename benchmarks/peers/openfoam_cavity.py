@@ -7,42 +7,22 @@ of w on the horizontal centre line.
 """
 
 import json
-import os
 import re
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from openfoam_case import Case
 
 n = int(sys.argv[1])
 reynolds = float(sys.argv[2]) if len(sys.argv) > 2 else 1000.0
 ranks = int(sys.argv[3]) if len(sys.argv) > 3 else 2
 GRADING = 4
 case = Path(tempfile.mkdtemp())
-environment = {
-    "WM_PROJECT_DIR": "/usr/share/openfoam",
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    **os.environ,
-}
-
-
-def write(name: str, body: str, kind: str = "dictionary") -> None:
-    path = case / name
-    path.parent.mkdir(exist_ok=True)
-    header = f"FoamFile {{ version 2.0; format ascii; class {kind}; object {path.name}; }}\n"
-    path.write_text(header + body + "\n")
-
-
-def run(*command: str) -> str:
-    done = subprocess.run(command, cwd=case, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stdout[-1500:] + done.stderr[-1500:])
-    return done.stdout
+write = Case(case).write
+run = Case(case).run
 
 
 def extreme(x: np.ndarray, values: np.ndarray, place: int) -> float:

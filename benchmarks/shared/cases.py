@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import gmsh
@@ -217,6 +218,7 @@ def own_hdg(spaces: mf.parts.Spaces, nu: fd.Function) -> fd.slate.TensorBase:
 
 
 SQUARE_DUCT = 0.0351442537  # Q μ / (G a⁴), for the side a and the pressure gradient G
+FLAT_DUCT = 0.1143408386  # the same for the sides 2a and a
 
 
 def slit(aspect: float, layers: int = 6) -> tuple[mf.StokesProblem, float]:
@@ -249,6 +251,43 @@ def wall_layers(aspect: float, cells: int = 10) -> tuple[mf.StokesProblem, float
     mesh.coordinates.dat.data[:, 1:] = graded(mesh.coordinates.dat.data_ro[:, 1:], rate)
     sides = {1: mf.Pressure(4 / cells), 2: mf.Pressure(0), WALLS: mf.NoSlip()}
     return mf.StokesProblem(mesh, boundaries=sides), SQUARE_DUCT
+
+
+def layered_channel(thicknesses: list[float], **data: Any) -> mf.StokesProblem:
+    """Return a channel under a unit pressure gradient, whose boxes have the length 1.
+
+    Their `thicknesses` are given from one wall to the middle.
+    """
+    levels = np.cumsum([0, *thicknesses, *thicknesses[::-1]])
+    mesh = fd.BoxMesh(6, 6, len(levels) - 1, 6, 6, len(levels) - 1)
+    z = mesh.coordinates.dat.data[:, 2]
+    z[:] = levels[np.rint(z).astype(int)]
+    sides = {1: mf.Pressure(6), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    return mf.StokesProblem(mesh, boundaries=sides, **data)
+
+
+def narrow_channel(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """Return what is neither a thin gap nor a wide channel with wall layers, and its flux.
+
+    Each wall has three layers of that aspect. The core between them is one box's length wide.
+    """
+    thicknesses = [1 / aspect] * 3 + [1 / 6] * 3
+    return layered_channel(thicknesses), (2 * sum(thicknesses)) ** 3 / 2
+
+
+def wide_channel(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """Return that with a core of regular cells, four boxes' lengths wide."""
+    thicknesses = [1 / aspect] * 3 + [1 / 2] * 4
+    return layered_channel(thicknesses), (2 * sum(thicknesses)) ** 3 / 2
+
+
+def brinkman_layer(aspect: float) -> tuple[mf.StokesProblem, float]:
+    """Return a wide porous channel, whose boundary layer is three thin cells deep, and its flux."""
+    thicknesses = [1 / aspect] * 6 + [2 / aspect] * 2 + [1 / 2] * 3
+    depth = 3 / aspect
+    half = sum(thicknesses)
+    flux = 12 * depth**2 * (half - depth * np.tanh(half / depth))
+    return layered_channel(thicknesses, drag=depth**-2), flux
 
 
 def extruded(points: np.ndarray, heights: np.ndarray) -> fd.MeshGeometry:
@@ -292,9 +331,20 @@ def irregular_duct(aspect: float) -> tuple[mf.StokesProblem, float]:
     """Return a tilted duct of sides 2 and 1, extruded from irregular triangles, and its flux."""
     mesh = tilted(extruded(irregular_square(7) * [2, 1], np.arange(4) * aspect / 7))
     sides = {5: mf.Pressure(3 * aspect / 7), 6: mf.Pressure(0), (1, 2, 3, 4): mf.NoSlip()}
-    odd = np.arange(1, 200, 2)
-    flux = (1 - 96 / np.pi**5 * (np.tanh(odd * np.pi) / odd**5).sum()) / 6
-    return mf.StokesProblem(mesh, boundaries=sides), flux
+    return mf.StokesProblem(mesh, boundaries=sides), FLAT_DUCT
+
+
+def capillary(length: float) -> tuple[mf.StokesProblem, float]:
+    """Return a tilted duct of sides 2 and 1 and its flux. It has 7 × 14 × 8 shaken boxes."""
+    boxes = np.array([7, 14, 8])
+    sizes = [length, 2, 1] / boxes
+    mesh = fd.BoxMesh(*boxes.tolist(), length, 2, 1)
+    x = mesh.coordinates.dat.data
+    places = np.rint(x / sizes).astype(int)
+    shifts = np.random.default_rng(0).uniform(-0.2, 0.2, (*boxes + 1, 3))[tuple(places.T)]
+    x += np.where(places % boxes > 0, shifts, 0) * sizes
+    sides = {1: mf.Pressure(length), 2: mf.Pressure(0), WALLS: mf.NoSlip()}
+    return mf.StokesProblem(tilted(mesh), boundaries=sides), FLAT_DUCT
 
 
 def rings(radii: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Flows with inertia or a law, and their reference values, for the benchmarks and the tests."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import gmsh
 import numpy as np
@@ -99,19 +101,40 @@ def nozzle(mesh: fd.MeshGeometry, reynolds: float = 500) -> mf.NavierStokesProbl
 def sphere(size: float, reynolds: float) -> mf.NavierStokesProblem:
     """Return a quarter of a unit stream past a sphere of diameter 1, with cells of `size` on it."""
 
+    def graded(distance: float, from_wake: float) -> float:
+        return size * min(1 + 6 * distance, 2.5 + 6 * from_wake)
+
+    return _stream(graded, reynolds, side=0, curved=False)
+
+
+def sphere_in_box(size: float, reynolds: float) -> mf.NavierStokesProblem:
+    """Return the whole of that flow, on curved cells that suit order 2."""
+
+    def graded(distance: float, from_wake: float) -> float:
+        return min(size * min(1 + 2.2 * distance, 1.7 + 2.2 * from_wake), 4)
+
+    return _stream(graded, reynolds, side=-6, curved=True)
+
+
+def _stream(
+    graded: Callable[[float, float], float], reynolds: float, side: float, curved: bool
+) -> mf.NavierStokesProblem:
+    """The box reaches from y = z = `side` to 6. `graded` gives the size of the cells."""
+
     def draw() -> None:
         occ = gmsh.model.occ
-        occ.cut([(3, occ.addBox(-6, 0, 0, 20, 6, 6))], [(3, occ.addSphere(0, 0, 0, 0.5))])
+        box = occ.addBox(-6, side, side, 20, 6 - side, 6 - side)
+        occ.cut([(3, box)], [(3, occ.addSphere(0, 0, 0, 0.5))])
 
     def name_of(box: np.ndarray) -> str:
         low, high = box[:, 0]
         ends = "inlet" if high == -6 else "outlet" if low == 14 else "sides"
         return "sphere" if -1 < low < high < 1 else ends
 
-    def graded(x: float, y: float, z: float) -> float:
+    def size(x: float, y: float, z: float) -> float:
         distance = np.linalg.norm([x, y, z]) - 0.5
         from_wake = np.linalg.norm([x - np.clip(x, 0, 2), y, z]) - 0.5
-        return size * min(1 + 6 * distance, 2.5 + 6 * max(from_wake, 0))
+        return graded(distance, max(from_wake, 0))
 
     boundaries = {
         "inlet": mf.Velocity((1, 0, 0)),
@@ -119,7 +142,8 @@ def sphere(size: float, reynolds: float) -> mf.NavierStokesProblem:
         "sides": mf.Slip(),
         "sphere": mf.NoSlip(),
     }
-    return mf.NavierStokesProblem(gmsh_mesh(draw, name_of, graded), 1 / reynolds, None, boundaries)
+    mesh = gmsh_mesh(draw, name_of, size, curved)
+    return mf.NavierStokesProblem(mesh, 1 / reynolds, None, boundaries)
 
 
 def sphere_drag(reynolds: float) -> float:

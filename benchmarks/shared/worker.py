@@ -1,5 +1,9 @@
-"""The measurements that jobs.py starts: worker.py FUNCTION JSON-ARGUMENTS prints one JSON line."""
+"""The measurements that jobs.py starts: worker.py FUNCTION JSON-ARGUMENTS prints one JSON line.
 
+A function of another module is named as MODULE.FUNCTION.
+"""
+
+import importlib
 import json
 import sys
 import time
@@ -297,6 +301,8 @@ def _best(run: Callable[[], object], repeats: int = 15) -> float:
 
 
 if __name__ == "__main__":
-    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    module, _, name = sys.argv[1].rpartition(".")
+    functions = vars(importlib.import_module(module)) if module else globals()
+    result = functions[name](**json.loads(sys.argv[2]))
     if COMM.rank == 0:
         print(json.dumps(result))

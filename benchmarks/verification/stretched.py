@@ -19,12 +19,15 @@ CASES = {
     "tilted, irregular duct": cases.irregular_duct,
     "round pipe": cases.round_pipe,
     "wall layers": cases.wall_layers,
+    "narrow channel with layers": cases.narrow_channel,
+    "wide channel with layers": cases.wide_channel,
+    "Brinkman layer": cases.brinkman_layer,
 }
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     for name, make in CASES.items():
-        for aspect in (1, 100) if arguments.quick else (1, 2, 3, 5, 10, 100, 500, 1000):
+        for aspect in (1, 100) if arguments.quick else (1, 2, 3, 4, 5, 7, 10, 100, 1000):
             problem, flux = make(aspect)
             for method in ("mcs", "hdg"):
                 for stabilise in ("auto", False):
@@ -43,7 +46,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 def draw(rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(column(rows, "case")))
-    figure = new_figure(2.3 * len(names), 5)
+    figure = new_figure(2.1 * len(names), 5)
     errors, iterations = figure.subplots(2, len(names), sharex=True, sharey="row", squeeze=False)
     for name, upper, lower in zip(names, errors, iterations, strict=True):
         for method in ("mcs", "hdg"):
@@ -58,7 +61,7 @@ def draw(rows: list[Row]) -> Figure:
                 upper.loglog(aspects, [abs(row["flux"] - 1) for row in line], style, **look)
                 lower.semilogx(aspects, column(line, "steps"), style, **look)
         upper.axhline(0.05, color="0.6", linewidth=0.8)
-        upper.set_title(name)
+        upper.set_title(name, fontsize="medium")
         lower.set_xlabel("aspect ratio")
     errors[0].set(ylabel="relative error of the flux", ylim=(5e-4, None))
     iterations[0].set(ylabel="iterations", ylim=(0, None))

@@ -154,6 +154,14 @@ class FacetDofs(ABC):
         """(c u, v), with c on each owned cell."""
         return None
 
+    def mean_penalty_operator(self, coefficients: np.ndarray) -> "Operator | None":
+        """The mean penalty, with w ν on each owned cell."""
+        return None
+
+    def slope_penalty_operator(self, coefficients: np.ndarray) -> "Operator | None":
+        """The slope penalty, with w ν/h on each owned facet."""
+        return None
+
     @abstractmethod
     def convection_operator(self, plain: "FormAction", transport: Transport) -> "Operator":
         """What acts like `plain`, the form of the convection."""

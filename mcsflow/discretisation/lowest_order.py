@@ -12,13 +12,16 @@ from mcsflow.discretisation import interpolation, jumps, p1
 from mcsflow.discretisation.dofs import CellFields, FacetDofs, Transport
 from mcsflow.discretisation.matrices import by_facet
 from mcsflow.discretisation.method import Method
+from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
+from mcsflow.discretisation.operators.slope_jumps import slope_operator
 from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
 from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
 from mcsflow.discretisation.shear_rate import EnergyRate
 from mcsflow.discretisation.spaces import FIELDS, filled
+from mcsflow.meshes.facets import frames
 from mcsflow.meshes.topology import Topology
 
 
@@ -53,6 +56,12 @@ class LowestOrder(FacetDofs):
 
     def mass_operator(self, coefficients: np.ndarray) -> MatrixFreeKernel:
         return MatrixFreeKernel(self.topology, ["mass"], coefficients)
+
+    def mean_penalty_operator(self, coefficients: np.ndarray) -> MatrixFreeKernel:
+        return MatrixFreeKernel(self.topology, ["mean_penalty"], coefficients)
+
+    def slope_penalty_operator(self, coefficients: np.ndarray) -> AssembledOperator:
+        return slope_operator(self, coefficients)
 
     def convection_operator(self, plain: FormAction, transport: Transport) -> Upwind:
         flow = transport.wind if transport.follows_flow else None
@@ -104,8 +113,7 @@ class LowestOrder(FacetDofs):
 
     def _frames(self) -> np.ndarray:
         """The transpose of `spaces.tangents` on each owned facet."""
-        q, r = np.linalg.qr(self._edges().transpose(0, 2, 1))
-        return q.transpose(0, 2, 1) * np.sign(np.einsum("fkk->fk", r))[..., None]
+        return frames(self._edges())
 
     def _add_velocity_load(self, entries: np.ndarray, f: np.ndarray, inner: np.ndarray) -> None:
         f[:, self.normal] += self.normal_unknowns(entries)

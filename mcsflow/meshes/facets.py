@@ -64,3 +64,9 @@ def components(links: np.ndarray, size: int) -> np.ndarray:
     """Return the connected component of each node of a graph, whose edges are `links`."""
     graph = coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
+
+
+def frames(edges: np.ndarray) -> np.ndarray:
+    """Return each facet's two edges from its first corner, made orthonormal in their order."""
+    q, r = np.linalg.qr(edges.transpose(0, 2, 1))
+    return q.transpose(0, 2, 1) * np.sign(np.einsum("fkk->fk", r))[..., None]

@@ -54,6 +54,20 @@ def test_the_kernels_and_their_transposes_are_those_of_firedrake():
             assert gap.norm() < 1e-12 * expected.norm()
 
 
+@pytest.mark.parallel([1, 3])
+def test_the_fast_penalties_are_those_of_their_forms():
+    mesh = distorted_cube()
+    mesh.coordinates.dat.data[:, 2] = mesh.coordinates.dat.data_ro[:, 2] ** 4 / 3
+    problem = mf.StokesProblem(
+        mesh, 1 + fd.SpatialCoordinate(mesh)[0], None, every_condition(mesh).boundaries
+    )
+    ways = [equations_of(problem, stabilised="auto", use_kernels=fast) for fast in (True, False)]
+    assert 0.05 < mesh.comm.allreduce(ways[0].problem.topology.stretched.sum()) / 162 < 0.95
+    x = noise(ways[0], 1).kinematic
+    kernels, forms = (way.linearise().block.only(Role.FRICTION) for way in ways)
+    assert distance(mesh.comm, kernels.product(x), forms.product(x)) < 1e-12
+
+
 def curved_cube():
     mesh = distorted_cube(2)
     x, y, z = position = fd.SpatialCoordinate(mesh)

@@ -1,7 +1,10 @@
 """Stretched cells: the right flow, in few steps, and the paper's methods on all other meshes."""
 
+from contextlib import nullcontext
+
 import cases
 import firedrake as fd
+import layered_pipe
 import numpy as np
 import pytest
 from samples import (
@@ -43,7 +46,7 @@ def every_condition(mesh):
 @both_methods
 @pytest.mark.parametrize(
     ("make", "aspect"),
-    [(cases.slit, 3), (cases.irregular_slit, 500), (cases.long_duct, 500), (cases.round_pipe, 30)],
+    [(cases.slit, 4), (cases.irregular_slit, 500), (cases.long_duct, 500), (cases.round_pipe, 30)],
 )
 def test_the_flow_rate_is_right_in_few_steps(method, make, aspect):
     problem, flux = make(aspect)
@@ -122,6 +125,53 @@ def test_the_penalties_do_not_lock_slivers():
     problem = mf.StokesProblem(mesh, 1, (-y, x, 0), {mf.UNTAGGED: mf.NoSlip()})
     plain, stabilised = (mf.solve(problem, solver="direct", stabilise=s) for s in (False, True))
     assert stabilised.dissipation == pytest.approx(plain.dissipation, rel=0.02)
+
+
+@pytest.mark.parallel([1, 2])
+def test_ordinary_wall_layers_need_no_penalties_and_give_poiseuilles_flow(tmp_path):
+    path = fd.COMM_WORLD.bcast(tmp_path) / "pipe.msh"
+    if fd.COMM_WORLD.rank == 0:
+        layered_pipe.write_mesh(path, 0.16, 4)
+    with pytest.warns(UserWarning, match="prisms") if fd.COMM_WORLD.rank == 0 else nullcontext():
+        mesh = mf.load_mesh(path)
+    gradient = 8 / np.pi / layered_pipe.RADIUS**4
+    ends = {"inlet": mf.Pressure(gradient * layered_pipe.LENGTH), "outlet": mf.Pressure(0)}
+    flow = mf.solve(mf.StokesProblem(mesh, boundaries={**ends, "wall": mf.NoSlip()}))
+    assert mesh.comm.allreduce(Topology(mesh).stretches.max(), max) > 5
+    assert not flow.report.stabilised and not flow.report.configuration["block.augmented"]
+    assert flow.flux("outlet") == pytest.approx(1, rel=0.015) and flow.report.iterations <= 35
+
+
+@pytest.mark.parametrize("aspect", [4, 6, 10])
+@pytest.mark.parametrize("make", [cases.narrow_channel, cases.wide_channel, cases.brinkman_layer])
+def test_the_flow_rate_is_right_between_a_thin_gap_and_a_wall_layer(make, aspect):
+    problem, flux = make(aspect)
+    flow = mf.solve(problem)
+    assert flow.flux(2) == pytest.approx(flux, rel=0.01) and flow.report.iterations <= 40
+
+
+def test_a_small_bottleneck_of_moderately_stretched_cells_is_found():
+    """A gap of 4 cells and of the length 3 chokes a long channel of regular cells."""
+    mesh = fd.BoxMesh(150, 3, 4, 150, 3, 4)
+    x = mesh.coordinates.dat.data
+    x[:, 2] *= np.interp(x[:, 0], [70, 74, 77, 81], [1, 1 / 6, 1 / 6, 1])
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    problem = mf.StokesProblem(mesh, boundaries=sides)
+    auto, always, never = (mf.solve(problem, stabilise=s).flux(2) for s in ("auto", True, False))
+    assert Topology(mesh).stretched.mean() < 0.05
+    assert auto == pytest.approx(always, rel=0.01) and never > 1.1 * always
+
+
+def test_a_thin_channel_that_only_the_drag_forms_is_right():
+    """Far from any wall, a free layer of the width 1 lies in a medium that lets nothing through."""
+    mesh = fd.BoxMesh(6, 6, 14, 6, 6, 14)
+    z = mesh.coordinates.dat.data[:, 2]
+    z[:] = np.interp(z, [0, 4, 10, 14], [0, 4, 5, 9])
+    drag = fd.conditional(abs(fd.SpatialCoordinate(mesh)[2] - 4.5) < 0.5, 0, 1e4)
+    sides = {1: mf.Pressure(6), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    problem = mf.StokesProblem(mesh, boundaries=sides, drag=drag)
+    auto, always, never = (mf.solve(problem, stabilise=s).flux(2) for s in ("auto", True, False))
+    assert abs(auto - always) < 0.3 * abs(never - always)
 
 
 def test_a_few_thin_layers_make_a_mesh_stretched():

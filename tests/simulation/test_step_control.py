@@ -35,7 +35,7 @@ def test_the_error_follows_the_tolerance_in_fewer_steps_than_equal_ones_need():
     (_, coarse), (times, fine) = (run_plug(0.1, tolerance) for tolerance in (3e-3, 3e-4))
     assert fine < 0.4 * coarse and fine < 5e-3
     assert 2 * fine < run_plug(1 / len(times), None)[1]
-    assert np.diff(times).max() == pytest.approx(0.1)
+    assert np.diff(times)[-1] > 10 * np.diff(times)[np.searchsorted(times, 0.35)]
     assert all(np.isclose(times, moment, rtol=1e-14).any() for moment in np.arange(1, 11) / 10)
 
 

@@ -1,5 +1,8 @@
 """The two penalties for stretched cells. `discretisation/penalties.py` says why they are needed."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,6 +12,8 @@ from ufl import avg, dot, jump
 from ufl.core.expr import Expr
 
 from mcsflow.discretisation import penalties
+from mcsflow.discretisation.operators.assembled import require_overlap
+from mcsflow.discretisation.operators.base import Operator
 from mcsflow.physics.term import Term, TermData
 
 
@@ -41,6 +46,13 @@ class SlopePenalty(Term):
         given = weight * nu * dot(model.given_velocity, v)
         return form - given * fd.ds(degree=model.quadrature_degree)
 
+    def operator(self) -> Operator:
+        facets = self.dofs.facets
+        require_overlap(self.dofs.topology, self.name)  # as its derivative through a law does
+        coefficients = self._weights() * facets.cell_counts / facets.sums(1 / self.data.nu.means)
+        fast = self.data.options.use_kernels and self.dofs.slope_penalty_operator(coefficients)
+        return fast or super().operator()
+
     def _weights(self) -> np.ndarray:
         """w/h on each owned facet. Slivers are left alone, as the penalty would lock them.
 
@@ -49,7 +61,7 @@ class SlopePenalty(Term):
         """
         topology = self.dofs.topology
         facets = topology.facets
-        w = facets.extremes(self.data.options.penalty_weights, MPI.MAX)
+        w = facets.extremes(_weights_of(self.data), MPI.MAX)
         weights = (
             w * topology.all_areas / 3 * facets.sums(1 / topology.volumes) / facets.cell_counts
         )
@@ -67,6 +79,7 @@ class MeanPenalty(Term):
     name = penalties.NAME
     is_linear = True
     scales_with_viscosity = True
+    load_form = None
 
     @classmethod
     def applies(cls, data: TermData) -> bool:
@@ -77,5 +90,20 @@ class MeanPenalty(Term):
         return self.spaces.kinematic
 
     def residual(self, u: Expr, v: Expr) -> fd.slate.TensorBase:
-        data = self.data
-        return penalties.mean_penalty(self.spaces, data.options.penalty_weights, data.nu.mean)
+        return penalties.mean_penalty(self.spaces, _weights_of(self.data), self.data.nu.mean)
+
+    def boundary_work(self, state: Sequence[Expr], motion: Sequence[Expr]) -> list[ufl.Integral]:
+        return []
+
+    def operator(self) -> Operator:
+        coefficients = _weights_of(self.data).max(axis=1) * self.data.nu.means
+        fast = self.data.options.use_kernels and self.dofs.mean_penalty_operator(coefficients)
+        return fast or super().operator()
+
+    def ingredients(self) -> Iterator[Any]:
+        yield self.data.nu.means
+
+
+def _weights_of(data: TermData) -> np.ndarray:
+    assert data.options.penalty_weights is not None
+    return data.options.penalty_weights
