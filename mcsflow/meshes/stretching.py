@@ -26,7 +26,7 @@ MODERATE = 4.2
 MOST_IN_WALL_LAYER = 8.0
 """Up to this stretch they are right in the wall layer of a wide channel."""
 
-WALL_LAYER_DEPTH = 2.0
+WALL_LAYER_DEPTH = 1.0
 """A cell is in a wall layer if it is within so many of its own lengths of the boundary."""
 
 MOST_CONFINEMENT = 0.15

@@ -124,11 +124,15 @@ class Topology:
             return np.zeros(len(shared), bool)
         ends = np.bincount(self.facet_vertices[self.exterior].ravel(), minlength=vertices.total)
         gradients = barycentric_gradients(self.points[self.corners])
-        return stretching.is_stretched(
-            np.minimum(self.stretches.max(axis=1), shared),
+        stretches = self.stretches.max(axis=1)
+        inside = stretching.is_stretched(
+            np.minimum(stretches, shared),
             1 / np.linalg.norm(gradients, axis=2).max(axis=1),
             channel(vertices, gradients, self.volumes, vertices.summed(ends) > 0),
         )
+        # At the rim of a region the stretch is underrated, since the stars there are mixed.
+        touches = vertices.with_halo(vertices.sums(inside))[vertices.of_cells].any(axis=1)
+        return touches & (stretches > stretching.REGULAR)
 
     @cached_property
     def is_stretched(self) -> bool:
