@@ -4,8 +4,10 @@ The exact velocity and the exact shear stress are continuous, also where the vis
 
     η_F² = a ν/h ‖[u_t]‖²_F + b h/ν ‖[ν ε(u) n]_t‖²_F
 
-measures the error round an interior facet F. There h is the mean height of its two cells, and ν
-the harmonic mean of theirs. On the boundary the jump is Π⁰(u − û)_t, and there is no second term.
+measures the error round an interior facet F. There h is the mean height of its two cells. The
+softer cell takes up a jump of the velocity, and the stiffer one a jump of the stress. So ν is the
+harmonic mean of theirs in the first term, and the arithmetic mean in the second.
+On the boundary the jump is Π⁰(u − û)_t, and there is no second term.
 
 Upwinding dissipates the power ½ ρ |u·n| ‖[u_t]‖²_F on an interior facet, and an exact flow loses
 none that way. The estimate takes c times that, with the root mean square of u·n on the facet.
@@ -142,8 +144,9 @@ def _weighted(
     """η_F², from the squared norms of the two jumps."""
     facets = topology.facets
     height = 3 * facets.sums(topology.volumes) / facets.cell_counts / topology.all_areas
-    stiffness = facets.cell_counts / facets.sums(1 / nu) / height
+    harmonic = facets.cell_counts / facets.sums(1 / nu)
+    arithmetic = facets.sums(nu) / facets.cell_counts
     return (
-        VELOCITY_JUMP_WEIGHT[order] * stiffness * of_velocity
-        + TRACTION_JUMP_WEIGHT[order] * of_traction / stiffness
+        VELOCITY_JUMP_WEIGHT[order] * harmonic / height * of_velocity
+        + TRACTION_JUMP_WEIGHT[order] * height / arithmetic * of_traction
     )

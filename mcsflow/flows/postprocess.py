@@ -35,7 +35,10 @@ def flow_of(solution: Solution, solver: str, time: float | None = None) -> Flow:
     flow = _flow(solution, solver, time or 0.0)
     if solution.reason is None:
         return flow
-    more = "Allow more iterations (snes_max_it) if the residual is still falling"
+    more = (
+        "Allow more iterations (snes_max_it) if the residual is still falling, a larger rtol if it "
+        "has levelled off far below 1"
+    )
     lead = "The steady solve did not converge"
     cure = f"{more}, or start from the flow of an easier problem (initial=)."
     if time is not None:

@@ -4,15 +4,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.checks import FLATNESS
-from mcsflow.meshes.facets import OPPOSITE
+from mcsflow.meshes.facets import OPPOSITE, components
 from mcsflow.meshes.topology import Topology
 
 
@@ -97,17 +95,11 @@ def _count_pieces(topology: Topology) -> int:
     """Find each rank's pieces, and join those that meet in a shared facet."""
     facets = topology.facets
     comm = topology.comm
-    _, piece = _components(facets.of_cells[:, 1:], facets.of_cells[:, :1], facets.total)
+    piece = components(facets.of_cells[:, [0, 1, 0, 2, 0, 3]].reshape(-1, 2), facets.total)
     used = np.unique(piece[facets.of_cells[:, 0]])
     counts = comm.allgather(len(used))
     piece = sum(counts[: comm.rank]) + np.searchsorted(used, piece)
     shared = facets.of_cells[facets.of_cells >= facets.owned]
     theirs = facets.with_halo(piece[: facets.owned])[shared]
     links = np.hstack(comm.allgather(np.unique([piece[shared], theirs], axis=1)))
-    return _components(links[0], links[1], sum(counts))[0]
-
-
-def _components(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    links = tuple(ends.ravel() for ends in np.broadcast_arrays(first, second))
-    graph = scipy.sparse.coo_array((np.ones(len(links[0])), links), shape=(size, size))
-    return connected_components(graph, directed=False)
+    return int(components(links.T, sum(counts)).max()) + 1

@@ -14,10 +14,9 @@ from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.discretisation.speeds import greatest_speed
 from mcsflow.preconditioners.base import view_nested
-from mcsflow.solvers.krylov import LEAST_RESIDUAL, failure_reason
+from mcsflow.solvers.krylov import failure_reason
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.norm import Iterate, ResidualNorm
 from mcsflow.solvers.outlet_coupling import view_configuration
@@ -147,19 +146,8 @@ class Newton(Context):
         }
 
     def _aim_at(self, iterate: Iterate) -> None:
-        goal = max(self.least_goal, self.goal(iterate), self._round_off(iterate))
+        goal = max(self.least_goal, self.goal(iterate), self.norm.round_off_of_law(iterate))
         self.snes.setTolerances(atol=goal)
-
-    def _round_off(self, iterate: Iterate) -> float:
-        """The least residual that double precision can show under a law, ε |diag(A) x|.
-
-        The norm's scales are those of the start, but a plug's viscosity grows far beyond that.
-        """
-        if iterate.linearisation.law is None:
-            return 0.0
-        diagonal = iterate.linearisation.block.only(Role.VISCOUS).diagonal()
-        state = iterate.state
-        return LEAST_RESIDUAL * self.norm(state.like(kinematic=diagonal * state.kinematic))
 
     def _at(self, x: PETSc.Vec) -> Iterate:
         if self.comm.allreduce(not np.array_equal(x.array_r, self.seen)):

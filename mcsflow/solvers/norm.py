@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import as_vector, divided
+from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.linearisation import Linearisation, Residual
 from mcsflow.physics.state import State
+from mcsflow.solvers.krylov import LEAST_RESIDUAL
 from mcsflow.solvers.projection import LerayProjection
 from mcsflow.solvers.set_up import SetUp
 
@@ -81,6 +83,17 @@ class ResidualNorm:
         squares = [np.vdot(part, part) for part in [f * scale for f in forces] + others]
         sizes = np.sqrt(self.comm.allreduce(np.array(squares)))
         return float(sizes[: len(forces)].max()), float(RELIABLE_RESIDUAL * sizes.max())
+
+    def round_off_of_law(self, iterate: Iterate) -> float:
+        """The least residual that double precision can show under a law, ε |diag(A) x|.
+
+        The norm's scales are those of the start, but a plug's viscosity grows far beyond that.
+        """
+        if iterate.linearisation.law is None:
+            return 0.0
+        diagonal = iterate.linearisation.block.only(Role.VISCOUS).diagonal()
+        state = iterate.state
+        return LEAST_RESIDUAL * self(state.like(kinematic=diagonal * state.kinematic))
 
     def goal(self, iterate: Iterate, rtol: float) -> float:
         """`rtol` times the forces, or what round-off allows."""

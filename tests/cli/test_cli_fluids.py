@@ -52,6 +52,18 @@ def test_a_steady_flow_with_a_law_and_an_outlet_is_that_of_python(run, tmp_path)
     assert (tmp_path / "wall.png").exists()
 
 
+def test_with_a_tolerance_the_series_has_the_times_of_output_also_after_resuming(run):
+    line = BEAT.replace("--rtol 1e-10", "--method hdg --tolerance 1e-2 --write-every 2")
+    assert run(f"{line} --until 0.6")[0] == 0
+    assert run(f"{line} --until 1.25 --resume run.h5")[0] == 0
+    assert times("run.pvd") == [0.5, 0.6, 1.0, 1.25]
+    moments = column("time")
+    assert len(moments) > 10 and 0.75 in moments
+    rates = [1.5 * (1 - abs(2 * (moment % 1) - 1)) for moment in moments]
+    assert column("flux of 2") == approx(rates, abs=1e-9)
+    assert "needs --dt" in run("solve box.msh --no-slip 1,2,7,untagged --tolerance 0.1")[2]
+
+
 def test_a_backflow_of_one_makes_the_inlets_pressure_the_total_pressure(run):
     """A plug flow of the speed 1 has 12 − density / 2 = drag × length."""
     line = "solve box.msh --pressure 1=12 2=0 --slip 7,untagged --drag 5 --density 4 --backflow"

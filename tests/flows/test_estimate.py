@@ -26,6 +26,19 @@ def test_the_estimate_is_near_the_true_error(method, make, size):
     assert 1 / 2 < flow.error_estimate / cases.energy_error(flow, velocity) < 2
 
 
+@pytest.mark.parametrize("contrast", [1e-6, 1e6])
+def test_a_contrast_neither_spoils_the_estimate_nor_raises_a_false_alarm(contrast):
+    """The middle half of a channel has another viscosity."""
+    mesh, ratio = fd.UnitCubeMesh(4, 4, 8), fd.Constant(contrast)
+    s = abs(fd.SpatialCoordinate(mesh)[2] - 0.5)
+    speed = fd.conditional(s < 0.25, 3 / 16 + (1 / 16 - s * s) / ratio, 1 / 4 - s * s) / 2
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    flow = mf.solve(mf.StokesProblem(mesh, fd.conditional(s < 0.25, ratio, 1), None, sides))
+    error = cases.energy_error(flow, fd.as_vector([speed, 0, 0]))
+    assert flow.error_estimate == pytest.approx(error, rel=0.3)
+    assert mf.solve(cases.inclusions(8, contrast)).error_estimate < 0.6
+
+
 @pytest.mark.parallel(2)
 def test_the_indicator_is_that_of_the_form():
     mesh = distorted_cube()
@@ -34,7 +47,7 @@ def test_the_indicator_is_that_of_the_form():
     T, h = mf.parts.Spaces(mesh).tangents, 3 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
     q, mean_nu = fd.TestFunction(flow.pressure.function_space()), 1 / fd.avg(1 / nu)
     shear = 2 * fd.avg(T.T * (nu * fd.sym(fd.grad(u)) * n))
-    inside = mean_nu / fd.avg(h) * fd.jump(u) ** 2 / 4 + fd.avg(h) / mean_nu * shear**2 / 6
+    inside = mean_nu / fd.avg(h) * fd.jump(u) ** 2 / 4 + fd.avg(h) / fd.avg(nu) * shear**2 / 6
     outside = nu / h * (T.T * u - flow._facet_velocity) ** 2 / 4
     squares = fd.assemble(inside * fd.avg(q) * fd.dS(degree=2) + outside * q * fd.ds(degree=1))
     expected = np.sqrt(squares.dat.data_ro / flow.dissipation)

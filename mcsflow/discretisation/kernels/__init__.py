@@ -50,7 +50,11 @@ def library(
 def _common_macros() -> dict[str, str]:
     bdm, rt = normal_traces()
     points = rule(3, 3)[0]  # whose weights are equal
-    tables = {"BDM_TRACE": bdm, "BDM_DOFS": np.linalg.inv(bdm), "RT_TRACE": rt}
+    tables: dict[str, np.ndarray | float] = {
+        "BDM_TRACE": bdm,
+        "BDM_DOFS": np.linalg.inv(bdm),
+        "RT_TRACE": rt,
+    }
     tables |= {"POINTS": len(points), "FACET_POINTS": points}
     return {name: _braces(value) for name, value in tables.items()}
 

@@ -151,7 +151,8 @@ class ABlock(Context):
 
     def diagonal(self) -> np.ndarray:
         """The diagonal before scaling, on the owned facets."""
-        return sum(self._of_each("diagonal", lambda operator: operator.diagonal()))
+        first, *others = self._of_each("diagonal", lambda operator: operator.diagonal())
+        return sum(others, first)
 
     def _of_each(self, key: object, compute: Callable[[Operator], Any]) -> Iterator[Any]:
         """Something of each preconditioning operator. What is kept comes as a copy."""

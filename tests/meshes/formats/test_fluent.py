@@ -125,12 +125,15 @@ def test_a_wall_that_divides_the_fluid_is_named(tmp_path):
 
 
 @pytest.mark.parallel([1, 2])
-def test_the_fluid_goes_round_a_thin_wall(tmp_path):
+@pytest.mark.parametrize(("method", "order"), [("mcs", 1), ("hdg", 2)])
+def test_the_fluid_goes_round_a_thin_wall(tmp_path, method, order):
     (tmp_path / "box.msh").write_bytes(with_baffle(CUT[:1]))
     with pytest.warns(UserWarning, match="baffle"):
         mesh = mf.load_mesh(tmp_path / "box.msh")
     sides = {"inlet": mf.Inflow(1.5), "outlet": mf.Pressure(0), ("rest", "baffle"): mf.NoSlip()}
-    flow = mf.solve(mf.StokesProblem(mesh, boundaries=sides))
+    flow = mf.solve(mf.StokesProblem(mesh, boundaries=sides), method, order=order)
     assert flow.area("baffle") == approx(3)
     on_the_wall, in_the_gap = flow.at([(0.5, 1 / 3, 2), (0.5, 2 / 3, 1)])[:, 0]
-    assert (on_the_wall, in_the_gap) == approx((0, 1), abs=1e-7)  # The gap has the area 1.5.
+    assert on_the_wall == approx(0, abs=1e-7)
+    # The gap is one facet of the area 1.5. Only a linear flow has its mean at that facet's centre.
+    assert in_the_gap == (approx(1, abs=1e-7) if order == 1 else approx(1.6, abs=0.6))
