@@ -10,7 +10,9 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "common.errors": ("ConvergenceError", "InputError"),
-    "meshes.load": ("load_mesh", "mesh_geometry"),
+    "meshes.load": ("load_mesh",),
+    "meshing.geometry": ("mesh_geometry",),
+    "meshing.regions": ("Ball", "Box"),
     "meshes.info": ("mesh_info",),
     "meshes.tags": ("UNTAGGED",),
     "problems.conditions": (

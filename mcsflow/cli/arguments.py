@@ -5,11 +5,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mcsflow import __version__
-from mcsflow.cli import solve_arguments, values
+from mcsflow.cli import mesh_arguments, solve_arguments, values
 
 _PETSC = """\
 Words with one dash are PETSc's options, such as -ksp_monitor, -ksp_max_it 900
 or -log_view. Put them last. To run in parallel: mpiexec -n 4 mcsflow ..."""
+
+_MESH = """\
+examples:
+  mcsflow mesh vessel.vtp --size 1 --layers 4 --extend 3 -o vessel.msh
+  mcsflow mesh part.step --size 2 --refine 3=0.5 ball:0,0,10,4=0.5 -o part.msh"""
 
 _SOLVE = f"""\
 examples:
@@ -35,7 +40,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser.add_argument("--version", action="version", version=f"mcsflow {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, add_arguments, purpose, epilog in (
-        ("mesh", _add_mesh, "Fill a CAD or STL geometry with tetrahedra, by Gmsh.", None),
+        ("mesh", mesh_arguments.add, "Fill a CAD part or a surface with tetrahedra.", _MESH),
         ("info", _add_info, "List a mesh's size, quality, boundaries and volumes.", None),
         ("solve", _add_solve, "Compute a flow, and print each boundary's flux and force.", _SOLVE),
         ("paper", _add_paper, "Compute the paper's error tables and convergence plot.", _PETSC),
@@ -101,28 +106,6 @@ def _add_outputs(parser: ArgumentParser, kinds: str) -> None:
 def _add_info(parser: ArgumentParser) -> None:
     _add_source(parser)
     _add_outputs(parser, "a .png, .pdf or .svg picture of the boundaries, coloured and labelled")
-
-
-def _add_mesh(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "geometry", metavar="GEOMETRY", help="a STEP, IGES, BREP or STL file of the fluid's space"
-    )
-    parser.add_argument(
-        "--size",
-        type=values.number,
-        required=True,
-        help="the length of the cells' edges; they are shorter on curved faces",
-    )
-    parser.add_argument(
-        "--split",
-        type=values.number,
-        metavar="ANGLE",
-        help="the faces of an STL file meet at creases over this many degrees (default: 40)",
-    )
-    parser.add_argument(
-        "--curved", action="store_true", help="make second-order cells, which follow curved faces"
-    )
-    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the .msh file")
 
 
 def _add_solve(parser: ArgumentParser) -> None:

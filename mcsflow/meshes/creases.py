@@ -51,17 +51,18 @@ def neighbours(triangles: np.ndarray) -> np.ndarray:
 
 
 def patches(triangles: np.ndarray, corners: np.ndarray, angle: float) -> np.ndarray:
-    """Return each triangle's patch. Patches meet where the normal turns by over `angle`°.
-
-    They count from 0 by rising area, and equal ones by the x, y and z of their centres. So their
-    order depends on the surface alone.
-    """
-    vectors = area_vectors(corners)
-    areas = np.linalg.norm(vectors, axis=1)
+    """Return each triangle's patch. Patches meet where the normal turns by over `angle`°."""
     links = neighbours(triangles) // 3
-    smooth = turns(vectors, links) <= np.radians(angle) + ANGLE_TOLERANCE
-    patch = components(links[smooth], len(triangles))
+    smooth = turns(area_vectors(corners), links) <= np.radians(angle) + ANGLE_TOLERANCE
+    return numbered(components(links[smooth], len(triangles)), corners)
 
+
+def numbered(patch: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Renumber the patches of triangles so that their order depends on the surface alone.
+
+    They count from 0 by rising area, and equal ones by the x, y and z of their centres.
+    """
+    areas = np.linalg.norm(area_vectors(corners), axis=1)
     sizes = np.bincount(patch, areas)
     centres = [np.bincount(patch, areas * x) / sizes for x in corners.mean(axis=1).T]
     extent = np.ptp(corners, axis=(0, 1)).max()

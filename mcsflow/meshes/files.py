@@ -29,7 +29,8 @@ ENDINGS = {
 }
 """The file endings of each reader in `formats`. Some bring large libraries, so they load late."""
 
-GEOMETRIES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
+SURFACES = (".stl", ".vtp", ".ply", ".obj")
+GEOMETRIES = (".step", ".stp", ".iges", ".igs", ".brep", *SURFACES)
 
 
 def ending(path: Path) -> str:

@@ -1,9 +1,7 @@
-"""Loading a user's mesh file, or meshing a geometry."""
+"""Loading a user's mesh file."""
 
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from firedrake import COMM_WORLD, MeshGeometry
 from mpi4py import MPI
@@ -12,7 +10,6 @@ from mcsflow.common.files import FilePath
 from mcsflow.common.parallel import on_root
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
-from mcsflow.meshes.geometry import CREASE, write_mesh
 from mcsflow.meshes.read import read_mesh
 
 
@@ -47,7 +44,7 @@ def load_mesh(
     Raises:
         InputError: if the file cannot be read, or holds no sound mesh.
     """
-    return _built(
+    return read_and_build(
         comm,
         lambda: read_mesh(
             path,
@@ -61,36 +58,8 @@ def load_mesh(
     )
 
 
-def mesh_geometry(
-    path: FilePath,
-    size: float,
-    *,
-    scale: float = 1.0,
-    split: float = CREASE,
-    curved: bool = False,
-    comm: MPI.Comm = COMM_WORLD,
-) -> MeshGeometry:
-    """Fill a geometry with tetrahedra, with a tag for each face. Collective; needs Gmsh.
-
-    Args:
-        path: a STEP, IGES, BREP or STL file of the space that the fluid fills.
-        size: the length of the cells' edges, before scaling. They are shorter on curved faces.
-        scale: the factor on all coordinates.
-        split: an STL file has no faces, and is cut at creases over this angle, in degrees.
-        curved: whether the cells follow curved faces, for order 2.
-        comm: the ranks that share the mesh.
-    """
-
-    def meshed() -> tuple[MeshData, list[str]]:
-        with tempfile.TemporaryDirectory() as folder:
-            target = Path(folder, "mesh.msh")
-            write_mesh(path, size, split, target, curved)
-            return read_mesh(target, scale, curved=curved)
-
-    return _built(comm, meshed)
-
-
-def _built(comm: MPI.Comm, read: Callable[[], tuple[MeshData, list[str]]]) -> MeshGeometry:
+def read_and_build(comm: MPI.Comm, read: Callable[[], tuple[MeshData, list[str]]]) -> MeshGeometry:
+    """Call `read` on rank 0, pass its warnings to all ranks, and distribute its mesh."""
     data, messages = on_root(comm, read) or (None, [])
     for message in comm.bcast(messages):
         warnings.warn(message, stacklevel=3)

@@ -42,7 +42,7 @@ def read_mesh(
     """Read the mesh that `load_mesh` describes, and return it with the warnings for the user."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_mesh needs the path of a file, not a {type(path).__name__}.")
-    check_positive("scale", scale, "For a mesh in millimetres and a flow in metres, use 1e-3.")
+    check_scale(scale)
     if split is not None:
         check_angle(split)
     check_flag("periodic", periodic)
@@ -82,6 +82,10 @@ def check_positive(name: str, value: object, advice: str, below: float = math.in
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}: give True or False.")
+
+
+def check_scale(scale: object) -> None:
+    check_positive("scale", scale, "For a mesh in millimetres and a flow in metres, use 1e-3.")
 
 
 def check_angle(split: object) -> None:

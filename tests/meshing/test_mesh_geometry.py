@@ -9,7 +9,8 @@ from pytest import approx
 
 import mcsflow as mf
 from mcsflow.common.parallel import on_root
-from mcsflow.meshes.geometry import write_mesh
+from mcsflow.meshing.geometry import write_mesh
+from mcsflow.meshing.request import Request
 
 
 def write_shape(path, build):
@@ -21,8 +22,8 @@ def write_shape(path, build):
     return path
 
 
-def meshed(path, size):
-    write_mesh(path, size, 40, path.with_suffix(".msh"))
+def meshed(path, size, **options):
+    write_mesh(path, Request(size, **options), path.with_suffix(".msh"))
     return samples.read_quietly(path.with_suffix(".msh"))
 
 

@@ -1,0 +1,143 @@
+"""New triangles of the wanted size on a surface: Mmg makes them, and the fit places them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcsflow.common.errors import InputError
+from mcsflow.meshes.facets import among, components
+from mcsflow.meshing.features import smooth_pairs
+from mcsflow.meshing.fitting import Samples, sampled
+from mcsflow.meshing.sizes import GROWTH, Sizes
+from mcsflow.meshing.triangulation import Triangulation, dots, sums, unit
+
+PASSES = 3
+"""Mmg knows the size only at the vertices that it is given, and is held back by roughness. So it
+starts again from its own result, smoothed."""
+
+EDGES_ALONG = 32
+"""Edges longer than the surface's extent over this, and than the size, are halved first. Mmg would
+take a long, flat triangle beside a fillet for part of the curve."""
+
+TANGENT = 0.015
+"""Two faces count as tangent where the eigenvalues of Σ n nᵀ have a smaller ratio: within 14°."""
+
+LEAST_AREA = 0.5
+"""Smoothing may shrink a triangle to this share of its area, as seen along its normal."""
+
+MOST_LIFT = 0.1
+"""A vertex is lifted by at most this share of its edges, which is right for 5 cells a circle."""
+
+
+def subdivided(surface: Triangulation, size: float) -> tuple[Triangulation, np.ndarray]:
+    """Halve long edges, without changing the shape. Also return each triangle's parent."""
+    longest = max(size, surface.extent / EDGES_ALONG)
+    parents = np.arange(len(surface.triangles))
+    while (sides := np.flatnonzero(surface.lengths.ravel() > longest)).size:
+        surface, own = surface.split(sides, np.full(len(sides), 0.5))
+        parents = parents[own]
+    return surface, parents
+
+
+def triangle_sizes(surface: Triangulation, sizes: Sizes) -> np.ndarray:
+    """Return the least size that is wanted at the corners and the centre of each triangle."""
+    at_corners = sizes.at(surface.points)[surface.triangles].min(axis=1)
+    return np.min([at_corners, sizes.at(surface.centres), sizes.on(surface.faces)], axis=0)
+
+
+def remeshed(original: Triangulation, sizes: Sizes, curved: bool) -> Triangulation:
+    """Return well-shaped triangles on the smoothed surface, with the same faces and creases."""
+    samples = sampled(original, triangle_sizes(original, sizes))
+    surface = original
+    for number in range(1, PASSES + 1):
+        surface = _by_mmg(surface, sizes)
+        surface = _projected(surface, samples, lifts=number == PASSES and not curved)
+    return _with_bulges(surface, samples) if curved else surface
+
+
+def _by_mmg(surface: Triangulation, sizes: Sizes) -> Triangulation:
+    try:
+        from mmgpy import MmgMeshS
+    except ImportError as error:
+        raise InputError(
+            f"A surface needs Mmg ({error}). Install it with `pip install mmgpy`."
+        ) from None
+    wanted = sizes.at(surface.points)
+    np.minimum.at(wanted, surface.triangles, sizes.on(surface.faces)[:, None])
+    mesh = MmgMeshS()
+    mesh.set_mesh_size(len(surface.points), len(surface.triangles), len(surface.creases))
+    mesh.set_vertices(surface.points)
+    mesh.set_triangles(surface.triangles.astype(np.int32), surface.faces)
+    if count := len(surface.creases):
+        mesh.set_edges(surface.creases.astype(np.int32), np.ones(count, np.int64))
+        mesh.set_ridge_edges(np.arange(count, dtype=np.int32))
+    mesh["metric"] = wanted[:, None]
+    # The sizes hold the curvature already, so Mmg's own tolerance on the distance is wide.
+    mesh.remesh(
+        hmin=wanted.min() / 2,
+        hmax=sizes.largest,
+        hausd=sizes.largest / 2,
+        hgrad=1 + GROWTH,
+        angle=0,
+        verbose=-1,
+    )
+    triangles, faces = mesh.get_triangles_with_refs()
+    edges, marks = mesh.get_edges_with_refs()
+    creases = edges[marks == 1].astype(np.int64)
+    return Triangulation(mesh.get_vertices(), triangles.astype(np.int64), faces, creases).compact()
+
+
+def _projected(surface: Triangulation, samples: Samples, lifts: bool) -> Triangulation:
+    """Move the vertices onto the smooth surface.
+
+    Straight triangles between such vertices would cut off volume: on average they pass
+    κ l² / 8 within a surface of the mean curvature κ, if their sides have the length l. With
+    `lifts`, the vertices lie that far outside.
+    """
+    # The triangles round a vertex form one fan on each side of its creases. Each fan gets a fit.
+    pairs = smooth_pairs(surface)
+    following = pairs - pairs % 3 + (pairs + 1) % 3
+    links = np.vstack([np.c_[pairs[:, 0], following[:, 1]], np.c_[pairs[:, 1], following[:, 0]]])
+    fan = components(links, surface.triangles.size)
+    first = np.unique(fan, return_index=True)[1]
+    vertices = surface.triangles.ravel()[first]
+    normals = unit(sums(fan, np.repeat(surface.vectors, 3, axis=0), len(first)))
+    squares = np.bincount(fan, np.repeat((surface.lengths**2).mean(axis=1), 3)) / np.bincount(fan)
+    lengths = np.sqrt(squares)
+
+    points = surface.points[vertices]
+    fits = samples.fit(points, normals, surface.faces[first // 3], lengths)
+    heights = dots(fits.points - points, fits.normals)
+    if lifts:
+        heights += lengths * (fits.curvatures.mean(axis=1) * lengths / 8).clip(-MOST_LIFT, MOST_LIFT)
+    return _moved(surface, _steps(vertices, fits.normals, heights))
+
+
+def _moved(surface: Triangulation, steps: np.ndarray) -> Triangulation:
+    """Move the vertices by `steps`, except those of the triangles that this would crush or flip."""
+    while True:
+        moved = replace(surface, points=surface.points + steps)
+        crushed = surface.triangles[dots(moved.vectors, surface.normals) < LEAST_AREA * surface.areas]
+        if not steps[crushed].any():
+            return moved
+        steps[crushed] = 0
+
+
+def _with_bulges(surface: Triangulation, samples: Samples) -> Triangulation:
+    """Find the step from the middle of each side to the smooth surface."""
+    is_sharp = among(surface.sides, surface.creases)
+    own = np.repeat(surface.vectors, 3, axis=0)
+    shared = sums(surface.edges, own, surface.edges.max() + 1)[surface.edges]
+    normals = unit(np.where(is_sharp[:, None], own, shared))
+    middles = surface.points[surface.sides].mean(axis=1)
+    fits = samples.fit(middles, normals, np.repeat(surface.faces, 3), surface.lengths.ravel())
+    steps = _steps(surface.edges, fits.normals, dots(fits.points - middles, fits.normals))
+    return replace(surface, bulges=steps[surface.edges].reshape(-1, 3, 3))
+
+
+def _steps(owners: np.ndarray, normals: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Return for each owner the shortest step d that best meets n · d = height in all its rows."""
+    count = owners.max() + 1
+    matrices = sums(owners, normals[:, :, None] * normals[:, None], count)
+    loads = sums(owners, heights[:, None] * normals, count)
+    return np.einsum("pde,pe->pd", np.linalg.pinv(matrices, TANGENT, hermitian=True), loads)

@@ -1,0 +1,111 @@
+"""From a file of triangles to the closed, remeshed boundary of the fluid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcsflow.common.errors import InputError
+from mcsflow.meshes.checks import locate
+from mcsflow.meshes.files import leading
+from mcsflow.meshes.read import MANY_PATCHES
+from mcsflow.meshing import openings
+from mcsflow.meshing.cutting import cut_off
+from mcsflow.meshing.features import facet_radii, smooth_patches, with_creases
+from mcsflow.meshing.filling import Boundary
+from mcsflow.meshing.intersections import crossings
+from mcsflow.meshing.job import Job
+from mcsflow.meshing.regions import Box
+from mcsflow.meshing.remeshing import remeshed, subdivided, triangle_sizes
+from mcsflow.meshing.repair import REPAIR, oriented, welded
+from mcsflow.meshing.sizes import FINEST, Sizes, count_cells, count_triangles, given_sizes, probed
+from mcsflow.meshing.surface_files import read_surface
+from mcsflow.meshing.triangulation import Triangulation, place
+
+SECONDS_PER_BYTE = 5e-6
+SECONDS_PER_TRIANGLE = 3e-3
+"""The time allowed for reading and for remeshing. Each is over ten times what they take."""
+
+VOLUME_TOLERANCE = 0.05
+"""A mesh whose volume is further from the surface's has lost or gained a part."""
+
+
+def surface_boundary(job: Job) -> Boundary:
+    request = job.request
+    seconds = SECONDS_PER_BYTE * job.source.stat().st_size
+    job.begin("reading it", "Check that the file is whole.", seconds)
+    surface, names = _closed(oriented(welded(read_surface(job.source))), job)
+    if surface.volume <= FINEST**3 * 1e-9 * surface.extent**3:
+        raise InputError("It encloses no volume. Give the surface all round the fluid.")
+    surface = with_creases(surface, request.split)
+    patch = smooth_patches(surface)
+    if not names:
+        surface = replace(surface, faces=patch + 1)
+    if patch.max() >= MANY_PATCHES:
+        job.warn(
+            f"Creases over {request.split:g}° divide it into {patch.max() + 1:,} patches. If they "
+            "are roughness, give a larger angle as split."
+        )
+    tags = np.unique(surface.faces).tolist()
+    sizes = given_sizes(request, tags, names)
+    # No cell is larger than the geometry, and the finest features are measured against that.
+    sizes = replace(sizes, largest=min(sizes.largest, surface.extent))
+
+    triangles = _checked_count(surface, sizes.on(surface.faces), sizes, request.layers)
+    radii = facet_radii(surface)
+    surface, parents = subdivided(surface, sizes.largest)
+    seconds = SECONDS_PER_TRIANGLE * (len(surface.triangles) + triangles / FINEST)
+    job.begin("measuring its curvature", "Try another size.", seconds)
+    walls = surface.only(surface.faces == names["wall"]) if names else surface
+    sizes = probed(sizes, surface, walls, request.across, request.per_circle, radii[parents])
+
+    triangles = _checked_count(surface, sizes.at(surface.centres), sizes, request.layers)
+    most = count_triangles(surface.areas, triangle_sizes(surface, sizes))
+    seconds = SECONDS_PER_TRIANGLE * (len(surface.triangles) + most)
+    job.begin("remeshing it", "Repair the surface, or try another size.", seconds)
+    result = remeshed(surface, sizes, request.curved)
+    _check(result, surface)
+    return Boundary(result, [tags], names, sizes)
+
+
+def _closed(surface: Triangulation, job: Job) -> tuple[Triangulation, dict[str, int]]:
+    """Make the cuts, and close all holes and openings. A closed surface gets no names."""
+    request = job.request
+    openings.check_pieces(surface)
+    surface = openings.without_holes(surface, job)
+    for point, normal in np.array(request.cut):
+        with leading(f"The cut at {place(point)} fails. Move it into a vessel, and across it."):
+            surface = cut_off(surface, point, normal, point).compact()
+    if not openings.rims(surface):
+        if request.extend:
+            raise InputError("It has no opening to extend. Cut it open with cut, or --cut.")
+        return surface, {}
+    surface = openings.flattened(surface, job)
+    if request.extend:
+        surface = openings.extended(surface, request.extend)
+    return openings.capped(surface)
+
+
+def _checked_count(surface: Triangulation, wanted: np.ndarray, sizes: Sizes, layers: int) -> float:
+    """Estimate the new triangles, if each old one has a `wanted` size. Refuse too many cells."""
+    triangles = count_triangles(surface.areas, wanted)
+    bounds = Box(surface.points.min(axis=0), surface.points.max(axis=0))
+    count_cells(sizes, surface.volume, bounds, triangles, layers)
+    return triangles
+
+
+def _check(result: Triangulation, original: Triangulation) -> None:
+    """Refuse a new surface that crosses itself, or that is not the old one."""
+    if len(pairs := crossings(result)):
+        raise InputError(
+            "It crosses itself, or comes closer to itself than cells of this size can follow, at "
+            f"some triangles: {locate(result.points, result.triangles[np.unique(pairs)])}. "
+            f"{REPAIR} Or else refine the mesh there, or shorten any extensions."
+        )
+    volume = result.volume
+    if result.bulges is not None:
+        volume += np.sum(result.vectors * result.bulges.mean(axis=1))
+    if abs(volume / original.volume - 1) > VOLUME_TOLERANCE:
+        raise InputError(
+            f"Cells of this size cannot follow it: they would have the volume {volume:.4g}, and it "
+            f"has {original.volume:.4g}. Give a smaller size, or more cells per circle."
+        )
