@@ -54,23 +54,24 @@ def coefficients(force: np.ndarray, speed: float) -> np.ndarray:
     return 2 * force / (speed**2 * DIAMETER * HEIGHT)
 
 
-def nozzle_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
-    """Return a quarter of the FDA's nozzle, in metres, with cells of `size` mm in throat and jet.
+def draw_nozzle(angle: float = 2 * np.pi) -> None:
+    """Draw a sector of the FDA's nozzle in Gmsh's model, in millimetres.
 
     A pipe of radius 6 mm narrows in a cone to a throat of radius 2 mm, which opens suddenly at
     z = 0. The eddy behind that step reaches about as far as the outlet, at z = 200 mm.
     """
-    quarter = {"angle": np.pi / 2}
+    occ = gmsh.model.occ
+    first, *others = (
+        occ.addCylinder(0, 0, -100, 0, 0, 37.315, 6, angle=angle),
+        occ.addCone(0, 0, -62.685, 0, 0, 22.685, 6, 2, angle=angle),
+        occ.addCylinder(0, 0, -40, 0, 0, 40, 2, angle=angle),
+        occ.addCylinder(0, 0, 0, 0, 0, 200, 6, angle=angle),
+    )
+    occ.fuse([(3, first)], [(3, part) for part in others])
 
-    def draw() -> None:
-        occ = gmsh.model.occ
-        first, *others = (
-            occ.addCylinder(0, 0, -100, 0, 0, 37.315, 6, **quarter),
-            occ.addCone(0, 0, -62.685, 0, 0, 22.685, 6, 2, **quarter),
-            occ.addCylinder(0, 0, -40, 0, 0, 40, 2, **quarter),
-            occ.addCylinder(0, 0, 0, 0, 0, 200, 6, **quarter),
-        )
-        occ.fuse([(3, first)], [(3, part) for part in others])
+
+def nozzle_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
+    """Return a quarter of the nozzle, in metres, with cells of `size` mm in throat and jet."""
 
     def name_of(box: np.ndarray) -> str:
         low, high = box
@@ -82,7 +83,7 @@ def nozzle_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
         along = np.interp(z, [-62.685, -40, 10, 90, 200], [2.5, 1, 1, 1.6, 3.2])
         return min(4.0, size * max(along, 1 + 0.6 * (np.hypot(x, y) - 2.5)))
 
-    return gmsh_mesh(draw, name_of, graded, curved, scale=1e-3)
+    return gmsh_mesh(lambda: draw_nozzle(np.pi / 2), name_of, graded, curved, scale=1e-3)
 
 
 def nozzle(mesh: fd.MeshGeometry, reynolds: float = 500) -> mf.NavierStokesProblem:

@@ -8,12 +8,12 @@ import numpy as np
 from gmsh import model
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes import quadratic
-from mcsflow.meshes.checks import locate
-from mcsflow.meshes.facets import all_facets, among, row_keys, single
+from mcsflow.meshes.checks import check_cells, locate
+from mcsflow.meshes.facets import all_facets, among, single
+from mcsflow.meshes.files import leading
+from mcsflow.meshing.curving import with_edge_nodes
 from mcsflow.meshing.layers import Layers
 from mcsflow.meshing.session import (
-    EDGES,
     QUADRATIC,
     TETRAHEDRON,
     TRIANGLE,
@@ -23,9 +23,6 @@ from mcsflow.meshing.session import (
 )
 from mcsflow.meshing.sizes import Sizes
 from mcsflow.meshing.triangulation import Triangulation
-
-STRAIGHTENINGS = 8
-"""The edges of an inverted curved cell lose half their bulge so many times, and then all of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +58,12 @@ def write_filled(boundary: Boundary, layers: Layers, target: Path) -> None:
     cells[is_reversed] = cells[is_reversed][:, [1, 0, 2, 3]]
     triangles = layers.boundary.triangles
     _check_fit(points, cells, triangles)
+    with leading("Its faces are too sharply folded for a sound mesh."):
+        check_cells(points, cells)
 
     kinds = [TRIANGLE, TETRAHEDRON]
     if boundary.surface.bulges is not None:
-        points, triangles, cells = _curved(boundary.surface, layers, points, cells)
+        points, triangles, cells = with_edge_nodes(boundary.surface, layers, points, cells)
         kinds = [QUADRATIC[kind] for kind in kinds]
     clear()
     _add(points, 3, kinds[1], cells, solids)
@@ -75,7 +74,9 @@ def write_filled(boundary: Boundary, layers: Layers, target: Path) -> None:
     gmsh.write(str(target))
 
 
-def _add(points: np.ndarray, dimension: int, kind: int, nodes: np.ndarray, tags: np.ndarray) -> None:
+def _add(
+    points: np.ndarray, dimension: int, kind: int, nodes: np.ndarray, tags: np.ndarray
+) -> None:
     """Give Gmsh an entity for each tag, with its elements. The first one holds the points."""
     for tag in np.unique(tags).tolist():
         model.addDiscreteEntity(dimension, tag)
@@ -115,44 +116,3 @@ def _check_fit(points: np.ndarray, cells: np.ndarray, triangles: np.ndarray) -> 
             f"Gmsh's cells do not fit its faces at some triangles: {locate(points, wrong)}. "
             "Refine the mesh there, or try another size."
         )
-
-
-def _curved(
-    surface: Triangulation, layers: Layers, points: np.ndarray, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the points, triangles and cells with a node on each edge.
-
-    All edges between two columns bulge as the edge of the wall below them does, so that even thin
-    layers stay parallel. The core's other edges are straight.
-    """
-    assert surface.bulges is not None
-    triangles = layers.boundary.triangles
-    ends = [cells[:, EDGES[TETRAHEDRON]], triangles[:, EDGES[TRIANGLE]]]
-    every = np.sort(np.vstack([own.reshape(-1, 2) for own in ends]), axis=1)
-    _, first, edge = np.unique(row_keys(every), return_index=True, return_inverse=True)
-    edges = every[first]
-    of_cells = edge[: 6 * len(cells)].reshape(-1, 6)
-    of_triangles = edge[6 * len(cells) :].reshape(-1, 3)
-
-    columns = np.append(layers.columns, np.arange(len(layers.columns), len(points)))
-    pairs = np.sort(np.vstack([surface.sides, columns[edges]]), axis=1)
-    pair = np.unique(row_keys(pairs), return_inverse=True)[1]
-    bulges = np.zeros((pair.max() + 1, 3))
-    bulges[pair[: len(surface.sides)]] = surface.bulges.reshape(-1, 3)
-    pair = pair[len(surface.sides) :]
-
-    middles = points[edges].mean(axis=1)
-    ours = np.sort(EDGES[TETRAHEDRON]).tolist()
-    order = [ours.index(own) for own in quadratic.ENDS[4].tolist()]
-    bent = np.flatnonzero(bulges[pair][of_cells].any(axis=(1, 2)))
-    for attempt in range(STRAIGHTENINGS + len(bent)):
-        nodes = (middles + bulges[pair])[of_cells[bent][:, order]]
-        wrong = bent[quadratic.inverted(np.hstack([points[cells[bent]], nodes]))]
-        if len(wrong) == 0:
-            break
-        bulges[pair[of_cells[wrong]]] *= 0.5 if attempt < STRAIGHTENINGS else 0
-    return (
-        np.vstack([points, middles + bulges[pair]]),
-        np.hstack([triangles, len(points) + of_triangles]),
-        np.hstack([cells, len(points) + of_cells]),
-    )

@@ -110,7 +110,7 @@ def _run_mesher(job: Job) -> None:
         capture_output=True,
     )
     if errors := job.reported("error"):
-        raise InputError(errors[-1])
+        raise InputError(" ".join([errors[-1], *job.reported("warning")]))
     if not (stages := job.reported("stage")):  # The program failed at its imports.
         cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(

@@ -4,10 +4,11 @@ Each vertex of a wall moves into the fluid. The column that it draws is divided 
 prisms between three columns into tetrahedra. Faces without layers stay in their planes, and shrink.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
 from mcsflow.common.errors import InputError
@@ -61,6 +62,7 @@ class Layers:
         cells: the (k, 4) tetrahedra, as indices into the boundary's points.
         walls: the tag of the wall under each cell.
         columns: for each of those points, the vertex of the original boundary that it stems from.
+        shares: how far each is up its column, from 0 on a wall to 1 on the core.
     """
 
     core: Triangulation
@@ -68,6 +70,7 @@ class Layers:
     cells: np.ndarray
     walls: np.ndarray
     columns: np.ndarray
+    shares: np.ndarray
 
 
 def grow(surface: Triangulation, walls: list[int], count: int) -> Layers:
@@ -88,7 +91,9 @@ def grow(surface: Triangulation, walls: list[int], count: int) -> Layers:
     points = np.vstack([core.points, new.reshape(-1, 3)])
 
     # The faces without layers gain the sides of the prisms that stand on their border.
-    is_beside = np.repeat(~is_wall, 3) & np.isin(surface.edges, surface.edges[np.repeat(is_wall, 3)])
+    is_beside = np.repeat(~is_wall, 3) & np.isin(
+        surface.edges, surface.edges[np.repeat(is_wall, 3)]
+    )
     sides = _stacked(levels, surface.sides[is_beside], _QUADRILATERAL)
     side_faces = np.tile(np.repeat(np.repeat(surface.faces, 3)[is_beside], 2), count)
     outer = np.where(is_wall[:, None], levels[0][surface.triangles], surface.triangles)
@@ -98,6 +103,7 @@ def grow(surface: Triangulation, walls: list[int], count: int) -> Layers:
         _stacked(levels, surface.triangles[is_wall], _PRISM),
         np.tile(np.repeat(surface.faces[is_wall], 3), count),
         np.append(np.arange(size), np.tile(feet, count)),
+        np.append(np.ones(size), np.repeat(shares, len(feet))),
     )
 
 
@@ -112,7 +118,8 @@ def _shrunk(surface: Triangulation, is_wall: np.ndarray, thickness: float) -> Tr
     """Move the walls inwards by `thickness` times their edges' length, or as far as there is room."""
     wall = surface.only(is_wall)
     feet = np.unique(wall.triangles)
-    directions = _directions(wall, _sliding(surface, is_wall))
+    sliding = _sliding(surface, is_wall)
+    directions = _directions(wall, sliding)
     graph = _adjacency(wall)
     lengths = np.bincount(wall.sides.ravel(), np.repeat(wall.lengths, 2), len(wall.points))
     depths = thickness * lengths / np.bincount(wall.sides.ravel(), None, len(lengths)).clip(1)
@@ -120,18 +127,11 @@ def _shrunk(surface: Triangulation, is_wall: np.ndarray, thickness: float) -> Tr
     gaps = Rays(wall).distances(wall.points[feet], directions[feet], depths[feet] / SHARE_OF_GAP)
     depths[feet] = SHARE_OF_GAP * gaps
 
-    # The other vertices of the faces without layers follow, by Laplace's equation on each face.
     rest = _adjacency(surface.only(~is_wall))
-    free = np.setdiff1d(np.arange(len(surface.points)), feet)
-    laplacian = (diags_array(rest.sum(axis=1) * (1 + 1e-9)) - rest).tocsr()[free]
-    follow = splu(laplacian[:, free].tocsc()).solve if len(free) else np.asarray
-    staying = _sliding(surface, is_wall)[free]
-
+    follow = _follower(rest, feet, sliding)
     for _ in range(THINNINGS):
         depths = _graded(wall, depths)
-        steps = depths[:, None] * directions
-        steps[free] = np.einsum("pde,pe->pd", staying, follow(-laplacian[:, feet] @ steps[feet]))
-        core = replace(surface, points=surface.points + steps)
+        core = replace(surface, points=surface.points + follow(depths[:, None] * directions))
         is_bad = dots(core.vectors, surface.normals) < LEAST_AREA * surface.areas
         is_bad[is_wall] |= _inverted(wall, core.points)
         if not is_bad.any():
@@ -147,6 +147,25 @@ def _shrunk(surface: Triangulation, is_wall: np.ndarray, thickness: float) -> Tr
         f"There is no room for layers at {place(surface.centres[is_bad][0])}. Refine the mesh "
         "there, or leave that face out of the walls."
     )
+
+
+def _follower(
+    graph: csr_array, feet: np.ndarray, sliding: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map that adds, to the steps s of the walls' vertices, the steps d of all others.
+
+    With the graph's Laplacian L, and the projection P onto the steps that are allowed,
+    (P L P + I − P) d = −P L s.
+    """
+    count = len(sliding)
+    blocks = sliding.copy()
+    blocks[feet] = 0
+    allowed = bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+    degrees = graph.sum(axis=1) * (1 + 1e-9)  # so that a face that touches no wall stays at rest
+    laplacian = kron(diags_array(degrees) - graph, np.eye(3), "csr")
+    matrix = allowed @ laplacian @ allowed + eye_array(3 * count) - allowed
+    solve = splu(matrix.tocsc()).solve
+    return lambda steps: steps - solve(allowed @ (laplacian @ steps.ravel())).reshape(-1, 3)
 
 
 def _adjacency(surface: Triangulation) -> csr_array:

@@ -1,8 +1,8 @@
 """The program that meshes a geometry. It reads a pickled `Job` from its standard input.
 
-    a CAD part     `cad.py` lets Gmsh mesh its faces, and without layers its volume too
-    a surface      `surfaces.py` repairs it, caps its openings, and lets Mmg remesh it
-    then           `layers.py` grows the layers, and `filling.py` lets Gmsh fill the rest
+a CAD part     `cad.py` lets Gmsh mesh its faces, and without layers its volume too
+a surface      `surfaces.py` repairs it, caps its openings, and lets Mmg remesh it
+then           `layers.py` grows the layers, and `filling.py` lets Gmsh fill the rest
 """
 
 import pickle
@@ -52,7 +52,9 @@ def _mesh(job: Job) -> None:
         part = Part(job)
         volume = part.volume
         if not request.layers:
-            _begin_filling(job, count_cells(part.sizes, volume, part.bounds, part.triangle_count, 0))
+            _begin_filling(
+                job, count_cells(part.sizes, volume, part.bounds, part.triangle_count, 0)
+            )
             part.write_filled(request.curved, job.target)
             return
         boundary = part.boundary(request.curved)

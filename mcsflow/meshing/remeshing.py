@@ -8,6 +8,7 @@ from mcsflow.common.errors import InputError
 from mcsflow.meshes.facets import among, components
 from mcsflow.meshing.features import smooth_pairs
 from mcsflow.meshing.fitting import Samples, sampled
+from mcsflow.meshing.repair import COINCIDENT
 from mcsflow.meshing.sizes import GROWTH, Sizes
 from mcsflow.meshing.triangulation import Triangulation, dots, sums, unit
 
@@ -52,6 +53,7 @@ def remeshed(original: Triangulation, sizes: Sizes, curved: bool) -> Triangulati
     for number in range(1, PASSES + 1):
         surface = _by_mmg(surface, sizes)
         surface = _projected(surface, samples, lifts=number == PASSES and not curved)
+        surface = _on_planes(surface, original)
     return _with_bulges(surface, samples) if curved else surface
 
 
@@ -109,7 +111,9 @@ def _projected(surface: Triangulation, samples: Samples, lifts: bool) -> Triangu
     fits = samples.fit(points, normals, surface.faces[first // 3], lengths)
     heights = dots(fits.points - points, fits.normals)
     if lifts:
-        heights += lengths * (fits.curvatures.mean(axis=1) * lengths / 8).clip(-MOST_LIFT, MOST_LIFT)
+        heights += lengths * (fits.curvatures.mean(axis=1) * lengths / 8).clip(
+            -MOST_LIFT, MOST_LIFT
+        )
     return _moved(surface, _steps(vertices, fits.normals, heights))
 
 
@@ -117,10 +121,28 @@ def _moved(surface: Triangulation, steps: np.ndarray) -> Triangulation:
     """Move the vertices by `steps`, except those of the triangles that this would crush or flip."""
     while True:
         moved = replace(surface, points=surface.points + steps)
-        crushed = surface.triangles[dots(moved.vectors, surface.normals) < LEAST_AREA * surface.areas]
+        crushed = surface.triangles[
+            dots(moved.vectors, surface.normals) < LEAST_AREA * surface.areas
+        ]
         if not steps[crushed].any():
             return moved
         steps[crushed] = 0
+
+
+def _on_planes(surface: Triangulation, original: Triangulation) -> Triangulation:
+    """Put each face that was flat back into its plane. Mmg can bend one beside a rough wall."""
+    count = original.faces.max() + 1
+    normals = unit(sums(original.faces, original.vectors, count))
+    levels = dots(original.corners, normals[original.faces, None])
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, original.faces, levels.min(axis=1))
+    np.maximum.at(high, original.faces, levels.max(axis=1))
+    is_flat = high - low < COINCIDENT * original.extent
+    rows = np.c_[surface.triangles.ravel(), np.repeat(surface.faces, 3)]
+    vertices, faces = np.unique(rows, axis=0).T
+    normals = (is_flat[:, None] * normals)[faces]
+    heights = low[faces] - dots(surface.points[vertices], normals)
+    return replace(surface, points=surface.points + _steps(vertices, normals, heights))
 
 
 def _with_bulges(surface: Triangulation, samples: Samples) -> Triangulation:

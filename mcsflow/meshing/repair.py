@@ -87,7 +87,9 @@ def _volumes(surface: Triangulation, piece: np.ndarray) -> np.ndarray:
         rim = np.unique(components(ends, len(surface.points))[ends[:, 0]], return_inverse=True)[1]
         a, b = surface.points[ends.T] - origin
         centres = sums(rim, a, rim.max() + 1) / np.bincount(rim)[:, None]
-        volumes += np.bincount(piece[loose // 3], dots(centres[rim], np.cross(b, a)), len(volumes)) / 6
+        volumes += (
+            np.bincount(piece[loose // 3], dots(centres[rim], np.cross(b, a)), len(volumes)) / 6
+        )
     return volumes
 
 

@@ -133,6 +133,7 @@ def probed(
             wanted = np.minimum(wanted, 2 * np.pi / per_circle * radii)
         if rays and across:
             diameters = rays.distances(points, -fits.normals, across * level)
+            diameters[~np.isin(faces[chosen], walls.faces)] = np.inf
             wanted = np.minimum(wanted, diameters / across)
         wanted = wanted.clip(finest)
 

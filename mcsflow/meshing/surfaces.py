@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mcsflow.common.errors import InputError
-from mcsflow.meshes.checks import locate
+from mcsflow.meshes.checks import FLATNESS, locate
 from mcsflow.meshes.files import leading
-from mcsflow.meshes.read import MANY_PATCHES
 from mcsflow.meshing import openings
 from mcsflow.meshing.cutting import cut_off
 from mcsflow.meshing.features import facet_radii, smooth_patches, with_creases
@@ -25,8 +24,14 @@ SECONDS_PER_BYTE = 5e-6
 SECONDS_PER_TRIANGLE = 3e-3
 """The time allowed for reading and for remeshing. Each is over ten times what they take."""
 
+MANY_LOOSE_ENDS = 20
+"""The creases of a part seldom end in a smooth face. If more do, they are probably roughness."""
+
 VOLUME_TOLERANCE = 0.05
 """A mesh whose volume is further from the surface's has lost or gained a part."""
+
+AREA_TOLERANCE = 0.25
+"""A face whose area changes by more is too small for the cells. Smoothing takes less."""
 
 
 def surface_boundary(job: Job) -> Boundary:
@@ -34,16 +39,16 @@ def surface_boundary(job: Job) -> Boundary:
     seconds = SECONDS_PER_BYTE * job.source.stat().st_size
     job.begin("reading it", "Check that the file is whole.", seconds)
     surface, names = _closed(oriented(welded(read_surface(job.source))), job)
-    if surface.volume <= FINEST**3 * 1e-9 * surface.extent**3:
+    if surface.volume <= FLATNESS * surface.extent**3:
         raise InputError("It encloses no volume. Give the surface all round the fluid.")
     surface = with_creases(surface, request.split)
     patch = smooth_patches(surface)
     if not names:
         surface = replace(surface, faces=patch + 1)
-    if patch.max() >= MANY_PATCHES:
+    if np.count_nonzero(np.bincount(surface.creases.ravel()) == 1) > MANY_LOOSE_ENDS:
         job.warn(
-            f"Creases over {request.split:g}° divide it into {patch.max() + 1:,} patches. If they "
-            "are roughness, give a larger angle as split."
+            f"It has {len(surface.creases):,} edges that are sharper than {request.split:g}°. If "
+            "they are roughness, smooth them over with a larger split, such as 80."
         )
     tags = np.unique(surface.faces).tolist()
     sizes = given_sizes(request, tags, names)
@@ -64,6 +69,7 @@ def surface_boundary(job: Job) -> Boundary:
     job.begin("remeshing it", "Repair the surface, or try another size.", seconds)
     result = remeshed(surface, sizes, request.curved)
     _check(result, surface)
+    _warn_of_lost_faces(result, surface, job)
     return Boundary(result, [tags], names, sizes)
 
 
@@ -108,4 +114,17 @@ def _check(result: Triangulation, original: Triangulation) -> None:
         raise InputError(
             f"Cells of this size cannot follow it: they would have the volume {volume:.4g}, and it "
             f"has {original.volume:.4g}. Give a smaller size, or more cells per circle."
+        )
+
+
+def _warn_of_lost_faces(result: Triangulation, original: Triangulation, job: Job) -> None:
+    """A thin branch can shrivel without changing the volume much. Its opening shows that."""
+    old = np.bincount(original.faces, original.areas)
+    new = np.bincount(result.faces, result.areas, len(old))
+    if (lost := np.flatnonzero(abs(new - old) > AREA_TOLERANCE * old)).size:
+        tag = lost[0]
+        job.warn(
+            f"The cells are too large for some faces: {len(lost):,} in all. The face {tag} at "
+            f"{place(original.centres[original.faces == tag][0])} has the area {old[tag]:.3g}, "
+            f"and in the mesh {new[tag]:.3g}. Refine the mesh there."
         )

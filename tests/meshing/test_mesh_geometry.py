@@ -1,4 +1,4 @@
-"""Meshing CAD files and STL surfaces."""
+"""Meshing CAD parts and their STL files, and the limits on the mesher."""
 
 import firedrake as fd
 import gmsh
@@ -75,13 +75,12 @@ def test_all_ranks_get_the_mesh_or_the_error_and_gmshs_own_model_is_left_alone(t
         mf.mesh_geometry(path, 1e-4)
 
 
-@pytest.mark.parametrize("ending", [".step", ".stl"])
-def test_open_and_damaged_geometries_are_refused(tmp_path, ending):
+def test_open_and_damaged_parts_are_refused(tmp_path):
     def without_lid(occ):
         duct(occ)
         occ.remove([(3, 1), (2, 1)])
 
-    path = write_shape(tmp_path / f"open{ending}", without_lid)
+    path = write_shape(tmp_path / "open.step", without_lid)
     with pytest.raises(mf.InputError, match="Cap the openings"):
         meshed(path, 1)
     path.write_text("<html>Not found</html>\n")
@@ -96,3 +95,121 @@ def test_without_gmsh_the_message_says_how_to_get_it(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(mf.InputError, match="pip install gmsh"):
         mf.mesh_geometry(path, 1)
+
+
+def heights_over(data, point, axis):
+    """The sorted distances along an axis of the vertices on the line through `point`."""
+    offsets = data.points - point
+    return np.sort(offsets[np.delete(abs(offsets), axis, 1).max(axis=1) < 1e-9, axis])
+
+
+def test_layers_grow_by_their_ratio_on_the_chosen_walls_and_end_on_the_other_faces(tmp_path):
+    data = meshed(write_shape(tmp_path / "duct.brep", duct), 0.25, layers=3, walls=1)
+    assert samples.areas(data) == approx({1: 2, 2: 2, 3: 2, 4: 2, 5: 1, 6: 1})
+    assert samples.volumes(data) == approx({1: 2})
+    for foot in data.points[np.unique(data.surfaces[1])]:  # on x = 0
+        heights = np.diff(heights_over(data, foot, 0))[:3]
+        assert heights == approx(heights[2] * 1.3 ** np.arange(-2.0, 1))
+        assert heights[2] == approx(0.3 * 0.25, rel=0.25)
+    assert np.diff(heights_over(data, (1, 1, 0), 0))[-1] > 0.1
+
+
+def test_layers_are_thinner_in_a_narrow_gap_and_belong_to_their_solid(tmp_path):
+    def two_sheets(occ):
+        occ.addBox(0, 0, 0, 1, 1, 0.02)
+        occ.addBox(1, 0, 0, 2, 1, 0.02)
+
+    data = meshed(write_shape(tmp_path / "gap.brep", two_sheets), 0.3, layers=2)
+    assert samples.volumes(data) == approx({1: 0.02, 2: 0.04})
+    middle = data.points[abs(data.points[:, :2] - [2, 0.5]).max(axis=1) < 0.15]
+    assert np.sort(middle[middle[:, 2] < 0.01, 2])[-1] == approx(0.3 * 0.02, rel=0.05)
+
+
+def test_curved_layers_follow_a_pipe_and_do_not_end_on_a_curved_face(tmp_path):
+    path = write_shape(tmp_path / "pipe.brep", lambda occ: occ.addCylinder(0, 0, 0, 0, 0, 2, 1))
+    mesh = mf.mesh_geometry(path, 1, curved=True, layers=4, walls=1, per_circle=10)
+    assert fd.assemble(fd.Constant(1) * fd.dx(mesh)) == approx(2 * np.pi, rel=1e-3)
+    with pytest.raises(mf.InputError, match="meet the curved face 1. Add it to the walls"):
+        meshed(path, 1, layers=1, walls=2)
+
+
+@pytest.mark.parametrize(("ending", "end"), [(".brep", 5), (".stl", 1)])
+def test_a_face_a_box_and_a_ball_get_their_sizes(tmp_path, ending, end):
+    path = write_shape(tmp_path / f"duct{ending}", lambda occ: occ.addBox(0, 0, 0, 2, 2, 9))
+    refine = {end: 0.2, mf.Ball((1, 1, 4), 0.5): 0.15, mf.Box((0, 0, 8), (1, 1, 9)): 0.25}
+    data = meshed(path, 1, refine=refine)
+    assert len(data.surfaces[end]) == approx(4 / (3**0.5 / 4 * 0.2**2), rel=0.25)
+    corners = data.points[data.cells]
+    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
+
+    def size_near(point):
+        return edges[np.argsort(np.linalg.norm(corners.mean(axis=1) - point, axis=1))[:20]].mean()
+
+    # Gmsh's edges within a volume are about a third longer than the size.
+    assert 0.15 < size_near((1, 1, 4)) < 1.6 * 0.15
+    assert 0.25 < size_near((0.5, 0.5, 8.5)) < 1.6 * 0.25
+    assert size_near((1, 1, 6.3)) > 0.6
+
+
+def test_the_size_follows_the_width_of_a_part(tmp_path):
+    path = write_shape(tmp_path / "slot.brep", lambda occ: occ.addBox(0, 0, 0, 0.6, 2, 2))
+    data = meshed(path, 1, across=3)
+    assert len(data.surfaces[1]) == approx(4 / (3**0.5 / 4 * 0.2**2), rel=0.25)
+
+
+def test_a_thin_sheet_is_refused_for_the_cells_on_its_sides(tmp_path):
+    path = write_shape(tmp_path / "sheet.brep", lambda occ: occ.addBox(0, 0, 0, 1e3, 1e3, 1e-4))
+    with pytest.raises(mf.InputError, match="size 0.1 is too small .* allow 100,000,000"):
+        meshed(path, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "fate"),
+    [
+        ("while True: pass", "ran out of time"),
+        ("bytearray(2**31)", "ran out of memory"),
+        ("import os; os.abort()", "crashed"),
+    ],
+)
+def test_a_library_that_goes_astray_is_stopped(tmp_path, monkeypatch, fault, fate):
+    path = write_shape(tmp_path / "duct.brep", duct)
+    (tmp_path / "gmsh.py").write_text(
+        "from mcsflow.meshing import job\n"
+        "job.BASE_SECONDS = 0.1\n"
+        "model = None\n"
+        f"def initialize(**options):\n    {fault}\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("MCSFLOW_MEMORY", "1")
+    with pytest.raises(mf.InputError, match=f"The mesher {fate}.* while starting"):
+        meshed(path, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"layers": 2.5}, "whole number"),
+        ({"layers": -1}, "whole number"),
+        ({"walls": 1}, "give layers too"),
+        ({"layers": 1, "walls": 1.5}, "tag or name"),
+        ({"extend": -1}, "extend must be"),
+        ({"cut": ((0, 0, 0), (0, 0, 1))}, "list of planes"),
+        ({"cut": [((0, 0, 0), (0, 0, 0))]}, "normal is zero"),
+        ({"refine": [0.1]}, "give a dict"),
+        ({"refine": {1: 2}}, "above the size 1"),
+        ({"refine": {((0, 0, 0), 0.5): 0.1}}, "a Box or a Ball"),
+        ({"across": 0}, "across must be"),
+        ({"per_circle": 3}, "6 or more"),
+        ({"scale": 0}, "scale must be"),
+    ],
+)
+def test_bad_arguments_are_refused_before_the_file_is_read(options, cause):
+    with pytest.raises(mf.InputError, match=cause):
+        mf.mesh_geometry("absent.stl", 1, **options)
+
+
+def test_empty_regions_are_refused():
+    with pytest.raises(mf.InputError, match="lower x, y and z first"):
+        mf.Box((0, 0, 1), (1, 1, 0))
+    with pytest.raises(mf.InputError, match="three finite numbers"):
+        mf.Ball((0, 0), 1)
