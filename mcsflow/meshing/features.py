@@ -52,3 +52,10 @@ def facet_radii(surface: Triangulation) -> np.ndarray:
     radii = np.full(len(surface.triangles), np.inf)
     np.minimum.at(radii, links, (widths / turns(surface.vectors, links).clip(1e-12))[:, None])
     return radii
+
+
+def sharpest_fold(surface: Triangulation) -> tuple[float, np.ndarray]:
+    """Return the greatest turn of the normal across an edge, in degrees, and that edge's middle."""
+    pairs = neighbours(surface.triangles)
+    angles = np.degrees(turns(surface.vectors, pairs // 3))
+    return angles.max(), surface.points[surface.sides[pairs[angles.argmax(), 0]]].mean(axis=0)

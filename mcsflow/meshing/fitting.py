@@ -4,24 +4,30 @@ Near a point, the surface is the height function
 
     w(u, v) = c₀ + c₁ u + c₂ v + c₃ u² + c₄ u v + c₅ v²
 
-over its tangent plane that best fits the surface within about a cell. So roughness that is finer
+over its tangent plane that best fits the surface within about two cells. So roughness that is finer
 than the cells is neither kept nor taken for curvature, and a plane stays exactly as it is.
 """
 
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from mcsflow.meshing.triangulation import Triangulation, dots, sums, tangents, unit
 
-REACH = 1.5
-"""The radius of a fit, in cells. It spans a vertex's neighbours, and 45° of a circle of 24."""
+REACH = 2.25
+"""The radius of a fit, in cells. With 1.5, a rough tube's wall shear scatters a third more."""
 
-SAMPLES_ACROSS = 2.5
-"""The samples along one cell. A fit then has at least 40, for its 6 coefficients."""
+WIDEST_ARC = 0.6
+LEAST_REACH = 1.0
+"""A parabola follows a circle only within this many radii. So a fit to a tight curve is repeated
+with a smaller radius, though of no fewer than so many cells."""
+
+SAMPLES_ACROSS = 2
+"""The samples along one cell. A fit then has about 60 or more, for its 6 coefficients."""
 
 DAMPING = np.diag([1e-12, 1e-8, 1e-8, 1e-4, 1e-4, 1e-4])
 """It holds the coefficients that a narrow strip leaves free, and lowers curvature by 0.4%."""
@@ -32,8 +38,7 @@ BATCH = 2000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-@dataclass(frozen=True)
-class Fits:
+class Fits(NamedTuple):
     """The nearest points of the smooth surface, and its normals and principal curvatures there.
 
     A curvature is positive on the wall of a tube.
@@ -72,8 +77,25 @@ class Samples:
 
         `normals` need only tell the near side of a thin wall or gap from the far one.
         """
+        return self._in_batches(points, normals, faces, REACH * sizes)
+
+    def close_fit(
+        self, points: np.ndarray, normals: np.ndarray, faces: np.ndarray, sizes: np.ndarray
+    ) -> Fits:
+        """Fit as `fit` does, but follow the curves that are tight for the cells more closely."""
+        fits = self.fit(points, normals, faces, sizes)
+        bends = abs(fits.curvatures).max(axis=1)
+        tight = np.flatnonzero(bends * REACH * sizes > WIDEST_ARC)
+        if len(tight):
+            radii = np.maximum(WIDEST_ARC / bends[tight], LEAST_REACH * sizes[tight])
+            closer = self._in_batches(points[tight], fits.normals[tight], faces[tight], radii)
+            for whole, part in zip(fits, closer, strict=True):
+                whole[tight] = part
+        return fits
+
+    def _in_batches(self, points: np.ndarray, *others: np.ndarray) -> Fits:
         batches = np.array_split(np.arange(len(points)), len(points) // BATCH + 1)
-        parts = [self._fit(points[b], normals[b], faces[b], REACH * sizes[b]) for b in batches]
+        parts = [self._fit(points[b], *(other[b] for other in others)) for b in batches]
         return Fits(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(

@@ -19,9 +19,6 @@ from mcsflow.meshing.triangulation import Triangulation, dots, place, tangents, 
 FLAT = 0.02
 """A rim within this many radii of its plane is pressed into it. Any other is trimmed."""
 
-NOTABLE_TRIM = 0.25
-"""The user is told of a trim that takes more than this many radii."""
-
 MOST_RINGS = 32
 """An extension has rings of triangles a radius apart, but no more. It is remeshed later."""
 
@@ -106,13 +103,13 @@ def without_holes(surface: Triangulation, job: Job) -> Triangulation:
     for rim in holes:
         hub = np.full(len(rim.vertices), len(surface.points))
         fan = np.c_[rim.vertices, np.roll(rim.vertices, -1), hub]
-        surface = surface.joined(rim.centre, fan, 0)
+        surface = surface.joined(rim.centre, rim.vertices[None] if len(fan) == 3 else fan, 0)
     if holes:
         job.warn(
             f"Small holes in its wall are closed: {len(holes):,} in all, the largest at "
             f"{place(holes[0].centre)}. If one is meant as an opening, give a smaller size."
         )
-    return surface
+    return surface.compact()
 
 
 def _is_hole(rim: Rim, size: float) -> bool:
@@ -149,11 +146,10 @@ def flattened(surface: Triangulation, job: Job) -> Triangulation:
                 f"The opening at {place(rim.centre)} is not flat, and cannot be trimmed. {error} "
                 "If it is a hole in the wall, close it. Otherwise remove it with a cut."
             ) from None
-        if (lost := depth + rim.heights.max()) > NOTABLE_TRIM * rim.radius:
-            job.warn(
-                f"The opening at {place(rim.centre)} is not flat, so it is cut back by up to "
-                f"{lost:.3g}. If it should not be there, check that the file is whole."
-            )
+        job.warn(
+            f"The opening at {place(rim.centre)} is not flat, so it is cut back by up to "
+            f"{depth + rim.heights.max():.3g}. If it is a hole in the wall, close it first."
+        )
     points = surface.points.copy()
     for rim in rims(surface):
         points[rim.vertices] -= np.outer(rim.heights, rim.normal)

@@ -108,7 +108,7 @@ def _projected(surface: Triangulation, samples: Samples, lifts: bool) -> Triangu
     lengths = np.sqrt(squares)
 
     points = surface.points[vertices]
-    fits = samples.fit(points, normals, surface.faces[first // 3], lengths)
+    fits = samples.close_fit(points, normals, surface.faces[first // 3], lengths)
     heights = dots(fits.points - points, fits.normals)
     if lifts:
         heights += lengths * (fits.curvatures.mean(axis=1) * lengths / 8).clip(
@@ -152,7 +152,7 @@ def _with_bulges(surface: Triangulation, samples: Samples) -> Triangulation:
     shared = sums(surface.edges, own, surface.edges.max() + 1)[surface.edges]
     normals = unit(np.where(is_sharp[:, None], own, shared))
     middles = surface.points[surface.sides].mean(axis=1)
-    fits = samples.fit(middles, normals, np.repeat(surface.faces, 3), surface.lengths.ravel())
+    fits = samples.close_fit(middles, normals, np.repeat(surface.faces, 3), surface.lengths.ravel())
     steps = _steps(surface.edges, fits.normals, dots(fits.points - middles, fits.normals))
     return replace(surface, bulges=steps[surface.edges].reshape(-1, 3, 3))
 

@@ -26,9 +26,6 @@ GROWTH = 0.3
 LEVEL_RATIO = 1.5
 """A surface is looked at on scales that fall by this factor, until one shows no finer feature."""
 
-BROAD = 1.5
-"""Curvature is taken from a fit this much wider than a vertex's own, to pass over small bumps."""
-
 NEAREST_PROBES = 8
 """The size at a point is the least that so many probes round it ask for."""
 
@@ -104,7 +101,7 @@ def probed(
 ) -> Sizes:
     """Add probes for the rules h ≤ 2π R / per_circle and h ≤ D / across.
 
-    R is the least radius of curvature of a fit over about one cell, but no less than a triangle's
+    R is the least radius of curvature of a fit at the scale of the cells, but no less than a triangle's
     entry in `least_radii`. D is the way along the inward normal to the opposite one of `walls`.
     Since R depends on the size, the size is lowered level by level until it suits its own fit.
     """
@@ -126,7 +123,7 @@ def probed(
         chosen = active[_thinned(keys[active] / level, surface.normals[samples.owners[active]])]
         points, owners = samples.points[chosen], samples.owners[chosen]
         wanted = np.full(len(chosen), level)
-        fits = samples.fit(points, surface.normals[owners], faces[chosen], BROAD * wanted)
+        fits = samples.fit(points, surface.normals[owners], faces[chosen], wanted)
         if least_radii is not None and per_circle:
             radii = 1 / abs(fits.curvatures).max(axis=1).clip(1e-12 / level)
             radii = np.maximum(radii, least_radii[owners])

@@ -43,7 +43,10 @@ def _read_stl(content: bytes) -> tuple[np.ndarray, np.ndarray]:
         rows = re.findall(rb"^\s*vertex\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
         if len(rows) != 3 * text.count(b"endfacet"):
             raise _damaged("Some of its facets do not have three vertices")
-        points = np.array(rows).astype(float)
+        try:
+            points = np.array(rows).astype(float)
+        except ValueError:
+            raise _damaged("Some of its coordinates are no numbers") from None
     else:
         raise _damaged("It is cut off, or is no STL file")
     return points.reshape(-1, 3), np.arange(points.size // 3).reshape(-1, 3)

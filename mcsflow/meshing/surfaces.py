@@ -9,7 +9,7 @@ from mcsflow.meshes.checks import FLATNESS, locate
 from mcsflow.meshes.files import leading
 from mcsflow.meshing import openings
 from mcsflow.meshing.cutting import cut_off
-from mcsflow.meshing.features import facet_radii, smooth_patches, with_creases
+from mcsflow.meshing.features import facet_radii, sharpest_fold, smooth_patches, with_creases
 from mcsflow.meshing.filling import Boundary
 from mcsflow.meshing.intersections import crossings
 from mcsflow.meshing.job import Job
@@ -66,11 +66,13 @@ def surface_boundary(job: Job) -> Boundary:
     triangles = _checked_count(surface, sizes.at(surface.centres), sizes, request.layers)
     most = count_triangles(surface.areas, triangle_sizes(surface, sizes))
     seconds = SECONDS_PER_TRIANGLE * (len(surface.triangles) + most)
-    job.begin("remeshing it", "Repair the surface, or try another size.", seconds)
+    angle, where = sharpest_fold(surface)
+    cure = f"Its sharpest fold, of {angle:.0f}°, is at {place(where)}. Repair any flaw there, or"
+    job.begin("remeshing it", f"{cure} try another size.", seconds)
     result = remeshed(surface, sizes, request.curved)
     _check(result, surface)
     _warn_of_lost_faces(result, surface, job)
-    return Boundary(result, [tags], names, sizes)
+    return Boundary(result, [np.unique(result.faces).tolist()], names, sizes)
 
 
 def _closed(surface: Triangulation, job: Job) -> tuple[Triangulation, dict[str, int]]:
