@@ -54,7 +54,7 @@ def coefficients(force: np.ndarray, speed: float) -> np.ndarray:
     return 2 * force / (speed**2 * DIAMETER * HEIGHT)
 
 
-def draw_nozzle(angle: float = 2 * np.pi) -> None:
+def draw_nozzle(angle: float) -> None:
     """Draw a sector of the FDA's nozzle in Gmsh's model, in millimetres.
 
     A pipe of radius 6 mm narrows in a cone to a throat of radius 2 mm, which opens suddenly at

@@ -1,4 +1,4 @@
-"""Surfaces like those of a scan, as the (m, 3, 3) corners of their triangles, and damage to them."""
+"""Surfaces like a scan's, as the (m, 3, 3) corners of their triangles, and damage to them."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,6 +1,7 @@
-"""The whole FDA nozzle at Re 500, from its STEP file to its pressure drop by two commands.
+"""The FDA's nozzle at Re 500, from its STEP file to its pressure drop by two commands.
 
-Only the STEP file is made here. The commands are printed, and run as a user would run them.
+Only the STEP file is made here: a quarter of the nozzle, between two planes of symmetry. The
+commands are printed, and run as a user would run them.
 """
 
 import argparse
@@ -23,18 +24,18 @@ import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
 AXIS = np.linspace(-99, 199, 150)  # in mm
-INLET = 3
-MESH = "mesh nozzle.step --size 4 --per-circle 8 --refine box:-2,-2,0,2,2,60=1.8 -o nozzle.msh"
+INLET = 4
+MESH = "mesh nozzle.step --size 4 --per-circle 10 --refine box:0,0,0,2,2,60=1.8 -o nozzle.msh"
 SOLVE = (
-    "solve nozzle.msh --scale 1e-3 --viscosity 0.0035 --density 1056 "
-    f"--inflow {INLET}={fluids.NOZZLE_RATE} --pressure 7=0 --no-slip 1,2,4,5,6 -o nozzle.h5"
+    "solve nozzle.msh --scale 1e-3 --viscosity 0.0035 --density 1056 --no-slip 1,2,6,7,8 "
+    f"--slip 3,5 --inflow {INLET}={fluids.NOZZLE_RATE / 4} --pressure 9=0 -o nozzle.h5"
 )
 
 
 def write_step(path: Path) -> None:
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    fluids.draw_nozzle()
+    fluids.draw_nozzle(np.pi / 2)
     gmsh.model.occ.synchronize()
     gmsh.write(str(path))
     gmsh.finalize()
@@ -64,7 +65,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
         "newton_steps": flow.report.newton_steps,
         "meshing_seconds": meshing,
         "solving_seconds": solving,
-        "axial_pressures": flow.at([(0, 0, 1e-3 * z) for z in AXIS], "pressure"),
+        "axial_pressures": flow.at([(1e-6, 1e-6, 1e-3 * z) for z in AXIS], "pressure"),
     }
 
 

@@ -90,7 +90,7 @@ def _add_surfaces(parser: ArgumentParser) -> None:
 
 
 def _refinement(text: str) -> tuple[str, tuple, float]:
-    """Read WHERE=SIZE as "box" or "ball" and its numbers, or "faces" and their keys, and the size."""
+    """Read WHERE=SIZE as a kind ("box", "ball" or "faces"), its numbers or keys, and the size."""
     where, size = values.assignment(values.number, "wall=0.1")(text)
     kind, _, numbers = where.strip().partition(":")
     if kind in _REGIONS:

@@ -14,7 +14,7 @@ from mcsflow.meshing.job import Job
 from mcsflow.meshing.regions import Box
 from mcsflow.meshing.repair import point_inwards
 from mcsflow.meshing.session import QUADRATIC, TETRAHEDRON, TRIANGLE, clear, elements, set_options
-from mcsflow.meshing.sizes import FINEST, Sizes, count_cells, count_triangles, given_sizes, probed
+from mcsflow.meshing.sizes import FINEST, count_cells, count_triangles, given_sizes, probed
 from mcsflow.meshing.triangulation import Triangulation
 
 SECONDS_PER_BYTE = 2e-5
@@ -34,7 +34,7 @@ CURE = "Check that the file is whole, export the solid as a STEP file, or try a 
 
 
 class Part:
-    """Gmsh's model of the file, with its faces meshed. They have the tags 1, 2, ... in its order."""
+    """Gmsh's model of the file, with its faces meshed. Their tags count from 1, in its order."""
 
     def __init__(self, job: Job) -> None:
         request = job.request

@@ -51,7 +51,7 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Points on a surface, each with the area that it stands for, and the triangle that it is on."""
+    """Points on a surface, with the area that each stands for, and the triangle that it is on."""
 
     surface: Triangulation
     points: np.ndarray

@@ -1,5 +1,7 @@
 """Where rays meet a surface, and where a surface meets itself."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
@@ -40,7 +42,8 @@ class Rays:
         starts = origins + self._head_start * directions
         ends = origins + limits[:, None] * directions
         shares = np.ones(len(origins))
-        share, part = reference(0.0), reference(0)
+        share: Any = reference(0.0)  # VTK writes its results into these four.
+        part: Any = reference(0)
         hit, local = [0.0] * 3, [0.0] * 3
         for ray, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
             if self._locator.IntersectWithLine(start, end, 0.0, share, hit, local, part):

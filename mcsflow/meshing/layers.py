@@ -35,7 +35,7 @@ THINNINGS = 20
 """Where layers collide they are thinned by this factor, so many times at most: to a thousandth."""
 
 SMOOTHINGS = 3
-"""The columns' directions are averaged so often, which fans them out over three cells at a crease."""
+"""The columns' directions are averaged so often, to fan them out over three cells at a crease."""
 
 VISIBILITY_STEPS = 50
 """So many small steps turn a direction towards the triangle that sees it worst."""
@@ -115,7 +115,7 @@ def _stacked(levels: np.ndarray, bases: np.ndarray, pattern: np.ndarray) -> np.n
 
 
 def _shrunk(surface: Triangulation, is_wall: np.ndarray, thickness: float) -> Triangulation:
-    """Move the walls inwards by `thickness` times their edges' length, or as far as there is room."""
+    """Move the walls inwards by `thickness` times their edges' length, where there is room."""
     wall = surface.only(is_wall)
     feet = np.unique(wall.triangles)
     sliding = _sliding(surface, is_wall)

@@ -157,7 +157,7 @@ def flattened(surface: Triangulation, job: Job) -> Triangulation:
 
 
 def extended(surface: Triangulation, diameters: float) -> Triangulation:
-    """Move each rim along its normal by so many of its diameters, and add the tube that it draws."""
+    """Move each rim along its normal by so many diameters, and add the tube that it draws."""
     count = min(math.ceil(2 * diameters), MOST_RINGS)
     for rim in rims(surface):
         steps = np.linspace(0, 2 * diameters * rim.radius, count + 1)[1:]
@@ -172,7 +172,7 @@ def extended(surface: Triangulation, diameters: float) -> Triangulation:
 
 
 def capped(surface: Triangulation) -> tuple[Triangulation, dict[str, int]]:
-    """Close each flat rim, and return the tags' names too. Openings count from 1; the wall is last."""
+    """Close each flat rim, and name the tags. Openings count from 1, and the wall is last."""
     found = rims(surface)
     names = {f"opening_{tag}": tag for tag in range(1, len(found) + 1)} | {"wall": len(found) + 1}
     surface = replace(surface, faces=np.full_like(surface.faces, names["wall"]))

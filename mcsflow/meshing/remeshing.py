@@ -74,10 +74,10 @@ def _by_mmg(surface: Triangulation, sizes: Sizes) -> Triangulation:
         mesh.set_edges(surface.creases.astype(np.int32), np.ones(count, np.int64))
         mesh.set_ridge_edges(np.arange(count, dtype=np.int32))
     mesh["metric"] = wanted[:, None]
-    # The sizes hold the curvature already, so Mmg's own tolerance on the distance is wide.
+    # The metric alone is to decide, so the bounds on the edges and on the distance are wide.
     mesh.remesh(
         hmin=wanted.min() / 2,
-        hmax=sizes.largest,
+        hmax=2 * sizes.largest,
         hausd=sizes.largest / 2,
         hgrad=1 + GROWTH,
         angle=0,

@@ -102,9 +102,22 @@ def _depths(surface: Triangulation, piece: np.ndarray) -> np.ndarray:
         corners = surface.corners[own]
         is_near = (corners.min(axis=(0, 1)) < probes) & (probes < corners.max(axis=(0, 1)))
         for other in np.flatnonzero(is_near.all(axis=1)):
-            if other != number and abs(_solid_angle(corners - probes[other])) > 2 * np.pi:
+            if other != number and _encloses(corners, probes[other]):
                 depths[other] += 1
     return depths
+
+
+def apart_from(surface: Triangulation, triangle: int) -> np.ndarray:
+    """Return whether each triangle is neither of the piece of `triangle`, nor within it."""
+    piece = pieces(surface)
+    main = surface.corners[piece == piece[triangle]]
+    probes = surface.centres[np.unique(piece, return_index=True)[1]]
+    is_apart = np.array([not _encloses(main, probe) for probe in probes])
+    return is_apart[piece] & (piece != piece[triangle])
+
+
+def _encloses(corners: np.ndarray, point: np.ndarray) -> bool:
+    return abs(_solid_angle(corners - point)) > 2 * np.pi
 
 
 def _solid_angle(corners: np.ndarray) -> float:

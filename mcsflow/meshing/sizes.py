@@ -101,8 +101,8 @@ def probed(
 ) -> Sizes:
     """Add probes for the rules h ≤ 2π R / per_circle and h ≤ D / across.
 
-    R is the least radius of curvature of a fit at the scale of the cells, but no less than a triangle's
-    entry in `least_radii`. D is the way along the inward normal to the opposite one of `walls`.
+    R is the least radius of curvature of the fit, but no less than the triangle's entry in
+    `least_radii`. D is the way along the inward normal from one of `walls` to the next.
     Since R depends on the size, the size is lowered level by level until it suits its own fit.
     """
     rays = Rays(walls) if across else None

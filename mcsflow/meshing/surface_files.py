@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -14,7 +15,11 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
 from mcsflow.common.errors import InputError
 from mcsflow.meshing.triangulation import Triangulation
 
-_READERS = {".vtp": vtkXMLPolyDataReader, ".ply": vtkPLYReader, ".obj": vtkOBJReader}
+_READERS: dict[str, Any] = {
+    ".vtp": vtkXMLPolyDataReader,
+    ".ply": vtkPLYReader,
+    ".obj": vtkOBJReader,
+}
 _STL_HEADER = 84
 _STL_ROW = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 

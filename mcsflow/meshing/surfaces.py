@@ -15,7 +15,7 @@ from mcsflow.meshing.intersections import crossings
 from mcsflow.meshing.job import Job
 from mcsflow.meshing.regions import Box
 from mcsflow.meshing.remeshing import remeshed, subdivided, triangle_sizes
-from mcsflow.meshing.repair import REPAIR, oriented, welded
+from mcsflow.meshing.repair import REPAIR, apart_from, oriented, welded
 from mcsflow.meshing.sizes import FINEST, Sizes, count_cells, count_triangles, given_sizes, probed
 from mcsflow.meshing.surface_files import read_surface
 from mcsflow.meshing.triangulation import Triangulation, place
@@ -41,15 +41,7 @@ def surface_boundary(job: Job) -> Boundary:
     surface, names = _closed(oriented(welded(read_surface(job.source))), job)
     if surface.volume <= FLATNESS * surface.extent**3:
         raise InputError("It encloses no volume. Give the surface all round the fluid.")
-    surface = with_creases(surface, request.split)
-    patch = smooth_patches(surface)
-    if not names:
-        surface = replace(surface, faces=patch + 1)
-    if np.count_nonzero(np.bincount(surface.creases.ravel()) == 1) > MANY_LOOSE_ENDS:
-        job.warn(
-            f"It has {len(surface.creases):,} edges that are sharper than {request.split:g}°. If "
-            "they are roughness, smooth them over with a larger split, such as 80."
-        )
+    surface = _with_features(surface, job, is_named=bool(names))
     tags = np.unique(surface.faces).tolist()
     sizes = given_sizes(request, tags, names)
     # No cell is larger than the geometry, and the finest features are measured against that.
@@ -83,6 +75,7 @@ def _closed(surface: Triangulation, job: Job) -> tuple[Triangulation, dict[str, 
     for point, normal in np.array(request.cut):
         with leading(f"The cut at {place(point)} fails. Move it into a vessel, and across it."):
             surface = cut_off(surface, point, normal, point).compact()
+    openings.check_pieces(surface)
     if not openings.rims(surface):
         if request.extend:
             raise InputError("It has no opening to extend. Cut it open with cut, or --cut.")
@@ -90,7 +83,25 @@ def _closed(surface: Triangulation, job: Job) -> tuple[Triangulation, dict[str, 
     surface = openings.flattened(surface, job)
     if request.extend:
         surface = openings.extended(surface, request.extend)
-    return openings.capped(surface)
+    surface, names = openings.capped(surface)
+    if (is_apart := apart_from(surface, int(surface.faces.argmin()))).any():
+        job.warn(
+            "Closed pieces outside the vessel are left out, the first at "
+            f"{place(surface.centres[is_apart][0])}."
+        )
+    return surface.only(~is_apart).compact(), names
+
+
+def _with_features(surface: Triangulation, job: Job, is_named: bool) -> Triangulation:
+    """Mark the creases. Unless the faces have names already, they are the patches between those."""
+    split = job.request.split
+    surface = with_creases(surface, split)
+    if np.count_nonzero(np.bincount(surface.creases.ravel()) == 1) > MANY_LOOSE_ENDS:
+        job.warn(
+            f"It has {len(surface.creases):,} edges that are sharper than {split:g}°. If they are "
+            "roughness, smooth them over with a larger split, such as 80."
+        )
+    return surface if is_named else replace(surface, faces=smooth_patches(surface) + 1)
 
 
 def _checked_count(surface: Triangulation, wanted: np.ndarray, sizes: Sizes, layers: int) -> float:

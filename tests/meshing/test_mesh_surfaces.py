@@ -64,9 +64,12 @@ def test_the_command_cuts_a_closed_surface_open_and_extends_it(tmp_path, monkeyp
     assert samples.volumes(data) == approx({1: 4 * np.pi}, rel=0.01)
 
 
-def test_the_size_follows_the_diameter_of_a_vessel(tmp_path):
-    path = scans.write(tmp_path / "narrowing.obj", scans.tube(radii=(1, 1, 0.5, 0.5), length=9))
-    data = meshed(path, 1, across=4, per_circle=0)[0]
+def test_the_size_follows_the_diameter_of_a_vessel_and_an_island_is_left_out(tmp_path):
+    island = scans.tube(closed=True, along=2) / 4 + [3, 0, 0]
+    corners = np.vstack([scans.tube(radii=(1, 1, 0.5, 0.5), length=9), island])
+    path = scans.write(tmp_path / "narrowing.obj", corners)
+    data, (warning,) = meshed(path, 1, across=4, per_circle=0)
+    assert "outside the vessel are left out" in warning and data.points[:, 0].max() < 1.1
     corners = data.points[data.surfaces[3]]
     edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
     z = corners[:, 0, 2]
