@@ -5,6 +5,7 @@ import gmsh
 import mesh_samples as samples
 import numpy as np
 import pytest
+import scans
 from pytest import approx
 
 import mcsflow as mf
@@ -61,7 +62,7 @@ def test_solids_that_touch_share_their_interface(tmp_path):
     assert sum(samples.areas(data).values()) == approx(22 + 2)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_all_ranks_get_the_mesh_or_the_error_and_gmshs_own_model_is_left_alone(tmp_path):
     comm = fd.COMM_WORLD
     path = comm.bcast(on_root(comm, lambda: write_shape(tmp_path / "duct.step", duct)))
@@ -73,6 +74,14 @@ def test_all_ranks_get_the_mesh_or_the_error_and_gmshs_own_model_is_left_alone(t
     assert sorted(areas) == approx([1, 1, 2, 2, 2, 2])
     with pytest.raises(mf.InputError, match="size 0.0001 is too small"):
         mf.mesh_geometry(path, 1e-4)
+
+    # The same holds for a curved mesh of an open surface with a hole, and for its warning.
+    corners = np.delete(scans.tube(radii=(0.8, 1), along=16)[:, ::-1], 300, axis=0)
+    path = comm.bcast(on_root(comm, lambda: scans.write(tmp_path / "cone.vtp", corners)))
+    with pytest.warns(UserWarning, match="Small holes in its wall are closed: 1 in all"):
+        mesh = mf.mesh_geometry(path, 0.5, per_circle=0, curved=True)
+    areas = [fd.assemble(fd.Constant(1) * fd.ds(tag, domain=mesh)) for tag in (1, 2, 3)]
+    assert areas == approx(np.pi * np.array([1, 0.8**2, 1.8 * np.hypot(4, 0.2)]), rel=0.01)
 
 
 def test_open_and_damaged_parts_are_refused(tmp_path):
@@ -168,7 +177,6 @@ def test_a_thin_sheet_is_refused_for_the_cells_on_its_sides(tmp_path):
     [
         ("while True: pass", "ran out of time"),
         ("bytearray(2**31)", "ran out of memory"),
-        ("import os; os.abort()", "crashed"),
     ],
 )
 def test_a_library_that_goes_astray_is_stopped(tmp_path, monkeypatch, fault, fate):

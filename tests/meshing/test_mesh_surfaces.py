@@ -1,6 +1,5 @@
 """From a rough or damaged surface to a mesh, through the whole mesher."""
 
-import firedrake as fd
 import mesh_samples as samples
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from pytest import approx
 
 import mcsflow as mf
 from mcsflow.cli import main
-from mcsflow.common.parallel import on_root
 from mcsflow.meshes.read import read_mesh
 from mcsflow.meshing.geometry import write_mesh
 from mcsflow.meshing.request import Request
@@ -35,17 +33,6 @@ def test_roughness_is_not_taken_for_curvature(tmp_path):
     assert len(data.surfaces[3]) == approx(8 * np.pi / triangle, rel=0.25)
     radii = np.linalg.norm(data.points[data.surfaces[3], :2], axis=2)
     assert radii.std() < 0.5 * 0.015 / 3**0.5  # half that of the file
-
-
-@pytest.mark.parallel(2)
-def test_all_ranks_get_the_named_openings_of_a_mended_surface_and_its_warning(tmp_path):
-    comm = fd.COMM_WORLD
-    corners = np.delete(scans.tube(radii=(0.8, 1))[:, ::-1], 700, axis=0)
-    path = comm.bcast(on_root(comm, lambda: scans.write(tmp_path / "cone.vtp", corners)))
-    with pytest.warns(UserWarning, match="Small holes in its wall are closed: 1 in all"):
-        mesh = mf.mesh_geometry(path, 1, per_circle=12, curved=True)
-    areas = [fd.assemble(fd.Constant(1) * fd.ds(tag, domain=mesh)) for tag in (1, 2, 3)]
-    assert areas == approx(np.pi * np.array([1, 0.8**2, 1.8 * np.hypot(4, 0.2)]), rel=0.01)
 
 
 def test_the_command_cuts_a_closed_surface_open_and_extends_it(tmp_path, monkeypatch):
