@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from mcsflow.meshing.triangulation import Triangulation, dots, sums, tangents, unit
 
 REACH = 2.25
-"""The radius of a fit, in cells. With 1.5, a rough tube's wall shear scatters a third more."""
+"""The radius of a fit, in cells. With 1.5, a rough tube's wall shear scatters a quarter more."""
 
 WIDEST_ARC = 0.6
 LEAST_REACH = 1.0
