@@ -42,7 +42,7 @@ def with_edge_nodes(
 
     theirs = np.sort(EDGES[TETRAHEDRON]).tolist()
     order = [theirs.index(own) for own in quadratic.ENDS[4].tolist()]
-    bent = np.flatnonzero(on_wall[pair].any(axis=1)[of_cells].any(axis=1))
+    bent = np.flatnonzero(on_wall[pair[of_cells]].any(axis=(1, 2)))
     is_layer = shares[of_cells, 0].min(axis=1) < 1
     for attempt in range(HALVINGS + len(bent) + 1):
         nodes = points[edges].mean(axis=1) + (1 - shares) * on_wall[pair] + shares * on_core[pair]

@@ -22,7 +22,7 @@ from mcsflow.meshing.triangulation import Triangulation, place
 
 SECONDS_PER_BYTE = 5e-6
 SECONDS_PER_TRIANGLE = 3e-3
-"""The time allowed for reading and for remeshing. Each is over ten times what they take."""
+"""The time allowed for reading and for remeshing. Both are ample for a slow machine."""
 
 MANY_LOOSE_ENDS = 20
 """The creases of a part seldom end in a smooth face. If more do, they are probably roughness."""
@@ -49,9 +49,9 @@ def surface_boundary(job: Job) -> Boundary:
 
     triangles = _checked_count(surface, sizes.on(surface.faces), sizes, request.layers)
     radii = facet_radii(surface)
-    surface, parents = subdivided(surface, sizes.largest)
-    seconds = SECONDS_PER_TRIANGLE * (len(surface.triangles) + triangles / FINEST)
+    seconds = SECONDS_PER_TRIANGLE * (len(surface.triangles) + triangles) / FINEST
     job.begin("measuring its curvature", "Try another size.", seconds)
+    surface, parents = subdivided(surface, sizes.largest)
     walls = surface.only(surface.faces == names["wall"]) if names else surface
     sizes = probed(sizes, surface, walls, request.across, request.per_circle, radii[parents])
 
