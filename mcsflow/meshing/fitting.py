@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from mcsflow.meshes.facets import row_keys
 from mcsflow.meshing.triangulation import Triangulation, dots, sums, tangents, unit
 
 REACH = 2.25
@@ -51,12 +52,22 @@ class Fits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Points on a surface, with the area that each stands for, and the triangle that it is on."""
+    """Small pieces of a surface.
+
+    Attributes:
+        points: the centre of each piece, which is a little off a curved surface.
+        areas: its area.
+        normals: its mean normal.
+        owners: one of the triangles that it covers.
+        anchors: a point of it on that triangle.
+    """
 
     surface: Triangulation
     points: np.ndarray
     areas: np.ndarray
+    normals: np.ndarray
     owners: np.ndarray
+    anchors: np.ndarray
 
     @cached_property
     def _gap(self) -> float:
@@ -106,7 +117,7 @@ class Samples:
         radii = np.hypot(radii, 2 * self._tree.query(keys)[0])  # for a point off the surface
         fit, near = pairs_within(self._tree, keys, radii)
         offsets = (self.points[near] - points[fit]) / radii[fit, None]
-        own_normals = self.surface.normals[self.owners[near]]
+        own_normals = self.normals[near]
         closeness = self.areas[near] * (1 - dots(offsets, offsets)) ** 2
 
         weights = closeness * dots(own_normals, normals[fit]).clip(0)
@@ -144,7 +155,30 @@ def sampled(surface: Triangulation, sizes: np.ndarray) -> Samples:
     along = np.sqrt((index + 0.5) / counts[owners])[:, None]
     across = ((0.5 + _GOLDEN * index) % 1)[:, None]
     points = apex + along * (a + across * (b - a) - apex)
-    return Samples(surface, points, (surface.areas / counts)[owners], owners)
+
+    # Samples in one cube are merged, so that a fit costs no more on a finely divided surface.
+    powers = np.floor(np.log2(spacings)).astype(np.int64)[owners]
+    scaled = (points - points.min(axis=0)) / 2.0 ** powers[:, None]
+    keys = np.c_[scaled, powers, surface.faces[owners]]
+    first, piece = in_cubes(keys, surface.normals[owners])
+    shares = (surface.areas / counts)[owners, None].clip(np.finfo(float).tiny ** 0.5)
+    areas = sums(piece, shares, len(first))
+    centres = (
+        points[first] + sums(piece, shares * (points - points[first][piece]), len(first)) / areas
+    )
+    normals = unit(sums(piece, shares * surface.normals[owners], len(first)))
+    return Samples(surface, centres, areas[:, 0], normals, owners[first], points[first])
+
+
+def in_cubes(keys: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group rows by their unit cube, and by which of the six ways their normal points.
+
+    Returns the first row of each group, and the group of each row.
+    """
+    axis = abs(normals).argmax(axis=1)
+    way = 2 * axis + (normals[np.arange(len(axis)), axis] > 0)
+    cubes = np.c_[np.floor(keys - keys.min(axis=0)).astype(np.int64), way]
+    return np.unique(row_keys(cubes), return_index=True, return_inverse=True)[1:]
 
 
 def pairs_within(

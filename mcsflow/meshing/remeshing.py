@@ -16,7 +16,7 @@ PASSES = 3
 """Mmg knows the size only at the vertices that it is given, and is held back by roughness. So it
 starts again from its own result, smoothed."""
 
-EDGES_ALONG = 32
+EDGES_ALONG = 8
 """Edges longer than the surface's extent over this, and than the size, are halved first. Mmg would
 take a long, flat triangle beside a fillet for part of the curve."""
 
@@ -73,6 +73,10 @@ def _by_mmg(surface: Triangulation, sizes: Sizes) -> Triangulation:
     if count := len(surface.creases):
         mesh.set_edges(surface.creases.astype(np.int32), np.ones(count, np.int64))
         mesh.set_ridge_edges(np.arange(count, dtype=np.int32))
+        # Mmg would shorten a crease that ends in a smooth face until nothing is left of it.
+        ends = np.flatnonzero(np.bincount(surface.creases.ravel()) == 1).astype(np.int32)
+        mesh.set_corners(ends)
+        mesh.set_required_vertices(ends)
     mesh["metric"] = wanted[:, None]
     # The metric alone is to decide, so the bounds on the edges and on the distance are wide.
     mesh.remesh(

@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.checks import check_size
-from mcsflow.meshes.facets import row_keys
 from mcsflow.meshes.files import leading
 from mcsflow.meshes.tags import resolve
-from mcsflow.meshing.fitting import sampled
+from mcsflow.meshing.fitting import in_cubes, sampled
 from mcsflow.meshing.intersections import Rays
 from mcsflow.meshing.regions import Box, Region, distances, volume_within
 from mcsflow.meshing.request import Request
@@ -120,10 +119,10 @@ def probed(
             active = active[earlier[1][earlier[0].query(keys[active])[1]]]
         if len(active) == 0:
             break
-        chosen = active[_thinned(keys[active] / level, surface.normals[samples.owners[active]])]
-        points, owners = samples.points[chosen], samples.owners[chosen]
+        chosen = active[in_cubes(keys[active] / level, samples.normals[active])[0]]
+        points, owners = samples.anchors[chosen], samples.owners[chosen]
         wanted = np.full(len(chosen), level)
-        fits = samples.fit(points, surface.normals[owners], faces[chosen], wanted)
+        fits = samples.fit(points, samples.normals[chosen], faces[chosen], wanted)
         if least_radii is not None and per_circle:
             radii = 1 / abs(fits.curvatures).max(axis=1).clip(1e-12 / level)
             radii = np.maximum(radii, least_radii[owners])
@@ -142,14 +141,6 @@ def probed(
         if not is_finer.any():
             break
     return replace(sizes, probes=np.concatenate(settled))
-
-
-def _thinned(keys: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Choose one row in each unit cube, for each of the six ways in which a normal can point."""
-    axis = abs(normals).argmax(axis=1)
-    way = 2 * axis + (normals[np.arange(len(axis)), axis] > 0)
-    cubes = np.c_[np.floor(keys - keys.min(axis=0)).astype(np.int64), way]
-    return np.unique(row_keys(cubes), return_index=True)[1]
 
 
 def count_triangles(areas: np.ndarray, sizes: np.ndarray) -> float:
