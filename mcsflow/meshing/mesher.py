@@ -24,7 +24,7 @@ from mcsflow.meshing.sizes import count_cells
 from mcsflow.meshing.surfaces import surface_boundary
 
 SECONDS_PER_CELL = 5e-3
-"""The time allowed for each cell expected. It is ample, since curvature adds cells to that count."""
+"""The time allowed for each cell expected. It is ample, since curvature adds more cells."""
 
 
 def main(job: Job) -> None:

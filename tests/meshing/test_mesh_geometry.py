@@ -79,7 +79,7 @@ def test_all_ranks_get_the_mesh_or_the_error_and_gmshs_own_model_is_left_alone(t
     corners = np.delete(scans.tube(radii=(0.8, 1), along=16)[:, ::-1], 300, axis=0)
     path = comm.bcast(on_root(comm, lambda: scans.write(tmp_path / "cone.vtp", corners)))
     with pytest.warns(UserWarning, match="Small holes in its wall are closed: 1 in all"):
-        mesh = mf.mesh_geometry(path, 0.5, per_circle=0, curved=True)
+        mesh = mf.mesh_geometry(path, 0.35, per_circle=0, curved=True)
     areas = [fd.assemble(fd.Constant(1) * fd.ds(tag, domain=mesh)) for tag in (1, 2, 3)]
     assert areas == approx(np.pi * np.array([1, 0.8**2, 1.8 * np.hypot(4, 0.2)]), rel=0.01)
 
