@@ -45,27 +45,26 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def draw(rows: list[Row]) -> Figure:
+    """A panel of flux errors for each case, and one of the iterations of all."""
     names = list(dict.fromkeys(column(rows, "case")))
-    figure = new_figure(2.1 * len(names), 5)
-    errors, iterations = figure.subplots(2, len(names), sharex=True, sharey="row", squeeze=False)
-    for name, upper, lower in zip(names, errors, iterations, strict=True):
+    figure = new_figure(12, 5.4)
+    *errors, iterations = figure.subplots(2, 5, sharex=True).ravel()
+    for name, ax in zip(names, errors, strict=False):
         for method in ("mcs", "hdg"):
             for stabilise, style, note in [("auto", "o-", ""), (False, "x:", ", no penalties")]:
                 line = select(rows, case=name, method=method, stabilise=stabilise)
-                look = {
-                    "color": study.COLOURS[method],
-                    "label": study.NAMES[method] + note,
-                    "ms": 4,
-                }
+                look = {"color": study.COLOURS[method], "label": study.NAMES[method] + note}
                 aspects = column(line, "aspect")
-                upper.loglog(aspects, [abs(row["flux"] - 1) for row in line], style, **look)
-                lower.semilogx(aspects, column(line, "steps"), style, **look)
-        upper.axhline(0.05, color="0.6", linewidth=0.8)
-        upper.set_title(name, fontsize="medium")
-        lower.set_xlabel("aspect ratio")
-    errors[0].set(ylabel="relative error of the flux", ylim=(5e-4, None))
-    iterations[0].set(ylabel="iterations", ylim=(0, None))
-    figure.legend(*errors[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+                ax.loglog(aspects, [abs(row["flux"] - 1) for row in line], style, ms=4, **look)
+                if stabilise:
+                    iterations.semilogx(aspects, column(line, "steps"), lw=0.8, **look)
+        ax.axhline(0.05, color="0.6", linewidth=0.8)
+        ax.set(title=name, ylim=(2e-4, 5e3))
+    for ax in errors[::5]:
+        ax.set_ylabel("relative error of the flux")
+    iterations.set(title="iterations in all cases", ylim=(0, None))
+    figure.supxlabel("aspect ratio", fontsize="medium")
+    figure.legend(*errors[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 

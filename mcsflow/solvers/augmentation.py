@@ -23,12 +23,13 @@ def for_stretched_cells(topology: Topology, nu: np.ndarray, k: np.ndarray) -> np
 
     The Schur complement falls short of the pressure mass by the square of the aspect for some
     pressures, and in a gap by the square of the cells' length over its width.
-    Only the cells with vertex patches at all four corners get it, as nothing else can smooth it.
+    Only cells with vertex patches at all four corners get the first term. All need the second,
+    since the Darcy operator in P1 misses the pressures that vary from cell to cell.
     """
     x = topology.points[topology.corners]
     length = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
-    gamma = TUNING.gamma_aspect * topology.worst_aspects**2 * nu + TUNING.gamma_gap * length**2 / k
-    return gamma * stretched_stars(topology)[topology.vertices.of_cells].all(axis=1)
+    aspects = topology.worst_aspects * stretched_stars(topology)[topology.vertices.of_cells].all(1)
+    return TUNING.gamma_aspect * aspects**2 * nu + TUNING.gamma_gap * length**2 / k
 
 
 def for_convection(dofs: FacetDofs, wind: Wind | None) -> float:

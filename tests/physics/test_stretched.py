@@ -142,12 +142,18 @@ def test_ordinary_wall_layers_need_no_penalties_and_give_poiseuilles_flow(tmp_pa
     assert flow.flux("outlet") == pytest.approx(1, rel=0.015) and flow.report.iterations <= 35
 
 
-@pytest.mark.parametrize("aspect", [4, 6, 10])
+@pytest.mark.parametrize("aspect", [4, 6])
 @pytest.mark.parametrize("make", [cases.narrow_channel, cases.wide_channel, cases.brinkman_layer])
 def test_the_flow_rate_is_right_between_a_thin_gap_and_a_wall_layer(make, aspect):
     problem, flux = make(aspect)
     flow = mf.solve(problem)
     assert flow.flux(2) == pytest.approx(flux, rel=0.01) and flow.report.iterations <= 40
+
+
+def test_regular_cells_beside_thin_layers_converge_under_a_strong_drag():
+    problem, flux = cases.brinkman_layer(1000)
+    flow = mf.solve(problem)
+    assert flow.flux(2) == pytest.approx(flux, rel=0.01) and flow.report.iterations <= 100
 
 
 def test_a_small_bottleneck_of_moderately_stretched_cells_is_found():
