@@ -19,8 +19,8 @@ CASES = {
     "tilted, irregular duct": cases.irregular_duct,
     "round pipe": cases.round_pipe,
     "wall layers": cases.wall_layers,
-    "narrow channel with layers": cases.narrow_channel,
-    "wide channel with layers": cases.wide_channel,
+    "narrow channel, layers": cases.narrow_channel,
+    "wide channel, layers": cases.wide_channel,
     "Brinkman layer": cases.brinkman_layer,
 }
 
@@ -59,7 +59,7 @@ def draw(rows: list[Row]) -> Figure:
                 if stabilise:
                     iterations.semilogx(aspects, column(line, "steps"), lw=0.8, **look)
         ax.axhline(0.05, color="0.6", linewidth=0.8)
-        ax.set(title=name, ylim=(2e-4, 5e3))
+        ax.set(title=name, ylim=(1e-5, 5e3))
     for ax in errors[::5]:
         ax.set_ylabel("relative error of the flux")
     iterations.set(title="iterations in all cases", ylim=(0, None))

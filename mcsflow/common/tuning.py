@@ -204,7 +204,7 @@ class Tuning:
         3, "cavity", "If so many shorter pseudo-time steps in a row do not help, none will."
     )
     target_defect: float = tuned(
-        0.5, "cavity", "The pseudo-time step aims at this residual of its own, over the old one."
+        1.0, "cavity", "The pseudo-time step aims at this residual of its own, over the old one."
     )
     max_defect: float = tuned(
         2, "law", "An update that leaves more is halved. Plain steady convection has the bound 1."
