@@ -134,13 +134,19 @@ def _thetas(powers: np.ndarray) -> np.ndarray:
     then the absorbed power P. They may be complex, for derivatives.
     With the net influx N = Σ (E⁻ − E⁺), the term removes
 
-    - from each opening all of E⁻ beyond DEVELOPED · E⁰, but from all together at most |N|;
+    - from each opening the energy min(E⁻, E⁺) of its eddies, or if N > 0 and that is more, the
+      energy E⁻ − DEVELOPED · E⁰ of a jet; but from all together at most |N|;
     - from all openings the same share of E⁻, so that N ≤ ALLOWANCE · P afterwards.
+
+    If N < 0 a jet is left alone. Flattening an inlet's profile would lower N further, and so feed
+    on itself until a pulsing pipe flow had lost its shape.
     """
     entering, leaving, plug = powers[:-1].reshape(3, -1)
     net = entering.sum() - leaving.sum()
     entering = entering[:-1]
-    excess = np.maximum(entering - DEVELOPED * plug[:-1], 0)
+    excess = np.minimum(entering, leaving[:-1])
+    if net.real > 0:
+        excess = np.maximum(excess, entering - DEVELOPED * plug[:-1])
     of_jets = _share(excess, entering) * _share(np.maximum(net, -net), excess.sum())
     return np.maximum(of_jets, _share(net - ALLOWANCE * powers[-1], entering.sum()))
 

@@ -1,6 +1,7 @@
 """The condition for fluid that enters through an opening."""
 
 import firedrake as fd
+import layered_pipe
 import numpy as np
 import pytest
 from samples import norm
@@ -42,6 +43,22 @@ def test_fluid_that_is_drawn_in_through_a_slanted_opening_forms_no_jet():
     normal = fd.dot(flow.velocity, fd.FacetNormal(mesh))
     speed = -flow.flux(1) / flow.area(1)
     assert fd.assemble(abs(normal) ** 3 * fd.ds(1, degree=4)) < 5 * speed**3 * flow.area(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*prisms are split")
+def test_a_pipe_flow_that_slows_down_between_two_pressures_keeps_its_peaked_profile(tmp_path):
+    layered_pipe.write_mesh(tmp_path / "pipe.msh", 0.22, 2)
+    mesh, t = mf.load_mesh(tmp_path / "pipe.msh"), fd.Constant(0)
+
+    def fluxes(backflow):
+        drive = mf.Pressure(384 * fd.sin(2 * fd.pi * t), backflow)
+        sides = {"inlet": drive, "outlet": mf.Pressure(0, backflow), "wall": mf.NoSlip()}
+        problem = mf.NavierStokesProblem(mesh, layered_pipe.NU, None, sides)
+        *_, flow = mf.evolve(problem, dt=0.04, until=0.8, time=t)
+        return flow.history.flux("outlet")
+
+    default, natural = fluxes(None), fluxes(0)
+    assert abs(default - natural).max() < 2e-3 * natural.max()
 
 
 def test_an_oscillating_channel_flow_at_a_high_reynolds_number_is_that_without_convection():
