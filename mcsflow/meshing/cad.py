@@ -10,10 +10,17 @@ from gmsh import model
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.creases import neighbours
 from mcsflow.meshing.filling import Boundary
+from mcsflow.meshing.gmsh_model import (
+    QUADRATIC,
+    TETRAHEDRON,
+    TRIANGLE,
+    clear,
+    elements,
+    set_options,
+)
 from mcsflow.meshing.job import Job
 from mcsflow.meshing.regions import Box
 from mcsflow.meshing.repair import point_inwards
-from mcsflow.meshing.session import QUADRATIC, TETRAHEDRON, TRIANGLE, clear, elements, set_options
 from mcsflow.meshing.sizes import FINEST, count_cells, count_triangles, given_sizes, probed
 from mcsflow.meshing.triangulation import Triangulation
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.facets import row_keys
+from mcsflow.meshing.gmsh_model import EDGES, TETRAHEDRON, TRIANGLE
 from mcsflow.meshing.layers import Layers
-from mcsflow.meshing.session import EDGES, TETRAHEDRON, TRIANGLE
 from mcsflow.meshing.triangulation import Triangulation
 
 HALVINGS = 8

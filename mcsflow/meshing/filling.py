@@ -12,8 +12,7 @@ from mcsflow.meshes.checks import check_cells, locate
 from mcsflow.meshes.facets import all_facets, among, single
 from mcsflow.meshes.files import leading
 from mcsflow.meshing.curving import with_edge_nodes
-from mcsflow.meshing.layers import Layers
-from mcsflow.meshing.session import (
+from mcsflow.meshing.gmsh_model import (
     QUADRATIC,
     TETRAHEDRON,
     TRIANGLE,
@@ -21,6 +20,7 @@ from mcsflow.meshing.session import (
     elements,
     set_options,
 )
+from mcsflow.meshing.layers import Layers
 from mcsflow.meshing.sizes import Sizes
 from mcsflow.meshing.triangulation import Triangulation
 

@@ -13,7 +13,7 @@ import numpy as np
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.files import SURFACES
 from mcsflow.meshes.tags import resolve
-from mcsflow.meshing import session
+from mcsflow.meshing import gmsh_model
 from mcsflow.meshing.cad import Part
 from mcsflow.meshing.filling import Boundary, write_filled
 from mcsflow.meshing.job import Job, limit_memory
@@ -32,7 +32,7 @@ def main(job: Job) -> None:
     try:
         job.begin("starting", "Check that Gmsh works.", 0)
         limit_memory()
-        session.start()
+        gmsh_model.start()
         _mesh(job)
     except InputError as error:
         job.report("error", str(error))

@@ -11,9 +11,9 @@ from gmsh import model
 from mcsflow.common.errors import InputError
 from mcsflow.meshes.facets import single
 from mcsflow.meshing.cutting import cut_off
+from mcsflow.meshing.gmsh_model import TRIANGLE, clear, elements, set_options
 from mcsflow.meshing.job import Job
 from mcsflow.meshing.repair import REPAIR, pieces
-from mcsflow.meshing.session import TRIANGLE, clear, elements, set_options
 from mcsflow.meshing.triangulation import Triangulation, dots, place, tangents, unit
 
 FLAT = 0.02
