@@ -42,7 +42,10 @@ def bent_cube(n=2, bend=0.1, **options):
     mesh = fd.UnitCubeMesh(n, n, n, **options)
     x, y, z = point = fd.SpatialCoordinate(mesh)
     moved = point + fd.Constant(bend) * fd.as_vector([fd.sin(3 * y), x * z, fd.cos(2 * x + y)])
-    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(moved))
+    nodes = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(moved)
+    # Their last bit follows the partition, and a stored flow's cells are matched exactly.
+    nodes.dat.data[:] = nodes.dat.data_ro.round(10)
+    return fd.Mesh(nodes)
 
 
 def quadratic_flow(mesh, viscosity):
