@@ -15,8 +15,9 @@ from mcsflow.common.interrupts import stopping_in_order
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.saved import load_flow
 from mcsflow.problems.problem import StokesProblem
-from mcsflow.simulation.evolve import evolve, step_count, whole_steps
+from mcsflow.simulation.evolve import evolve
 from mcsflow.simulation.solver import solve
+from mcsflow.solvers.step_control import step_count, whole_steps
 
 _BAR = "{percentage:3.0f}%|{bar}| {n}/{total} time steps, {elapsed} gone, {remaining} left{postfix}"
 _TERMINAL_REFRESH = 0.2  # seconds between two updates of the progress bar

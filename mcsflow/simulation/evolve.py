@@ -1,7 +1,6 @@
 """Flow in time."""
 
 import logging
-import math
 from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
@@ -22,10 +21,9 @@ from mcsflow.simulation.initial import first_run
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
 from mcsflow.solvers.bdf import StepTolerances
-from mcsflow.solvers.step_control import StepControl
+from mcsflow.solvers.step_control import StepControl, step_count, whole_steps
 from mcsflow.solvers.task import Task
 
-ROUND_OFF = 1e-6  # A rest below this share of dt is no step.
 LEAST_TOLERANCE = 1e-7  # Below it the solver's own error would steer the steps.
 
 
@@ -118,16 +116,6 @@ def evolve(
     targets = chain((origin + k * dt for k in steps), [until] if count else [])
     watch = ResolutionWatch(until)
     return (watch.check(flow) for flow in stepper.steps(targets))
-
-
-def whole_steps(duration: float, dt: float) -> int:
-    """How many steps of dt fit into a time, but for round-off."""
-    return math.floor(duration / dt + ROUND_OFF)
-
-
-def step_count(start: float, until: float, dt: float) -> int:
-    """How many steps a run takes."""
-    return math.ceil((until - start) / dt - ROUND_OFF)
 
 
 def _is_clock(time: Any) -> bool:

@@ -15,6 +15,7 @@ from mcsflow.flows.flow import Flow, run_of, with_step
 from mcsflow.flows.postprocess import flow_of, timed
 from mcsflow.flows.run import Run
 from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.time_step import TimeLevel
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation import tape
 from mcsflow.simulation.settings import Settings, Workspace
@@ -69,12 +70,11 @@ class Stepper:
             task = Task(comm, interrupts.pending, logging.DEBUG)
             collect_if_due(self.model.topology.cell_count // comm.size)
             if self.control is None:
-                time = target
-                solution = self._solve(bdf.Extrapolation(self.run.levels, time), task)
+                solution, level = self._solve(bdf.Extrapolation(self.run.levels, target), task)
             else:
-                solution, time = self._controlled(self.control, target, task)
+                solution, level = self._controlled(self.control, target, task)
             with task.phase("results"):
-                flow = self._record(solution, time)
+                flow = self._record(solution, level)
                 self.settings.options.warn_of_unused(comm)
                 collect(comm)
             interrupts.check()
@@ -83,30 +83,36 @@ class Stepper:
 
     def _controlled(
         self, control: StepControl, target: float, task: Task
-    ) -> tuple[Solution, float]:
-        """Try ever shorter steps, until one is accepted. Return its solution and its time."""
+    ) -> tuple[Solution, TimeLevel]:
+        """Try ever shorter steps, until one is accepted. Return its solution and its level.
+
+        If none is, the last failure is raised, or returned if it is an unconverged solution.
+        """
         now = self.run.levels[0].time
-        failure = None
+        message = f"No step from the time {now:g} meets the tolerance: give a larger one."
+        failure: ConvergenceError | tuple[Solution, TimeLevel]
+        failure = ConvergenceError(message, "DIVERGED_STEP_REJECTED")
         while not control.is_exhausted:
             past = bdf.Extrapolation(self.run.levels, control.next_time(now, target))
             before = task.iterations
             try:
-                solution = self._solve(past, task)
-                if solution.reason:
-                    flow_of(solution, self.settings.solver, past.time)  # raises, with the cause
+                solution, level = self._solve(past, task)
             except ConvergenceError as error:
-                if task.interrupted():
-                    raise
                 failure = error
-                control.shorten(past.length)
-                continue
-            level = bdf.new_level(solution, past.time)
-            if control.accepts(past, level, was_solved=task.iterations > before):
-                return solution, past.time
-        message = f"No step from the time {now:g} meets the tolerance: give a larger one."
-        raise failure or ConvergenceError(message, "DIVERGED_STEP_REJECTED")
+            else:
+                if solution.reason is None:
+                    if control.accepts(past, level, was_solved=task.iterations > before):
+                        return solution, level
+                    continue
+                failure = (solution, level)
+            if task.interrupted():
+                break
+            control.shorten(past.length)
+        if isinstance(failure, ConvergenceError):
+            raise failure
+        return failure
 
-    def _solve(self, past: bdf.Extrapolation, task: Task) -> Solution:
+    def _solve(self, past: bdf.Extrapolation, task: Task) -> tuple[Solution, TimeLevel]:
         with task.phase("load"):
             if self.clock is not None:
                 self.clock.assign(past.time)
@@ -116,20 +122,24 @@ class Stepper:
             problem = self.workspace.problem
             step = past.step(self.dissipation, self.run.rate, self.shift)
             equations = FlowEquations.read(problem, method, step)
-            predicted = past.predicted_level()
+            predicted = past.predicted_level
             outlets = np.array([pressure for pressure, _ in predicted.outlets.values()])
             start = problem.state(predicted.unknowns, self.pressure, outlets)
         self.shift = step.shift
         with task.phase("solve"):
             may_fall_back = self.control is None
             solver = self.workspace.solver
-            return bdf.advance(equations, solver, start, past, self.tolerances, task, may_fall_back)
+            solution = bdf.advance(
+                equations, solver, start, past, self.tolerances, task, may_fall_back
+            )
+            return solution, bdf.new_level(solution, past.time)
 
-    def _record(self, solution: Solution, time: float) -> Flow:
-        flow = flow_of(solution, self.settings.solver, time)
+    def _record(self, solution: Solution, level: TimeLevel) -> Flow:
+        """The step's flow, from which the run goes on. An unconverged solution raises."""
+        flow = flow_of(solution, self.settings.solver, level.time)
         law = solution.linearisation.law
         rate = 0.0 if law is None else law.typical.value
-        flow = with_step(flow, self.run, self.wall_shear, bdf.new_level(solution, time), rate)
+        flow = with_step(flow, self.run, self.wall_shear, level, rate)
         self.run = run_of(flow) or self.run
         self.pressure = solution.state.pressure.copy()
         self.wall_shear = flow.wall_shear.dat.data_ro.copy()

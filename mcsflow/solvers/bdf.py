@@ -8,6 +8,7 @@ itself. A step is long if the Courant number of the old flow or of the new one s
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Extrapolation:
         self.times = np.array([level.time for level in self.levels])
         self.shift = float((1 / (time - self.times[:2])).sum())
 
+    @cached_property
     def predicted_level(self) -> TimeLevel:
         """The parabola through three levels, at the new time."""
         x, outlets = self._combined(_lagrange_weights(self.times, self.time))

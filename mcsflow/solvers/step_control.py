@@ -21,7 +21,18 @@ from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.time_step import TimeLevel
 from mcsflow.solvers.bdf import Extrapolation
 
+ROUND_OFF = 1e-6  # A rest below this share of dt is no step.
 SHORTEST = 1e-7  # of the longest step. A step that fails even so would not succeed if shorter.
+
+
+def whole_steps(duration: float, dt: float) -> int:
+    """How many steps of dt fit into a time, but for round-off."""
+    return math.floor(duration / dt + ROUND_OFF)
+
+
+def step_count(start: float, until: float, dt: float) -> int:
+    """How many steps a run takes."""
+    return math.ceil((until - start) / dt - ROUND_OFF)
 
 
 class StepControl:
@@ -44,7 +55,7 @@ class StepControl:
 
     def next_time(self, now: float, target: float) -> float:
         """The end of the next step. The steps that are left until `target` are of equal length."""
-        count = math.ceil((target - now) / self.length - 1e-6)
+        count = step_count(now, target, self.length)
         return target if count <= 1 else now + (target - now) / count
 
     def accepts(self, past: Extrapolation, level: TimeLevel, was_solved: bool) -> bool:
@@ -54,7 +65,7 @@ class StepControl:
         """
         new = self._parts(level)
         old = self._parts(past.levels[0])
-        predicted = self._parts(past.predicted_level())
+        predicted = self._parts(past.predicted_level)
         greatest = np.maximum(self.greatest, self._sizes(*new))
         rates = [self._sizes(new[0] - old[0], new[1] - old[1]) / past.length, *self.rates]
         scales = np.maximum(greatest, self.longest * np.max(rates, axis=0))
