@@ -20,6 +20,9 @@ class BlockRows(Protocol):
     columns: np.ndarray
     """The (rows, width) global block columns off the diagonal, with -1 for none."""
 
+    is_symmetric: bool
+    """Whether the matrix is known to be symmetric."""
+
     def values(self, rows: slice) -> np.ndarray:
         """The (rows, size, 1 + width, size) entries: the diagonal block, then `columns`."""
 
@@ -58,6 +61,7 @@ class AssembledRows:
         self.matrix = matrix
         self.size = size
         self.comm = matrix.comm.tompi4py()
+        self.is_symmetric = all(matrix.isSymmetricKnown())
         self.first, last = (bound // size for bound in matrix.getOwnershipRange())
         self.columns = np.empty((last - self.first, 0), PETSc.IntType)
         self.library = Library([Path(__file__).with_name("rows.c")], {}, self.comm)

@@ -17,15 +17,20 @@ from .layout import Layout
 from .patches import Patches
 from .pcpatch import PetscSweep
 from .rows import BlockRows, block_rows
+from .sparse import SparseSweep
 from .sweep import PRECISIONS, CompiledSweep
 
 
 @dataclass(frozen=True)
 class SmootherConfig:
-    """The defaults of the options `precision` and `arithmetic`."""
+    """How the patches are solved, and the defaults of the options `precision` and `arithmetic`."""
 
+    sparse: bool = explained(
+        "The large patches of stretched cells get sparse factors in place of dense inverses.", False
+    )
     min_precision: str = explained(
-        "16 bits (short) suit an A without nearly rigid parts. Poor patches get more.", "single"
+        "16 bits (short) suit factors, and inverses without nearly rigid parts. Poor ones get more.",
+        "single",
     )
     arithmetic: str = explained(
         "It is single if the Krylov method can do with a cycle that is linear only to 1e-6.",
@@ -107,7 +112,7 @@ class PatchSmoother(Preconditioner):
         patches = Patches.from_labels(self.labels(self.kind), comm.exscan(len(columns)) or 0, comm)
         self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
         del patches
-        self.sweep: PetscSweep | CompiledSweep = (
+        self.sweep: PetscSweep | CompiledSweep | SparseSweep = (
             PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
             if self.backend == "pcpatch"
             else self._compiled(self._least)
@@ -118,11 +123,14 @@ class PatchSmoother(Preconditioner):
         return self.config.min_precision if self.wanted == "auto" else self.wanted
 
     def _rounds(self, precision: str) -> bool:
-        return self.arithmetic == "single" and precision == "short" and not self.additive
+        allows_it = precision == "short" and not (self.additive or self.config.sparse)
+        return self.arithmetic == "single" and allows_it
 
-    def _compiled(self, precision: str) -> CompiledSweep:
-        single_arithmetic = self._rounds(precision)
+    def _compiled(self, precision: str) -> CompiledSweep | SparseSweep:
         check_conditioning = self.wanted == "auto"
+        if self.config.sparse:
+            return SparseSweep(self.layout, precision, self.additive, check_conditioning)
+        single_arithmetic = self._rounds(precision)
         return CompiledSweep(
             self.layout, precision, single_arithmetic, self.additive, check_conditioning
         )

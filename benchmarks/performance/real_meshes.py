@@ -67,6 +67,9 @@ def orders(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
 def gaps(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
     for case, aspect in THIN[:1] if arguments.quick else THIN:
         yield {"case": case, **run("thin", case=case, aspect=aspect)}
+    if arguments.thin_mesh:
+        path = arguments.thin_mesh
+        yield {"case": path.name, **run("steady_vessel", path=str(path))}
 
 
 def tolerance(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
@@ -112,6 +115,9 @@ def main(argv: list[str] | None = None) -> list[Row]:
     parser.add_argument("--split", type=float, help="as for load_mesh")
     parser.add_argument("--inlet", type=int, default=1, help="its tag; all others are outlets")
     parser.add_argument("--wall", type=int, default=3, help="its tag")
+    parser.add_argument(
+        "--thin-mesh", type=Path, help="one more for the gaps, with the inlet 1 and the wall 3"
+    )
     return study.run("real_meshes", parser.parse_args(argv), measure, draw)
 
 

@@ -44,7 +44,7 @@ class Tuning:
 
     # The augmented Lagrangian γ (div u, div v)
     gamma_aspect: float = tuned(
-        0.03, "slit", "Times aspect² ν: on a stretched cell S falls that far below the mass."
+        0.15, "slit", "Times aspect² ν: on a stretched cell S falls that far below the mass."
     )
     gamma_gap: float = tuned(
         0.7, "slit", "Times length² / permeability: in a gap S falls that far below the mass."
@@ -57,11 +57,11 @@ class Tuning:
     )
 
     # The patch smoother
-    short_edge_ratio: float = tuned(
-        3.5, "slit", "An edge so much shorter than its cell ties its ends into one column."
+    largest_aggregate: int = tuned(
+        160, "slit", "The stars of so many vertices may form one patch. Its factors grow with them."
     )
-    longest_column: int = tuned(
-        9, "slit", "So many vertex stars across a thin layer may be joined in one dense patch."
+    edge_strength_power: float = tuned(
+        2, "slit", "An edge ties its ends by its cell's length over its own, to this power."
     )
     poor_aspect: float = tuned(
         4.5, "cube", "Outside stretched regions, edge patches slow down from this aspect on."
@@ -80,6 +80,9 @@ class Tuning:
     )
     single_limit: float = tuned(
         1e4, "slit", "A patch's inverse with larger entries leaves too few single digits."
+    )
+    factor_defect: float = tuned(
+        0.3, "slit", "Rounded factors that miss a patch's solution by more would cost iterations."
     )
     post_smoother_excess: float = tuned(
         1, "cavity", "û is post-smoothed if its convection is this many times its true diagonal."
@@ -100,6 +103,9 @@ class Tuning:
     )
     sor_iterations_convection: int = tuned(
         2, "cavity", "With convection GMRES drives SOR, and more of it saves no iterations."
+    )
+    sor_iterations_undriven: int = tuned(
+        1, "cavity", "Without FGMRES nothing drives SOR, and each further sweep can diverge more."
     )
     laplacian_chebyshev_iterations: int = tuned(
         2, "duct", "L is a scalar Laplacian, for which GAMG's usual smoother is enough."

@@ -50,14 +50,18 @@ class Nodes:
         self._mirror(foreign).broadcast(values[: self.owned], values[self.owned :])
         return values, places
 
-    def tally(self, numbers: np.ndarray) -> np.ndarray:
-        """Return how often each of the global `numbers` occurs on all ranks. Collective."""
+    def combined(self, numbers: np.ndarray, values: np.ndarray, op: MPI.Op) -> np.ndarray:
+        """Return, for each of the global `numbers`, the SUM, MIN or MAX of its `values`.
+
+        Those are all the values that any rank gives with that number. Collective.
+        """
         exchange = self._mirror(numbers)
-        counts = np.ones(len(numbers))
-        totals = np.zeros(self.owned)
-        exchange.reduce(counts, totals)
-        exchange.broadcast(totals, counts)
-        return counts
+        values = values.astype(float)
+        neutral = 0.0 if op == MPI.SUM else np.inf if op == MPI.MIN else -np.inf
+        results = np.full(self.owned, neutral)
+        exchange.reduce(values, results, op)
+        exchange.broadcast(results, values)
+        return values
 
     def _mirror(self, numbers: np.ndarray) -> Exchange:
         """Return the exchange whose halo has the nodes with these global numbers."""

@@ -139,7 +139,7 @@ def _block(regime: Regime, options: Options, augmented: bool, krylov: KrylovConf
     krylov_smoothing = regime.convects and krylov.method == "fgmres"
     smoothing = None
     if regime.convects:
-        smoothing = TUNING.sor_iterations_convection if krylov_smoothing else 1
+        smoothing = TUNING.sor_iterations_convection if krylov_smoothing else TUNING.sor_iterations_undriven
     elif augmented:
         smoothing = TUNING.chebyshev_iterations_stretched
     cycle = CycleConfig(
@@ -149,7 +149,8 @@ def _block(regime: Regime, options: Options, augmented: bool, krylov: KrylovConf
         smoothing_iterations=smoothing,
         krylov_smoothing=krylov_smoothing,
         smoother=SmootherConfig(
-            min_precision="short" if is_fast else "single",
+            sparse=augmented,
+            min_precision="short" if is_fast or augmented else "single",
             arithmetic="single" if single_arithmetic else "double",
         ),
     )

@@ -20,6 +20,7 @@ from mcsflow.preconditioners import (
     CycleConfig,
     PatchSmoother,
     PostSmoother,
+    SmootherConfig,
     multigrid,
     rows,
 )
@@ -51,8 +52,7 @@ class Cycle:
             kinds = kinds if topology.is_stretched else ("facet", *kinds)
         self.unit = coarse.unit
 
-        is_held = (block.scale[topology.exterior, block.dofs.tangential] == 0).all(axis=1)
-        labels = partial(patch_labels, topology, walls=topology.exterior[is_held])
+        labels = partial(patch_labels, topology, joined=config.smoother.sparse)
         self.context: AuxiliarySpace = AuxiliarySpace(
             PatchSmoother(labels, kinds, config.smoother),
             coarse.embedding,
@@ -88,6 +88,7 @@ def _inner_config(config: CycleConfig) -> CycleConfig:
         gamg_threshold=config.gamg_threshold,
         smoothing_iterations=config.smoothing_iterations,
         krylov_smoothing=config.krylov_smoothing,
+        smoother=SmootherConfig(sparse=config.smoother.sparse),
     )
 
 

@@ -5,16 +5,17 @@ from mpi4py import MPI
 
 from mcsflow.common.tuning import TUNING
 from mcsflow.meshes.topology import Topology
+from mcsflow.solvers.aggregates import aggregates
 
 KINDS = ("edge", "facet", "vertex")
 
 
-def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None) -> np.ndarray:
+def patch_labels(topology: Topology, kind: str, joined: bool = False) -> np.ndarray:
     """For each owned facet, the labels of its patches of the kind "facet", "edge" or "vertex".
 
     The kind "auto" has the vertex stars that hold a stretched cell, or else one of the poorest, and
-    the edge stars that lie in none of those. On a stretched mesh it joins the stars across a thin
-    layer that lies on none of the facets `walls`.
+    the edge stars that lie in none of those. If they may be `joined`, the stars of each of
+    the `aggregates` form one patch.
     Labels rise along a space-filling curve, so that a sweep finds its rows still in the cache.
     """
     if kind == "facet":
@@ -35,8 +36,8 @@ def patch_labels(topology: Topology, kind: str, walls: np.ndarray | None = None)
     poor = worst > _poor(topology, worst[~stretched[: vertices.owned]])
     large = (stretched | vertices.with_halo(poor))[topology.facet_vertices]
     edges[large[:, [0, 0, 1]] | large[:, [1, 2, 2]]] = -1
-    if walls is not None and topology.is_stretched:
-        corners = _columns(topology, places, walls)[topology.facet_vertices]
+    if joined:
+        corners = aggregates(topology, places)[topology.facet_vertices]
     stars = np.sort(np.where(large, corners * (vertices.count + 1), -1), axis=1)
     stars[:, 1:][stars[:, 1:] == stars[:, :-1]] = -1
     return np.hstack([stars, edges])
@@ -53,36 +54,6 @@ def _poor(topology: Topology, worst: np.ndarray) -> float:
     aspects = np.append(np.arange(TUNING.poor_aspect, TUNING.poor_aspect_limit, 1 / 8), np.inf)
     counts = topology.comm.allreduce(len(worst) - np.searchsorted(np.sort(worst), aspects, "right"))
     return float(aspects[np.argmax(counts <= TUNING.poor_share * topology.vertices.count)])
-
-
-def _columns(topology: Topology, labels: np.ndarray, walls: np.ndarray) -> np.ndarray:
-    """The labels of the rank's vertices, with one for all in a short column that ends on no wall.
-
-    Such a column of short edges slides as a whole at little cost, which single stars cannot see.
-    """
-    vertices = topology.vertices
-    x = topology.points[topology.corners]
-    lengths = np.linalg.norm(x[:, :, None] - x[:, None], axis=3)
-    linked = TUNING.short_edge_ratio * lengths < lengths.max(axis=(1, 2), keepdims=True)
-
-    def spread(values: np.ndarray) -> np.ndarray:
-        near = np.where(linked, vertices.with_halo(values)[vertices.of_cells][:, None], np.inf)
-        return vertices.extremes(near.min(axis=2), MPI.MIN)
-
-    corners = topology.points[topology.facet_corners[walls]]
-    sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
-    ends = topology.facet_vertices[
-        walls[TUNING.short_edge_ratio * sides.min(axis=1) >= sides.max(axis=1)]
-    ]
-    least = np.where(
-        vertices.summed(np.bincount(ends.ravel(), minlength=vertices.total)), -1.0, labels
-    )
-    for _ in range(TUNING.longest_column):
-        least = spread(least)
-    columns = np.where(least < 0, labels, least).astype(np.int64)
-    return vertices.with_halo(
-        np.where(vertices.tally(columns) <= TUNING.longest_column, columns, labels)
-    )
 
 
 def _place_on_curve(topology: Topology, points: np.ndarray) -> np.ndarray:

@@ -212,6 +212,7 @@ class FacetRows:
     def __init__(self, block: ABlock, operators: Sequence[Operator]) -> None:
         self.scale = block.scale
         self.size = block.size
+        self.is_symmetric = all(operator.is_symmetric for operator in operators)
         self.columns = block.topology.neighbours.columns
         for operator in operators:
             self.columns = operator.widened(self.columns)
