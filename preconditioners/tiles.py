@@ -11,15 +11,13 @@ from mcsflow.common.chunks import chunks
 from .layout import Layout
 from .rows import BlockRows
 
-SOURCE = Path(__file__).with_name("tiles.c")
-
 
 def tile_size(block_size: int) -> int:
     """The side of a tile. It divides that of a block, and fits a vector of four."""
     return next(size for size in (3, 4, 2, 1) if block_size % size == 0)
 
 
-def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The runs of `counts` consecutive numbers from each of `starts` on, one after the other."""
     return np.arange(counts.sum()) + (starts - (np.cumsum(counts) - counts)).repeat(counts)
 
@@ -31,8 +29,8 @@ class TiledMatrix:
         self.layout = layout
         size = tile_size(layout.size)
         self.nodes_per_row = layout.size // size
-        self.macros = {"SIZE": layout.size, "TILE": size}
-        library = Library([SOURCE], self.macros, layout.comm)
+        macros = {"SIZE": layout.size, "TILE": size}
+        library = Library([Path(__file__).with_name("tiles.c")], macros, layout.comm)
 
         # Only the pages that are written take memory, and the rest is then given back.
         most = layout.owned * (1 + layout.width) * self.nodes_per_row**2
@@ -42,9 +40,8 @@ class TiledMatrix:
         used = np.zeros(2, np.int64)
         shape = (int(rows.is_symmetric), layout.stored, layout.width, layout.columns)
         for chunk in chunks(layout.owned):
-            slots = layout.slots[chunk]
-            values = rows.values(chunk)
-            library.call("append_rows", self.record, *shape, len(slots), slots, values, used)
+            places = (chunk.stop - chunk.start, layout.slots[chunk])
+            library.call("append_rows", self.record, *shape, *places, rows.values(chunk), used)
         self._resize(*used)
         if layout.comm.size > 1:
             self._fetch_foreign_rows(*used)
@@ -78,7 +75,7 @@ class TiledMatrix:
         owners, _ = owners_of(layout.rows[foreign], layout.bounds)
         owners = owners.repeat(self.nodes_per_row).repeat(counts)
         exchange = Exchange(
-            comm, own_entries, np.arange(len(owners)), owners, ranges(starts, counts)
+            comm, own_entries, np.arange(len(owners)), owners, _ranges(starts, counts)
         )
         nodes = self.nodes_per_row * layout.rows[:, None] + np.arange(self.nodes_per_row)
         nodes = nodes.ravel().astype(np.int64)

@@ -63,6 +63,9 @@ class Tuning:
     edge_strength_power: float = tuned(
         2, "slit", "An edge ties its ends by its cell's length over its own, to this power."
     )
+    fewest_ordered_nodes: int = tuned(
+        48, "slit", "In a smaller patch, nested dissection costs more time than it saves fill."
+    )
     poor_aspect: float = tuned(
         4.5, "cube", "Outside stretched regions, edge patches slow down from this aspect on."
     )

@@ -12,11 +12,10 @@ from mcsflow.discretisation import interpolation, jumps, p1
 from mcsflow.discretisation.dofs import CellFields, FacetDofs, Transport
 from mcsflow.discretisation.matrices import by_facet
 from mcsflow.discretisation.method import Method
-from mcsflow.discretisation.operators.assembled import AssembledOperator
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
-from mcsflow.discretisation.operators.slope_jumps import slope_operator
+from mcsflow.discretisation.operators.slope_jumps import SlopeOperator
 from mcsflow.discretisation.operators.upwind import Upwind, transport_kernel
 from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
 from mcsflow.discretisation.shear_rate import EnergyRate
@@ -60,8 +59,8 @@ class LowestOrder(FacetDofs):
     def mean_penalty_operator(self, coefficients: np.ndarray) -> MatrixFreeKernel:
         return MatrixFreeKernel(self.topology, ["mean_penalty"], coefficients)
 
-    def slope_penalty_operator(self, coefficients: np.ndarray) -> AssembledOperator:
-        return slope_operator(self, coefficients)
+    def slope_penalty_operator(self, coefficients: np.ndarray) -> SlopeOperator:
+        return SlopeOperator(self, coefficients)
 
     def convection_operator(self, plain: FormAction, transport: Transport) -> Upwind:
         flow = transport.wind if transport.follows_flow else None

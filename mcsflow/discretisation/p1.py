@@ -1,5 +1,6 @@
 """Conforming P1 as the auxiliary space: its embedding and its hierarchy."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import firedrake as fd
@@ -12,6 +13,7 @@ from mcsflow.backend.lifetimes import Context
 from mcsflow.backend.petsc import event
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import from_rows, python_matrix
+from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 
@@ -97,6 +99,28 @@ def embedding_matrix(
     columns = 3 * vertices.numbers[topology.facet_vertices][:, :, None] + np.arange(3)
     columns = columns.reshape(-1, 9).repeat(size, axis=0)
     return from_rows(topology.comm, values.reshape(-1, 9), columns, 3 * vertices.owned, (size, 3))
+
+
+def cell_embedding(
+    dofs: "FacetDofs", scale: np.ndarray, unknowns: slice
+) -> Callable[[np.ndarray | slice], np.ndarray]:
+    """What gives P on some cells: from their 12 values to some `unknowns` of their four facets.
+
+    The rows of the unknowns whose `scale` is zero are zero. Collective.
+    """
+    facets = dofs.facets
+    of_facets = facets.with_halo(dofs.linear_matrices()[:, unknowns])
+    of_facets *= scale[:, unknowns, None] != 0
+    size = of_facets.shape[1]
+
+    def on_cells(cells: np.ndarray | slice) -> np.ndarray:
+        parts = of_facets[facets.of_cells[cells]]
+        P = np.zeros((len(parts), 4, size, 4, 3))
+        for side, corners in enumerate(OPPOSITE):
+            P[:, side][:, :, corners] = parts[:, side].reshape(-1, size, 3, 3)
+        return P.reshape(-1, 4 * size, 12)
+
+    return on_cells
 
 
 def prolongations(topology: Topology) -> list[PETSc.Mat]:

@@ -7,12 +7,10 @@ vertex patches, and locks P1.
 import numpy as np
 
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.operators.a_block import ABlock, Role, Summand
-from mcsflow.discretisation.operators.assembled import AssembledOperator
+from mcsflow.discretisation.operators.grad_div import GradDiv
 from mcsflow.discretisation.speeds import greatest_speed
-from mcsflow.meshes.assembly import sum_cells
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.term import Wind
 from mcsflow.solvers.patches import stretched_stars
@@ -45,10 +43,6 @@ def for_convection(dofs: FacetDofs, wind: Wind | None) -> float:
 
 
 def augmented(block: ABlock, gamma: np.ndarray | float) -> ABlock:
-    """A + Bᵀ (γ / |T|) B. The new term acts on the first unknown of each facet, the flux."""
-    topology = block.topology
-    B = kernels.flux_weight() * topology.outward
-    cells = B[:, :, None] * B[:, None, :] * (gamma / topology.volumes)[:, None, None]
-    matrix = sum_cells(block.facets, 1, 1 + 3 * block.facets.cell_counts, cells.__getitem__)
-    operator = AssembledOperator(block.dofs, matrix, slice(0, 1), is_symmetric=True)
+    """A + Bᵀ (γ / |T|) B."""
+    operator = GradDiv(block.dofs, gamma)
     return block.with_summands([*block.summands, Summand(Role.AUGMENTATION, operator)])

@@ -5,6 +5,9 @@ the two rows of C are orthonormal and sum to zero. So the penalty is Gᵀ G. For
 jumps of C u_t along two tangents, times the root of |F|/12 and of the penalty's coefficient.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -12,39 +15,92 @@ from mcsflow.common.chunks import chunks
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.operators.assembled import AssembledOperator
+from mcsflow.discretisation.p1 import cell_embedding
 from mcsflow.meshes.facets import OPPOSITE, frames
+from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 
 _CONTRASTS = np.array([[1, -1, 0], [1, 1, -2]]) / np.sqrt([[2], [6]])  # C
-_ENTRIES = 7 * 3  # of a row of G: the unknowns of u·n on the facets of two cells
 
 
-def slope_operator(dofs: FacetDofs, coefficients: np.ndarray) -> AssembledOperator:
+class SlopeOperator(AssembledOperator):
     """c ((I − Π⁰)[u_t], (I − Π⁰)[v_t]), with c on each owned facet. Collective."""
-    topology = dofs.topology
-    facets = dofs.facets
-    roots = facets.with_halo(np.sqrt(coefficients * topology.all_areas / 12))
-    cells, sides = np.nonzero(roots[facets.of_cells])
 
-    counts = (_ENTRIES * (coefficients > 0)).repeat(4)
-    limits = (3 * facets.owned, 3 * (facets.count - facets.owned))
-    nnz = [np.minimum(counts, most).astype(PETSc.IntType) if facets.owned else 0 for most in limits]
-    sizes = [(size * facets.owned, size * facets.count) for size in (4, 3)]
-    G = PETSc.Mat().createAIJ(sizes, (4, 3), nnz=tuple(nnz), comm=dofs.comm)
+    def __init__(self, dofs: FacetDofs, coefficients: np.ndarray) -> None:
+        topology = dofs.topology
+        self.roots = dofs.facets.with_halo(np.sqrt(coefficients * topology.all_areas / 12))
+        jumps = _jumps(topology, self.roots, dofs.facets, partial(_slopes, topology))
+        super().__init__(dofs, _gram_matrix(dofs.facets, *jumps), dofs.normal, is_symmetric=True)
+
+    def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
+        """(G P)ᵀ (G P), which takes less memory than a Galerkin product, and has fewer entries."""
+        topology = self.topology
+        on_cells = cell_embedding(self.dofs, scale, self.unknowns)
+
+        def slopes(cell: np.ndarray, side: np.ndarray) -> np.ndarray:
+            return _slopes(topology, cell, side) @ on_cells(cell)
+
+        jumps = _jumps(topology, self.roots, topology.vertices, slopes)
+        return _gram_matrix(topology.vertices, *jumps).convert("aij")
+
+
+def _gram_matrix(nodes: Nodes, columns: np.ndarray, G: np.ndarray) -> PETSc.Mat:
+    """Gᵀ G as a BAIJ matrix, for rows of G that are given with their block columns."""
+    sizes = [(3 * nodes.owned, 3 * nodes.count)] * 2
+    pattern = PETSc.Mat().create(nodes.comm)
+    matrix = PETSc.Mat().create(nodes.comm)
+    for target, kind in ((pattern, "preallocator"), (matrix, "baij")):
+        target.setSizes(sizes, 3)
+        target.setType(kind)
+
+    def add_products(target: PETSc.Mat) -> None:
+        for chunk in chunks(len(G)):
+            products = (G[chunk].transpose(0, 2, 1) @ G[chunk]).reshape(len(G[chunk]), -1)
+            target.setValuesBlockedRCV(columns[chunk], columns[chunk], products, addv=True)
+        target.assemble()
+
+    add_products(pattern.setUp())
+    pattern.preallocatorPreallocate(matrix)
+    pattern.destroy()
+    add_products(matrix)
+    return matrix
+
+
+def _jumps(
+    topology: Topology,
+    roots: np.ndarray,
+    nodes: Nodes,
+    slopes: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The block columns of G, and its four rows, for each owned facet that has a penalty.
+
+    The columns are the four `nodes` of each of its two cells, with −1 where it has only one.
+    `slopes(cell, side)` gives a cell's share, before the factors `roots` of the facets.
+    """
+    facets = topology.facets
+    cells, sides = np.nonzero(roots[facets.of_cells])
+    facet = facets.of_cells[cells, sides]
+    values = np.empty((len(cells), 4, 12))
     for chunk in chunks(len(cells)):
-        cell = cells[chunk]
-        side = sides[chunk]
-        facet = facets.of_cells[cell, side]
-        factors = roots[facet] * topology.outward[cell, side]
-        values = factors[:, None] * _slopes(topology, cell, side).reshape(len(cell), -1)
-        columns = facets.numbers[facets.of_cells[cell]]
-        G.setValuesBlockedRCV(facets.numbers[facet, None], columns, values, addv=True)
-    G.assemble()
-    product = G.transpose(PETSc.Mat()).matMult(G)
-    matrix = product.copy()  # without the product's work arrays
-    product.destroy()
-    G.destroy()
-    return AssembledOperator(dofs, matrix, dofs.normal, is_symmetric=True)
+        values[chunk] = slopes(cells[chunk], sides[chunk])
+    values *= (roots[facet] * topology.outward[cells, sides])[:, None, None]
+    numbers = nodes.numbers[nodes.of_cells[cells]]
+
+    # Where a facet's second cell is another rank's, that rank sends its share.
+    active = np.flatnonzero(roots[: facets.owned])
+    columns = np.full((len(active), 2, 4), -1, PETSc.IntType)
+    G = np.zeros((len(active), 4, 2, 12))
+    is_lent = facet >= facets.owned
+    shared, *shares = facets.send(facet[is_lent], numbers[is_lent], values[is_lent])
+    rows = np.searchsorted(active, shared)
+    columns[rows, 1], G[rows, :, 1] = shares
+    own = np.flatnonzero(~is_lent)
+    rows = np.searchsorted(active, facet[own])
+    is_second = np.ones(len(own), int)
+    is_second[np.unique(rows, return_index=True)[1]] = 0
+    columns[rows, is_second] = numbers[own]
+    G[rows, :, is_second] = values[own]
+    return columns.reshape(-1, 8), G.reshape(-1, 4, 24)
 
 
 def _slopes(topology: Topology, cell: np.ndarray, side: np.ndarray) -> np.ndarray:
@@ -58,4 +114,4 @@ def _slopes(topology: Topology, cell: np.ndarray, side: np.ndarray) -> np.ndarra
     along = np.einsum("ckd,caid->ckai", frames(corners[:, 1:] - corners[:, :1]), arms)
     return np.einsum(
         "ma,ckai,caij->ckmij", _CONTRASTS, along, traces[OPPOSITE[side]], optimize=True
-    )
+    ).reshape(-1, 4, 12)
