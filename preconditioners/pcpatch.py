@@ -1,6 +1,7 @@
 """The smoother's reference back end: PETSc's PCPATCH."""
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from mcsflow.backend.petsc import default_options
@@ -8,6 +9,9 @@ from mcsflow.backend.petsc import default_options
 from .layout import Layout
 from .rows import BlockRows, assemble
 from .unknowns import Unknowns
+
+_DENSE = {"pc_patch_sub_mat_type": "seqdense", "pc_patch_dense_inverse": True}
+_SPARSE = {"pc_patch_sub_mat_type": "seqaij"}
 
 
 class PetscSweep:
@@ -20,7 +24,8 @@ class PetscSweep:
     precision = "double"
     single_arithmetic = False
 
-    def __init__(self, layout: Layout, additive: bool, prefix: str) -> None:
+    def __init__(self, layout: Layout, additive: bool, prefix: str, sparse: bool) -> None:
+        self.sparse = sparse
         self.layout = layout
         self.additive = additive
         self.prefix = prefix
@@ -45,8 +50,7 @@ class PetscSweep:
         self.pc.setType("patch")
         defaults = {
             "pc_patch_local_type": "additive" if self.additive else "multiplicative",
-            "pc_patch_sub_mat_type": "seqdense",
-            "pc_patch_dense_inverse": True,
+            **(_SPARSE if self.sparse else _DENSE),
         }
         with default_options(self.prefix, defaults):
             self.pc.setFromOptions()
@@ -71,13 +75,16 @@ class PetscSweep:
         numbering.setUp()
         size = self.layout.size
         link_unknowns = size * links[:, :, None] + np.arange(size, dtype=links.dtype)
+        csr = matrix.convert("aij", PETSc.Mat()).getValuesCSR()
+        whole = scipy.sparse.csr_array(csr[::-1], matrix.size)
 
         def fill(_pc, _patch, _x, target, cells, places, _all):  # type: ignore[no-untyped-def]
             inside = places >= 0
             unknowns = np.empty(target.size[0], PETSc.IntType)
             unknowns[places[inside]] = link_unknowns[cells.indices].ravel()[inside]
-            every = np.arange(len(unknowns), dtype=PETSc.IntType)
-            target.setValues(every, every, matrix.getValues(unknowns, unknowns))
+            part = whole[unknowns][:, unknowns]
+            starts, columns = (a.astype(PETSc.IntType) for a in (part.indptr, part.indices))
+            target.setValuesCSR(starts, columns, part.data)
             target.assemble()
 
         points = [_index_set(len(links) + patch) for patch in patches]
@@ -89,6 +96,9 @@ class PetscSweep:
         order = self.order
         self.pc.setPatchConstructType(PETSc.PC.PatchConstructType.PYTHON, lambda _: (points, order))
         self.pc.setUp()
+        for ksp in self.pc.getPatchSubKSP() if self.sparse else ():
+            ksp.setType("preonly")
+            ksp.pc.setType("lu")
 
     def set_right_side(self, b: np.ndarray) -> None:
         """Take b from the rank's own rows."""

@@ -29,7 +29,7 @@ class SmootherConfig:
         "The large patches of stretched cells get sparse factors in place of dense inverses.", False
     )
     min_precision: str = explained(
-        "16 bits (short) suit factors, and inverses without nearly rigid parts. Poor ones get more.",
+        "16 bits (short) suit factors, and an A without nearly rigid parts. Poor patches get more.",
         "single",
     )
     arithmetic: str = explained(
@@ -48,6 +48,8 @@ class PatchSmoother(Preconditioner):
     `apply` sweeps forward and `applyTranspose` backward, which is the transpose if the matrix is
     symmetric. A multiplicative sweep is multiplicative between ranks too: patches next to a higher
     rank wait for a later stage.
+
+    The compiled back end keeps dense inverses, or sparse factors if `config` says so.
 
     Options, with the default first:
 
@@ -113,7 +115,7 @@ class PatchSmoother(Preconditioner):
         self.layout = Layout(comm, self.size, columns, patches, staged=not self.additive)
         del patches
         self.sweep: PetscSweep | CompiledSweep | SparseSweep = (
-            PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "")
+            PetscSweep(self.layout, self.additive, pc.getOptionsPrefix() or "", self.config.sparse)
             if self.backend == "pcpatch"
             else self._compiled(self._least)
         )
@@ -183,5 +185,6 @@ class PatchSmoother(Preconditioner):
         viewer.printfASCII(
             f"{self.composition} {self.kind} patches in {len(self.layout.stages) - 1} stage(s), "
             f"back end {self.backend}, {self.precision} precision"
+            f"{', sparse factors' if self.config.sparse else ''}"
             f"{', rounded to single' if self.sweep.single_arithmetic else ''}\n"
         )

@@ -158,8 +158,8 @@ class FacetDofs(ABC):
         """The mean penalty, with w ν on each owned cell."""
         return None
 
-    def slope_penalty_operator(self, coefficients: np.ndarray) -> "Operator | None":
-        """The slope penalty, with w ν/h on each owned facet."""
+    def slope_penalty_operator(self, coefficients: Callable[[], np.ndarray]) -> "Operator | None":
+        """The slope penalty. `coefficients()` gives w ν/h on each owned facet."""
         return None
 
     @abstractmethod

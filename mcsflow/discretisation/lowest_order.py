@@ -59,8 +59,8 @@ class LowestOrder(FacetDofs):
     def mean_penalty_operator(self, coefficients: np.ndarray) -> MatrixFreeKernel:
         return MatrixFreeKernel(self.topology, ["mean_penalty"], coefficients)
 
-    def slope_penalty_operator(self, coefficients: np.ndarray) -> SlopeOperator:
-        return SlopeOperator(self, coefficients)
+    def slope_penalty_operator(self, coefficients: Callable[[], np.ndarray]) -> SlopeOperator:
+        return SlopeOperator(self, coefficients())
 
     def convection_operator(self, plain: FormAction, transport: Transport) -> Upwind:
         flow = transport.wind if transport.follows_flow else None

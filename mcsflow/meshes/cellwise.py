@@ -91,3 +91,8 @@ def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
     last = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     last /= np.einsum("cd,cd->c", last[:, 0], edges[:, 0])[:, None, None]
     return np.concatenate([-last.sum(axis=1, keepdims=True), last], axis=1)
+
+
+def thicknesses(gradients: np.ndarray) -> np.ndarray:
+    """Return each cell's least height, from its `barycentric_gradients`."""
+    return 1 / np.linalg.norm(gradients, axis=2).max(axis=1)

@@ -1,13 +1,19 @@
-"""Measures of how stretched, or anisotropic, a mesh's cells are."""
+"""How stretched, or anisotropic, a mesh's cells are, and which are too much so."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
 
 from mcsflow.common.parallel import largest
-from mcsflow.meshes.channels import Channel
+from mcsflow.meshes import cellwise
+from mcsflow.meshes.channels import Channel, channel
 from mcsflow.meshes.checks import EDGES
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.nodes import Nodes
+
+if TYPE_CHECKING:
+    from mcsflow.meshes.topology import Topology
 
 LIMITS = ((2.8, 0.5), (4.2, 0.02), (9.0, 0.0))
 """Pairs of an aspect ratio and a share. A mesh has stretched regions if, for one pair, more than
@@ -53,6 +59,31 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...d,...d->...", vectors, vectors)
 
 
+def stretched_cells(topology: "Topology") -> np.ndarray:
+    """Return which owned cells are too stretched for the paper's methods. Collective."""
+    vertices = topology.vertices
+    exterior = topology.exterior
+    of_stars = star_aspects(vertices, topology.worst_aspects)
+    shared = vertices.with_halo(of_stars)[vertices.of_cells].max(axis=1)
+    cells = topology.facet_cell[exterior]
+    of_sides = aspects(topology.points[topology.corners[cells]])
+    of_walls = np.minimum(of_sides[range(len(cells)), topology.facet_side[exterior]], shared[cells])
+    if not has_stretched_regions(topology.comm, of_stars, of_walls):
+        return np.zeros(len(shared), bool)
+
+    ends = np.bincount(topology.facet_vertices[exterior].ravel(), minlength=vertices.total)
+    gradients = cellwise.barycentric_gradients(topology.points[topology.corners])
+    stretches = topology.stretches.max(axis=1)
+    inside = is_stretched(
+        np.minimum(stretches, shared),
+        cellwise.thicknesses(gradients),
+        channel(vertices, gradients, topology.volumes, vertices.summed(ends) > 0),
+    )
+    # At the rim of a region the stretch is underrated, since the stars there are mixed.
+    touches = vertices.with_halo(vertices.sums(inside))[vertices.of_cells].any(axis=1)
+    return touches & (stretches > REGULAR)
+
+
 def star_aspects(vertices: Nodes, cell_aspects: np.ndarray) -> np.ndarray:
     """Return the least aspect ratio of the cells round each owned vertex, or 0. Collective.
 
@@ -74,12 +105,12 @@ def has_stretched_regions(comm: MPI.Comm, of_stars: np.ndarray, of_walls: np.nda
     return any(comm.allreduce((of_stars > a).sum()) > share * count for a, share in LIMITS)
 
 
-def is_stretched(stretches: np.ndarray, thicknesses: np.ndarray, channel: Channel) -> np.ndarray:
+def is_stretched(stretches: np.ndarray, thicknesses: np.ndarray, around: Channel) -> np.ndarray:
     """Return which cells of these stretches are beyond the paper's methods."""
-    in_wall_layer = channel.distances < WALL_LAYER_DEPTH * stretches * thicknesses
+    in_wall_layer = around.distances < WALL_LAYER_DEPTH * stretches * thicknesses
     most = np.where(in_wall_layer, MOST_IN_WALL_LAYER, MODERATE)
     excess = (stretches**2 - REGULAR**2) * thicknesses**2
-    return (stretches > most) | (excess > MOST_CONFINEMENT * channel.widths**2)
+    return (stretches > most) | (excess > MOST_CONFINEMENT * around.widths**2)
 
 
 def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:

@@ -9,8 +9,6 @@ from mcsflow.backend.compiled import key_kernels
 from mcsflow.backend.internals import CELL, FACETS, closures
 from mcsflow.common.quadrature import rule
 from mcsflow.meshes import coordinates, quadratic, stretching
-from mcsflow.meshes.cellwise import barycentric_gradients
-from mcsflow.meshes.channels import channel
 from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.labels import CELL_LABEL, FACET_LABEL, all_tags, by_tag
 from mcsflow.meshes.neighbours import Neighbours
@@ -52,7 +50,7 @@ class Topology:
         self.is_periodic = mesh.coordinates.ufl_element().family() != "Lagrange"
 
         # Each owned facet, as one of the (up to two) owned cells sees it.
-        self.facet_cell, self._facet_side = self.facets.holders
+        self.facet_cell, self.facet_side = self.facets.holders
         self.facet_corners = self._of_facets(self.corners)
         self.facet_vertices = self._of_facets(self.vertices.of_cells)
         self.exterior = np.flatnonzero(self.facets.cell_counts == 1)
@@ -77,7 +75,7 @@ class Topology:
         """Return the positions of the 6 nodes of some owned facets."""
         if not self.is_curved:
             return quadratic.with_midpoints(self.points[self.facet_corners[facets]])
-        nodes = quadratic.FACET_NODES[self._facet_side[facets]]
+        nodes = quadratic.FACET_NODES[self.facet_side[facets]]
         return self.points[self._nodes[self.facet_cell[facets, None], nodes]]
 
     def facet_edges(self, facets: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -86,7 +84,7 @@ class Topology:
         return np.einsum("pnk,fnd->kfpd", quadratic.slopes(points), x - x[:, :1], optimize=True)
 
     def _of_facets(self, of_cells: np.ndarray) -> np.ndarray:
-        return of_cells[self.facet_cell[:, None], OPPOSITE[self._facet_side]].astype(np.int32)
+        return of_cells[self.facet_cell[:, None], OPPOSITE[self.facet_side]].astype(np.int32)
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -112,27 +110,7 @@ class Topology:
     @cached_property
     def stretched(self) -> np.ndarray:
         """Which owned cells are too stretched for the paper's methods. Collective."""
-        vertices = self.vertices
-        of_stars = stretching.star_aspects(vertices, self.worst_aspects)
-        shared = vertices.with_halo(of_stars)[vertices.of_cells].max(axis=1)
-        cells = self.facet_cell[self.exterior]
-        aspects = stretching.aspects(self.points[self.corners[cells]])
-        of_walls = np.minimum(
-            aspects[range(len(cells)), self._facet_side[self.exterior]], shared[cells]
-        )
-        if not stretching.has_stretched_regions(self.comm, of_stars, of_walls):
-            return np.zeros(len(shared), bool)
-        ends = np.bincount(self.facet_vertices[self.exterior].ravel(), minlength=vertices.total)
-        gradients = barycentric_gradients(self.points[self.corners])
-        stretches = self.stretches.max(axis=1)
-        inside = stretching.is_stretched(
-            np.minimum(stretches, shared),
-            1 / np.linalg.norm(gradients, axis=2).max(axis=1),
-            channel(vertices, gradients, self.volumes, vertices.summed(ends) > 0),
-        )
-        # At the rim of a region the stretch is underrated, since the stars there are mixed.
-        touches = vertices.with_halo(vertices.sums(inside))[vertices.of_cells].any(axis=1)
-        return touches & (stretches > stretching.REGULAR)
+        return stretching.stretched_cells(self)
 
     @cached_property
     def is_stretched(self) -> bool:
@@ -189,7 +167,7 @@ class Topology:
     def sense(self, facets: np.ndarray) -> np.ndarray:
         """Return the sign `outward` of some owned facets, as their `facet_cell` sees them."""
         sign = np.sign(self.determinants[self.facet_cell[facets]])
-        return sign * (1 - 2 * (self._facet_side[facets] % 2))
+        return sign * (1 - 2 * (self.facet_side[facets] % 2))
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +200,7 @@ class Topology:
     def boundaries(self) -> dict[int | str, np.ndarray]:
         """The owned exterior facets of each tag that the boundary has, UNTAGGED included."""
         facets = self.exterior
-        points = closures(self.mesh)[:, FACETS][self.facet_cell[facets], self._facet_side[facets]]
+        points = closures(self.mesh)[:, FACETS][self.facet_cell[facets], self.facet_side[facets]]
         return {tag: facets[found] for tag, found in by_tag(self.mesh, FACET_LABEL, points).items()}
 
     @cached_property

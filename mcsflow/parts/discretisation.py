@@ -24,7 +24,7 @@ from mcsflow.flows.postprocess import flow_of
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.term import TermOptions
-from mcsflow.preconditioners import CycleConfig
+from mcsflow.preconditioners import CycleConfig, SmootherConfig
 from mcsflow.preconditioners.base import choice
 from mcsflow.problems.conditions import Outlet
 from mcsflow.problems.problem import StokesProblem, model_of
@@ -130,8 +130,10 @@ class Discretisation:
         It reads the options smoother_* and coarse_* under its own prefix.
         """
         low_contrast = has_low_contrast(self._topology.comm, self._nu)
+        is_stretched = self._topology.is_stretched
         config = CycleConfig(
-            gamg_threshold=gamg_threshold(low_contrast, self._topology.is_stretched)
+            gamg_threshold=gamg_threshold(low_contrast, is_stretched),
+            smoother=SmootherConfig(sparse=is_stretched),
         )
         space = choice(pc, "coarse_space", ("p1", "paper"))
         return Cycle(self._block, config, space).context.install(pc)

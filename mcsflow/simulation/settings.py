@@ -53,9 +53,10 @@ class Settings:
         self._alpha = alpha
         self._stabilise = stabilise
         self.method()
-        stabilised = penalties.weights(stabilise, topology) is not None
+        weights = penalties.weights(stabilise, topology)
+        penalised = None if weights is None else int(weights.any(axis=1).sum())
         self.options = Options(solver, rtol, solver_parameters)
-        capacity = Capacity(topology.comm, len(topology.volumes), self.dofs, stabilised)
+        capacity = Capacity(topology.comm, len(topology.volumes), self.dofs, penalised)
         capacity.check(self.options.factorises)
         if _lacks_room_for_vertex_patches(topology, self.options, capacity):
             self.options = Options(solver, rtol, solver_parameters, {PATCHES: "edge"})

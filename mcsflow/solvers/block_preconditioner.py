@@ -22,7 +22,7 @@ def block_preconditioner(request: Request) -> SetUp:
     previous = request.previous
 
     # The augmented Lagrangian
-    block = jacobian.block.keeping() if request.inexact else jacobian.block
+    block = jacobian.block.with_cache() if request.inexact else jacobian.block
     nu = jacobian.nu
     stiffness = stiffness_of(block, nu)
     gamma: np.ndarray | float = augmentation.for_convection(block.dofs, jacobian.wind)

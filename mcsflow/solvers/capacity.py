@@ -15,19 +15,24 @@ from mcsflow.discretisation.dofs import FacetDofs
 # The bytes at order 1
 BYTES_PER_CELL = 6500  # what a multigrid solve adds to the mesh
 FACTOR_BYTES = 3500  # times cells^(4/3), what MUMPS adds on a cube; a slender domain needs less
-PENALTY_BYTES = 20_000  # what the penalties for stretched cells add to each cell
-PATCH_BYTES = 60_000  # what vertex patches add to each stretched cell
+PENALTY_BYTES = 8_000  # what the penalties add to each cell that has them
+FORM_BYTES = 20_000  # what they add to every cell, if Firedrake assembles their forms
+PATCH_BYTES = 30_000  # what the joined vertex patches add to each stretched cell
 FACETS_PER_CELL = 2 + 1 / 3  # with a margin for the boundary and for the pressure
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """A solve with these unknowns, and with so many `cells` on this rank. Collective."""
+    """A solve with these unknowns, and with so many `cells` on this rank. Collective.
+
+    `penalised` counts those that have the penalties for stretched cells. It is None without any
+    penalties, and then so on all ranks.
+    """
 
     comm: MPI.Comm
     cells: int
     dofs: type[FacetDofs]
-    stabilised: bool = False
+    penalised: int | None = None
 
     def check(self, factorises: bool) -> None:
         """Refuse a solve that cannot fit."""
@@ -41,7 +46,7 @@ class Capacity:
         factor = FACTOR_BYTES * everywhere ** (1 / 3) * self.cells if factorises else 0
         need, free = self._need_and_free(factor)
         cure = "solver='multigrid', " if factorises else ""
-        if self.stabilised:
+        if self.penalised is not None:
             cure += "stabilise=False (and watch the error estimate), "
         message = (
             f"The cells on one machine need about {need / 2**30:.1f} GiB of memory, and "
@@ -55,9 +60,12 @@ class Capacity:
 
     def _need_and_free(self, further_bytes: float) -> tuple[float, int]:
         """The bytes that all ranks on this machine need, and those that it has."""
-        each = BYTES_PER_CELL + (PENALTY_BYTES if self.stabilised else 0)
+        own = self.cells * BYTES_PER_CELL + further_bytes
+        if self.penalised is not None:
+            has_kernel = not self.dofs.is_condensed
+            own += self.penalised * PENALTY_BYTES if has_kernel else self.cells * FORM_BYTES
         machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        need = machine.allreduce(self.cells * each + further_bytes) * self.dofs.memory_factor
+        need = machine.allreduce(own) * self.dofs.memory_factor
         ranks = machine.size
         machine.Free()
         release_memory(self.comm)

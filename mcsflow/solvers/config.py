@@ -138,8 +138,10 @@ def _block(regime: Regime, options: Options, augmented: bool, krylov: KrylovConf
     single_arithmetic = _allows_single_arithmetic(krylov, options)
     krylov_smoothing = regime.convects and krylov.method == "fgmres"
     smoothing = None
-    if regime.convects:
-        smoothing = TUNING.sor_iterations_convection if krylov_smoothing else TUNING.sor_iterations_undriven
+    if krylov_smoothing:
+        smoothing = TUNING.sor_iterations_convection
+    elif regime.convects:
+        smoothing = TUNING.sor_iterations_undriven
     elif augmented:
         smoothing = TUNING.chebyshev_iterations_stretched
     cycle = CycleConfig(
@@ -149,8 +151,8 @@ def _block(regime: Regime, options: Options, augmented: bool, krylov: KrylovConf
         smoothing_iterations=smoothing,
         krylov_smoothing=krylov_smoothing,
         smoother=SmootherConfig(
-            sparse=augmented,
-            min_precision="short" if is_fast or augmented else "single",
+            sparse=regime.is_stretched,
+            min_precision="short" if is_fast or regime.is_stretched else "single",
             arithmetic="single" if single_arithmetic else "double",
         ),
     )

@@ -13,7 +13,7 @@ from mcsflow.discretisation import kernels
 from mcsflow.discretisation.matrices import from_rows
 from mcsflow.discretisation.operators.a_block import ABlock
 from mcsflow.meshes.assembly import p1_laplacian
-from mcsflow.meshes.cellwise import barycentric_gradients
+from mcsflow.meshes.cellwise import barycentric_gradients, thicknesses
 from mcsflow.meshes.topology import Topology
 from mcsflow.preconditioners import multigrid
 from mcsflow.preconditioners.laplacian import multigrid_options, pin_first_row
@@ -59,8 +59,7 @@ def facet_weights(block: ABlock, K: np.ndarray) -> np.ndarray:
 def cell_permeability(topology: Topology, K: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
     """K as one positive number a cell. What P1 cannot resolve is the cell's own share."""
     greatest = np.einsum("dvd->vd", K).max(axis=1, initial=0)
-    gradients = barycentric_gradients(topology.points[topology.corners])
-    thickness = 1 / np.linalg.norm(gradients, axis=2).max(axis=1)
+    thickness = thicknesses(barycentric_gradients(topology.points[topology.corners]))
     return (
         greatest[topology.vertices.of_cells].mean(axis=1)
         + TUNING.subgrid_permeability * thickness**2 / stiffness

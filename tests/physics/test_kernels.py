@@ -7,6 +7,8 @@ from samples import both_methods, distorted_cube, every_condition, periodic_chan
 
 import mcsflow as mf
 from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.assembled import AssembledOperator
+from mcsflow.discretisation.operators.grad_div import GradDiv
 from mcsflow.discretisation.operators.matrix_free import MatrixFreeKernel
 from mcsflow.discretisation.operators.quadratic_upwind import QuadraticUpwind
 from mcsflow.discretisation.operators.upwind import Upwind
@@ -66,6 +68,20 @@ def test_the_fast_penalties_are_those_of_their_forms():
     x = noise(ways[0], 1).kinematic
     kernels, forms = (way.linearise().block.only(Role.FRICTION) for way in ways)
     assert distance(mesh.comm, kernels.product(x), forms.product(x)) < 1e-12
+    scale = 1.0 * ~ways[0].problem.dirichlet_mask
+    gap, expected = (block.scaled(scale).coarse_matrix() for block in (kernels, forms))
+    gap.axpy(-1, expected)
+    assert gap.norm() < 1e-12 * expected.norm()
+
+
+def test_the_augmentation_on_p1_is_its_galerkin_product():
+    problem = equations_of(every_condition(distorted_cube())).problem
+    operator = GradDiv(problem.dofs, 1 + problem.topology.volumes)
+    scale = 1.0 * ~problem.dirichlet_mask
+    expected = AssembledOperator.coarse_matrix(operator, scale)
+    gap = operator.coarse_matrix(scale)
+    gap.axpy(-1, expected)
+    assert gap.norm() < 1e-12 * expected.norm()
 
 
 def curved_cube():

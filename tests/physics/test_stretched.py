@@ -1,6 +1,7 @@
 """Stretched cells: the right flow, in few steps, and the paper's methods on all other meshes."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 
 import cases
 import firedrake as fd
@@ -19,9 +20,11 @@ from samples import (
 from scipy.spatial import Delaunay
 
 import mcsflow as mf
+from mcsflow.common.tuning import TUNING
 from mcsflow.meshes.build import build_mesh
 from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.topology import Topology
+from mcsflow.solvers import aggregates
 
 
 def flat_box(n=3, comm=fd.COMM_WORLD, **options):
@@ -241,6 +244,28 @@ def test_a_second_solve_follows_new_wall_speeds_and_viscosities():
         assert fingerprint(flow) == pytest.approx(
             fingerprint(mf.solve(problem)), rel=1e-5, abs=1e-5
         )
+
+
+@pytest.mark.parallel([1, 2])
+def test_aggregates_are_the_cross_sections_of_a_capillary(monkeypatch):
+    monkeypatch.setattr(aggregates, "TUNING", replace(TUNING, largest_aggregate=30))
+    topology = Topology(fd.BoxMesh(4, 4, 4, 400, 1, 1))
+    vertices = topology.vertices
+    labels = aggregates.aggregates(topology, vertices.numbers[: vertices.owned])
+    found = set(zip(labels.tolist(), topology.vertex_points[:, 0].tolist(), strict=True))
+    found = set().union(*topology.comm.allgather(found))
+    assert len(found) == len({label for label, _ in found}) == 5
+
+
+@pytest.mark.parametrize(("aspect", "precision"), [(500, "short"), (5000, "single")])
+def test_a_capillary_takes_few_iterations_with_the_least_precision_that_will_do(
+    aspect, precision, tmp_path
+):
+    problem, flux = cases.round_pipe(aspect)
+    flow = mf.solve(problem, solver_parameters={"ksp_view": f":{tmp_path / 'view'}"})
+    assert flow.flux(6) == pytest.approx(flux, rel=0.01)
+    assert flow.report.iterations <= 15
+    assert f"{precision} precision, sparse factors" in (tmp_path / "view").read_text()
 
 
 def test_edge_patches_step_in_where_vertex_patches_do_not_fit(monkeypatch):

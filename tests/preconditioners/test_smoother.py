@@ -16,13 +16,14 @@ from mcsflow.backend.petsc import default_options
 from mcsflow.discretisation.operators import operator_of
 from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.spaces import Spaces
-from mcsflow.preconditioners import CycleConfig, PatchSmoother
+from mcsflow.preconditioners import CycleConfig, PatchSmoother, SmootherConfig
 from mcsflow.solvers.cycle import Cycle
 from mcsflow.solvers.patches import patch_labels
 from mcsflow.solvers.scaling import with_unit_diagonal
 
 KINDS = ["facet", "edge", "vertex"]
 COMPOSITIONS = ["multiplicative", "additive"]
+SPARSE = SmootherConfig(sparse=True, min_precision="short")
 
 
 def block_on(mesh, *forms):
@@ -71,8 +72,8 @@ def set_up(context, matrix, **options):
     return pc
 
 
-def smoother(block, matrix=None, **options):
-    context = PatchSmoother(partial(patch_labels, block.topology))
+def smoother(block, matrix=None, config=None, **options):
+    context = PatchSmoother(partial(patch_labels, block.topology), config=config)
     return set_up(context, matrix or block.as_matrix(), **options)
 
 
@@ -140,6 +141,32 @@ def test_both_back_ends_take_any_block_size_and_pattern():
         assert_same_sweeps(compiled, reference, 1e-12)
         if matrix.comm.size == 1:
             check_definition(compiled, matrix, labels)
+
+
+@pytest.mark.parallel([1, 3])
+def test_sparse_factors_give_the_sweep_of_dense_inverses():
+    mesh = distorted_cube(2)
+    for block in (block_on(mesh), block_on(mesh, transport(mesh))):
+        for kind, composition in itertools.product(["edge", "vertex"], COMPOSITIONS):
+            make = partial(smoother, block, patches=kind, composition=composition)
+            reference = make(precision="double")
+            assert_same_sweeps(make(config=SPARSE, precision="double"), reference, 1e-6)
+            assert_same_sweeps(make(config=SPARSE), reference, 1e-3)
+        assert_same_sweeps(make(config=SPARSE, backend="pcpatch"), reference, 1e-12)
+
+
+@pytest.mark.parallel([1, 3])
+def test_sparse_factors_take_any_block_size_and_pattern():
+    for size, width in [(1, 3), (4, 20), (12, 5)]:
+        matrix, labels = scattered_matrix(size, width)
+        sparse, dense = (
+            set_up(PatchSmoother(lambda _, labels=labels: labels, config=config), matrix, **options)
+            for config, options in (
+                (SPARSE, {"precision": "single"}),
+                (None, {"precision": "double"}),
+            )
+        )
+        assert_same_sweeps(sparse, dense, 1e-6)
 
 
 @pytest.mark.parametrize("size", [3, 6, 12])

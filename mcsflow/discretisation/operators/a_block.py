@@ -59,8 +59,8 @@ class Summand:
         return self.operator if isinstance(self.operator, Operator) else self.preconditioner
 
     @cached_property
-    def kept(self) -> dict[object, Any]:
-        """What an `ABlock` that `keeps` its results has computed of `preconditioner`."""
+    def cache(self) -> dict[object, Any]:
+        """What an `ABlock` that `uses_cache` has computed of `preconditioner`."""
         return {}
 
     def transposed(self) -> "Summand":
@@ -75,8 +75,8 @@ class ABlock(Context):
     """S A S, for the sum A of the summands, with the identity at the unknowns of scale zero.
 
     The product is that of their operators. The diagonal, the block rows and the matrix on P1 are
-    those of their preconditioning operators. If it `keeps` each summand's diagonal and matrix on
-    P1, a later set-up computes only those of the terms that have changed.
+    those of their preconditioning operators. If it `uses_cache`, each summand keeps its diagonal
+    and its matrix on P1, and a later set-up computes only those of the terms that have changed.
     """
 
     def __init__(
@@ -84,14 +84,14 @@ class ABlock(Context):
         dofs: FacetDofs,
         summands: Sequence[Summand],
         scale: np.ndarray | None = None,
-        keeps: bool = False,
+        uses_cache: bool = False,
     ) -> None:
         self.dofs = dofs
         self.size = dofs.size
         self.topology = dofs.topology
         self.facets = dofs.facets
         self.summands = tuple(summands)
-        self.keeps = keeps
+        self.uses_cache = uses_cache
         self._scale = scale
         self._fixed = np.flatnonzero([] if scale is None else scale[: self.facets.owned] == 0)
 
@@ -116,14 +116,14 @@ class ABlock(Context):
 
     def scaled(self, scale: np.ndarray) -> "ABlock":
         """The sum in another scale, which is given on the owned facets."""
-        return ABlock(self.dofs, self.summands, self.facets.with_halo(scale), self.keeps)
+        return ABlock(self.dofs, self.summands, self.facets.with_halo(scale), self.uses_cache)
 
     def with_summands(self, summands: Sequence[Summand]) -> "ABlock":
         """Another sum, in the same scale."""
-        return ABlock(self.dofs, summands, self._scale, self.keeps)
+        return ABlock(self.dofs, summands, self._scale, self.uses_cache)
 
-    def keeping(self) -> "ABlock":
-        return ABlock(self.dofs, self.summands, self._scale, keeps=True)
+    def with_cache(self) -> "ABlock":
+        return ABlock(self.dofs, self.summands, self._scale, uses_cache=True)
 
     def only(self, *roles: Role) -> "ABlock":
         return self.with_summands([s for s in self.summands if s.role in roles])
@@ -155,16 +155,16 @@ class ABlock(Context):
         return sum(others, first)
 
     def _of_each(self, key: object, compute: Callable[[Operator], Any]) -> Iterator[Any]:
-        """Something of each preconditioning operator. What is kept comes as a copy."""
+        """Something of each preconditioning operator. What is cached comes as a copy."""
         for summand in self.summands:
             if summand.preconditioner is None:
                 continue
-            if not self.keeps:
+            if not self.uses_cache:
                 yield compute(summand.preconditioner)
                 continue
-            if key not in summand.kept:
-                summand.kept[key] = compute(summand.preconditioner)
-            yield summand.kept[key].copy()
+            if key not in summand.cache:
+                summand.cache[key] = compute(summand.preconditioner)
+            yield summand.cache[key].copy()
 
     def block_rows(self) -> "FacetRows":
         """The rows that the patch smoother reads."""
@@ -180,7 +180,7 @@ class ABlock(Context):
     def coarse_matrix(self) -> PETSc.Mat:
         """Pᵀ A P as an AIJ matrix, for the embedding P of vector P1."""
         scale = self.scale
-        key = digest(self.dofs.comm, ["P1", self._fixed])
+        key = digest(self.dofs.comm, ["P1", self._fixed]) if self.uses_cache else None
         matrices = self._of_each(key, lambda operator: operator.coarse_matrix(scale))
         matrix = next(matrices)
         for other in matrices:

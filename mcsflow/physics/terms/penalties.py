@@ -49,7 +49,10 @@ class SlopePenalty(Term):
     def operator(self) -> Operator:
         facets = self.dofs.facets
         require_overlap(self.dofs.topology, self.name)  # as its derivative through a law does
-        coefficients = self._weights() * facets.cell_counts / facets.sums(1 / self.data.nu.means)
+
+        def coefficients() -> np.ndarray:
+            return self._weights() * facets.cell_counts / facets.sums(1 / self.data.nu.means)
+
         fast = self.data.options.use_kernels and self.dofs.slope_penalty_operator(coefficients)
         return fast or super().operator()
 
