@@ -74,7 +74,7 @@ def gaps(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
 
 def tolerance(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
     """The fixed step's time is scaled to the same error, which falls as the step's square."""
-    path = pipe(folder, 0.4 if arguments.quick else 0.2, 2)
+    path = pipe(folder, 0.3 if arguments.quick else 0.2, 2)
     reference = np.array(run("heartbeat", path=path, dt=0.05, tolerance=TOLERANCE / 50)["shears"])
     for _ in range(arguments.repeats):
         chosen = run("heartbeat", path=path, dt=0.05, tolerance=TOLERANCE)

@@ -259,6 +259,12 @@ class Tuning:
     controlled_rtol: float = tuned(
         1e-2, "time tolerance", "A predictor that is known to be good leaves less to be cut."
     )
+    recycled_corrections: int = tuned(
+        4, "time", "So many steps' corrections improve a predictor. Each takes 210 bytes a cell."
+    )
+    recycling_gain: float = tuned(
+        1.5, "time", "A start that gains a smaller factor does not pay for its new residual."
+    )
     first_step_rtol: float = tuned(
         0.02, "time", "A first step has no predictor: its error is about the square of its change."
     )

@@ -94,14 +94,13 @@ class Stepper:
         failure = ConvergenceError(message, "DIVERGED_STEP_REJECTED")
         while not control.is_exhausted:
             past = bdf.Extrapolation(self.run.levels, control.next_time(now, target))
-            before = task.iterations
             try:
                 solution, level = self._solve(past, task)
             except ConvergenceError as error:
                 failure = error
             else:
                 if solution.reason is None:
-                    if control.accepts(past, level, was_solved=task.iterations > before):
+                    if control.accepts(past, level, was_solved=solution.was_corrected):
                         return solution, level
                     continue
                 failure = (solution, level)

@@ -21,6 +21,7 @@ class Solution:
     """The last iterate, which is divergence-free, with the terms that it was computed from.
 
     `reason` tells why it misses the goal, or is None. `cause` is the last linear solve's error.
+    It `was_corrected` unless the start already met the goal.
     """
 
     state: State
@@ -29,6 +30,7 @@ class Solution:
     configuration: Configuration = Configuration()
     reason: str | None = None
     cause: Exception | None = None
+    was_corrected: bool = True
 
 
 @dataclass(frozen=True)
@@ -72,20 +74,24 @@ def converge(
         forces, round_off = norm.sizes(iterate)
         return max(reduction * min(first, forces or first), goal.rtol * forces, round_off)
 
-    state = iterate.state
+    predicted = iterate
+    if equations.step and first > atol(iterate):
+        iterate = solver.corrections.improved(iterate, norm)
     residuals: tuple[float, ...] = (0.0,)
     newton_iterations = 0
     reason = cause = None
     if not equations.is_linear:
         result = Newton(solver, iterate, norm, atol, task).run()
         iterate = result.iterate
-        state = iterate.state.copy()
         residuals = tuple(size / (first or 1) for size in result.norms)
         newton_iterations = len(residuals) - 1
         reason = result.reason
         cause = result.cause
     else:
-        state, residuals = _correct(iterate, solver, norm, atol, task)
+        iterate, residuals = _correct(iterate, first, solver, norm, atol, task)
+    if equations.step and reason is None:
+        solver.corrections.add(predicted, iterate)
+    state = iterate.state.copy()
 
     if not linear.is_ready and cause:  # The last set-up has failed, so nothing can project.
         raise cause
@@ -94,19 +100,25 @@ def converge(
     linear.set_up.projection.project(state.kinematic, g)
     convergence = Convergence(task.iterations, residuals, newton_iterations)
     configuration = linear.set_up.config.report
-    return Solution(state, iterate.linearisation, convergence, configuration, reason, cause)
+    was_corrected = iterate is not predicted
+    linearisation = iterate.linearisation
+    return Solution(state, linearisation, convergence, configuration, reason, cause, was_corrected)
 
 
 def _correct(
     iterate: Iterate,
+    first: float,
     solver: LaggedSolver,
     norm: ResidualNorm,
     atol: Callable[[Iterate], float],
     task: Task,
-) -> tuple[State, tuple[float, ...]]:
-    """Solve linear equations, and again if the result's own goal turns out to be much lower."""
+) -> tuple[Iterate, tuple[float, ...]]:
+    """Solve linear equations, and again if the result's own goal turns out to be much lower.
+
+    The residual norms are relative to `first`.
+    """
     linearisation = iterate.linearisation
-    first = size = norm(iterate.residual.values)
+    size = norm(iterate.residual.values)
     wanted = atol(iterate)
     residuals: list[float] = []
     while size > wanted:
@@ -119,4 +131,4 @@ def _correct(
         wanted = atol(iterate)
         # Each pass must gain a factor of 2, so the passes end at round-off at the latest.
         size = norm(iterate.residual.values) if wanted < reached / 2 else 0.0
-    return iterate.state, tuple(residuals) or (0.0,)
+    return iterate, tuple(residuals) or (0.0,)

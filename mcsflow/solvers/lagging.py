@@ -8,6 +8,7 @@ from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.state import State
 from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.linear import SaddlePointSolver
+from mcsflow.solvers.recycling import Corrections
 from mcsflow.solvers.staleness import RowSizes
 from mcsflow.solvers.task import Task
 
@@ -20,6 +21,7 @@ class LaggedSolver:
 
     def __init__(self, linear: SaddlePointSolver) -> None:
         self.linear = linear
+        self.corrections = Corrections()
         self._needs_setup = True
         self._is_fresh = False
         self._row_sizes: RowSizes | None = None

@@ -160,7 +160,7 @@ def test_sparse_factors_take_any_block_size_and_pattern():
     for size, width in [(1, 3), (4, 20), (12, 5)]:
         matrix, labels = scattered_matrix(size, width)
         sparse, dense = (
-            set_up(PatchSmoother(lambda _, labels=labels: labels, config=config), matrix, **options)
+            set_up(PatchSmoother(lambda _, own=labels: own, config=config), matrix, **options)
             for config, options in (
                 (SPARSE, {"precision": "single"}),
                 (None, {"precision": "double"}),

@@ -16,9 +16,9 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import largest
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.operators.base import CellOperator, RowAdder, rows_by_sides
+from mcsflow.discretisation.p1 import cell_embedding
 from mcsflow.discretisation.reference import INNER
 from mcsflow.meshes.assembly import sum_cells
-from mcsflow.meshes.facets import OPPOSITE
 from mcsflow.meshes.topology import Topology
 
 
@@ -60,7 +60,7 @@ class ElementMatrices(CellOperator):
         self.is_mirrored = all(_are_symmetric(matrices[cells]) for cells in chunks(count))
         self.pairs = np.argwhere(np.triu(np.ones((4, 4)), 0 if self.is_mirrored else -3))
         self.pairs = np.ascontiguousarray(self.pairs, np.int32)
-        self.places = np.zeros((4, 4), int)
+        self.places = np.zeros((4, 4), np.int64)
         for ends in (self.pairs.T[::-1], self.pairs.T):
             self.places[tuple(ends)] = np.arange(len(self.pairs))
         self.blocks = np.empty((count, len(self.pairs), dofs.size, dofs.size))
@@ -149,28 +149,19 @@ class ElementMatrices(CellOperator):
 
     def row_adder(self, scale: np.ndarray, columns: np.ndarray) -> RowAdder:
         def add_sides(sides: np.ndarray, place: int, values: np.ndarray) -> None:
-            rows = np.flatnonzero(sides >= 0)
-            cell, side = np.divmod(sides[rows, None], 4)
-            order = np.hstack([side, OPPOSITE[side[:, 0]]])
-            scales = scale[self.of_cells[cell, order]]
-            shares = self._blocks(cell, order, side) * scales[..., None]
-            shares *= (self.coefficients[cell] * scales[:, 0])[:, None, None]
-            shares = shares.transpose(0, 3, 1, 2)
-            values[rows, :, 0] += shares[:, :, 0]
-            values[rows, :, place : place + 3] += shares[:, :, 1:]
+            pairs = (len(self.pairs), self.places, self.is_mirrored)
+            cells = (self.of_cells, self.coefficients, self.blocks)
+            rows = (len(sides), sides, place, values.shape[2] - 1, values)
+            self.library.call("add_rows", *pairs, *cells, scale, *rows)
 
         return rows_by_sides(self.topology, self.dofs.size, add_sides)
 
     def coarse_matrix(self, scale: np.ndarray) -> PETSc.Mat:
-        size = self.dofs.size
         vertices = self.topology.vertices
-        of_facets = self.facets.with_halo(self.dofs.linear_matrices()) * (scale != 0)[..., None]
+        on_cells = cell_embedding(self.dofs, scale, slice(None))
 
         def matrices(cells: slice) -> np.ndarray:
-            around = of_facets[self.of_cells[cells]].reshape(-1, 4, size, 3, 3)
-            P = np.zeros((len(around), 4 * size, 12))
-            for side, corners in enumerate(OPPOSITE):
-                P.reshape(-1, 4, size, 4, 3)[:, side][:, :, corners] = around[:, side]
+            P = on_cells(cells)
             return (
                 self.coefficients[cells, None, None]
                 * (self.columns(cells) @ P).transpose(0, 2, 1)
