@@ -193,8 +193,9 @@ static void solve(const Factors *f, int64_t p, Vector *restrict y) {
       LANES(c) sum -= column_of(lower[t], c) * factors[c];
       y[rows[t]] = sum;
     }
-    y[j] = (Vector){0};
-    LANES(c) y[j][c] = own[c] * f->inverse_pivots[first + j][c];
+    Vector inverse_pivots = {0};
+    LANES(c) inverse_pivots[c] = f->inverse_pivots[first + j][c];
+    y[j] = own * inverse_pivots;
   }
   for (int64_t j = n - 1; j >= 0; j--) {
     Vector sums[TILE] = {0}, own = y[j];

@@ -24,8 +24,8 @@ typedef struct {
 } Entry;
 
 typedef struct {
-  int64_t (*spans)[2]; /* node i has the entries from spans[i][0] to spans[i][1] */
-  Entry *entries;
+  int64_t (*spans)[2]; /* node i has the entries from spans[i][0] to spans[i][1], */
+  Entry *entries;      /* of which the transposed ones come first */
   Tile *tiles;
 } Matrix;
 
@@ -40,14 +40,14 @@ INLINE double value_of(const Matrix *a, const Entry *e, int r, int c) {
 /* b - A x, on one node. */
 INLINE Vector residual_on(const Matrix *a, int32_t node, const Node *b, const Node *x) {
   Vector plain[TILE] = {0}, transposed[TILE] = {0}, residual = {0};
-  EACH_ENTRY(e, a, node) {
-    if (e->tile >= 0) {
-      LANES(c) plain[c] += *(const Vector *)a->tiles[e->tile][c] * x[e->column][c];
-    } else {
-      Vector values = {0};
-      LANES(c) values[c] = x[e->column][c];
-      LANES(r) transposed[r] += *(const Vector *)a->tiles[-1 - e->tile][r] * values;
-    }
+  const Entry *e = a->entries + a->spans[node][0], *end = a->entries + a->spans[node][1];
+  for (; e < end && e->tile < 0; e++) {
+    Vector values = {0};
+    LANES(c) values[c] = x[e->column][c];
+    LANES(r) transposed[r] += *(const Vector *)a->tiles[-1 - e->tile][r] * values;
+  }
+  for (; e < end; e++) {
+    LANES(c) plain[c] += *(const Vector *)a->tiles[e->tile][c] * x[e->column][c];
   }
   LANES(r) {
     residual[r] = b[node][r];
@@ -71,6 +71,7 @@ void append_rows(const Matrix *a, int64_t is_symmetric, int64_t stored, int64_t 
   FOR(i, count) FOR(part, NODES) {
     const int32_t node = NODES * slots[i] + part;
     const int64_t first = used[0];
+    int64_t first_plain = first;
     FOR(b, 1 + width) FOR(other, NODES) {
       const int32_t block = b ? columns[slots[i]][b - 1] : slots[i];
       int is_zero = 1;
@@ -78,10 +79,13 @@ void append_rows(const Matrix *a, int64_t is_symmetric, int64_t stored, int64_t 
       if (block < 0 || is_zero) continue;
       const int32_t column = NODES * block + other;
       const int32_t mirror = is_symmetric && block < stored ? stored_tile(a, column, node) : -1;
-      a->entries[used[0]++] = (Entry){column, mirror < 0 ? used[1] : -1 - mirror};
-      if (mirror >= 0) continue;
-      LANES(r) LANES(c) a->tiles[used[1]][c][r] = values[i][part][r][b][other][c];
-      used[1]++;
+      if (mirror >= 0) {
+        a->entries[used[0]++] = a->entries[first_plain];
+        a->entries[first_plain++] = (Entry){column, -1 - mirror};
+      } else {
+        LANES(r) LANES(c) a->tiles[used[1]][c][r] = values[i][part][r][b][other][c];
+        a->entries[used[0]++] = (Entry){column, used[1]++};
+      }
     }
     a->spans[node][0] = first;
     a->spans[node][1] = used[0];

@@ -30,7 +30,7 @@ class Corrections:
             self._pairs.append((end.state - start.state, change))
 
     def improved(self, start: Iterate, norm: ResidualNorm) -> Iterate:
-        """An iterate whose residual is smaller than that of `start`, or else `start`. Collective."""
+        """An iterate with a smaller residual than `start`, or else `start`. Collective."""
         if not self._pairs:
             return start
         residuals = [start.residual.values, *(change for _, change in self._pairs)]
