@@ -57,11 +57,11 @@ class Tuning:
     )
 
     # The patch smoother
-    largest_aggregate: int = tuned(
-        160, "slit", "The stars of so many vertices may form one patch. Its factors grow with them."
+    aggregate_size: int = tuned(
+        64, "slit", "Times a cell's length over an edge's, so many stars may join along that edge."
     )
-    edge_strength_power: float = tuned(
-        2, "slit", "An edge ties its ends by its cell's length over its own, to this power."
+    largest_aggregate: int = tuned(
+        160, "slit", "No more stars form one patch, whose factors grow faster than it does."
     )
     fewest_ordered_nodes: int = tuned(
         48, "slit", "In a smaller patch, nested dissection costs more time than it saves fill."
