@@ -21,7 +21,7 @@ from study import Row, column, select
 from mcsflow.output.figures import new_figure
 
 # The code, the size of the cells, the wall layers, and the time step
-RUNS = [("OpenFOAM", 0.07, 4, 0.002), ("mcsflow", 0.12, 3, 0.025), ("mcsflow", 0.07, 4, 0.01)]
+RUNS = [("OpenFOAM", 0.07, 4, 0.002), ("mcsflow", 0.12, 3, 0.04), ("mcsflow", 0.07, 4, 0.01)]
 QUICK = [("OpenFOAM", 0.2, 2, 0.005), ("mcsflow", 0.2, 2, 0.05)]
 
 

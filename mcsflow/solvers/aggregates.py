@@ -30,9 +30,7 @@ def aggregates(topology: Topology, labels: np.ndarray) -> np.ndarray:
     limits = np.minimum(TUNING.aggregate_size * shortness, TUNING.largest_aggregate)
     while True:
         sizes = vertices.combined(labels, is_owned, MPI.SUM)
-        is_open = (labels[ends[0]] != labels[ends[1]]) & (
-            sizes[ends].sum(axis=0) <= limits
-        )
+        is_open = (labels[ends[0]] != labels[ends[1]]) & (sizes[ends].sum(axis=0) <= limits)
         if not topology.comm.allreduce(bool(is_open.any())):
             return labels
         ends = ends[:, is_open]
