@@ -209,6 +209,9 @@ class Tuning:
     max_inner_iterations: int = tuned(
         150, "cavity", "At more Krylov iterations a digit, a shorter pseudo-time step is cheaper."
     )
+    useful_reduction: float = tuned(
+        0.5, "cavity", "A solve that stops at its limit gives an update if it has gained this."
+    )
     max_linear_failures: int = tuned(
         3, "cavity", "If so many shorter pseudo-time steps in a row do not help, none will."
     )
@@ -221,11 +224,23 @@ class Tuning:
     max_halvings: int = tuned(
         5, "cavity", "A jet's first update needs three. So many show that its direction is poor."
     )
-    min_shift_factor: float = tuned(
-        0.1, "cavity", "The pseudo-time step grows at most by its inverse in one iteration."
+    first_pseudo_courant: float = tuned(
+        1.5, "cavity", "At first, a pseudo-time step lets the residual move the fluid by about a cell."
     )
-    max_shift_factor: float = tuned(
-        4, "cavity", "The pseudo-time step shrinks at most by this, as it does after a failure."
+    min_courant_factor: float = tuned(
+        0.5, "cavity", "That number shrinks at most by this at once, as it does after a failure."
+    )
+    max_courant_factor: float = tuned(
+        3, "cavity", "It grows at most by this in one iteration."
+    )
+    max_corrections: int = tuned(
+        3, "cavity", "Each second-order correction halves a defect, and further ones gain little."
+    )
+    correction_iterations: int = tuned(
+        6, "cavity", "So many Krylov iterations remove the part of a remainder that is local."
+    )
+    corrected_defect: float = tuned(
+        0.25, "cavity", "A smaller defect is mostly what the linear solve has left."
     )
     min_exponent: float = tuned(
         -0.99, "law", "Below −1 the stress would fall with the rate, and A be indefinite."

@@ -109,11 +109,13 @@ def solve(
     guess: PETSc.Vec | None,
     interrupted: Callable[[], bool],
     level: int,
+    enough: float = 0.0,
 ) -> Convergence:
     """Bring the residual to `rtol` times that of x = 0, from `guess` if that is a better start.
 
     Options can make PETSc call anything converged, so the true residual has the last word. This
-    overwrites b and the guess. `level` is that of the log.
+    overwrites b and the guess. `level` is that of the log. A solve that stops short still
+    passes if its relative residual is at most `enough`.
     """
     size = b.norm()
     if size == 0:
@@ -142,7 +144,7 @@ def solve(
     residual = b.norm()
     wanted = max(rtol, atol)
     history = tuple(monitor.norms.values())
-    if not residual <= _allowed(ksp, wanted, x.norm()):
+    if not residual <= max(enough, _allowed(ksp, wanted, x.norm())):
         reason = failure_reason(ksp)
         cure = _CURE_OF_DIRECT if ksp.pc.getType() in _FACTORISATIONS else _CURE
         raise ConvergenceError(

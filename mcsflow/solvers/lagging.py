@@ -49,8 +49,12 @@ class LaggedSolver:
         rtol: float,
         task: Task,
         max_iterations: int | None = None,
+        enough: float = 0.0,
     ) -> tuple[State, Convergence]:
-        """Lower the residual by `rtol`. If an old preconditioner fails to, a new one is tried."""
+        """Lower the residual by `rtol`. If an old preconditioner fails to, a new one is tried.
+
+        At `max_iterations` that one fails, unless it has lowered the residual by `enough`.
+        """
         decades = max(-np.log10(rtol), 1)
         if not self._is_fresh:
             expected = self._iterations_per_decade * decades
@@ -67,7 +71,9 @@ class LaggedSolver:
                 self._needs_setup = foreseen > TUNING.setup_cost
                 return solution, convergence
             self.prepare(jacobian, task, rebuild=True)
-        solution, convergence = self.linear.correct(jacobian, rhs, rtol, task, max_iterations)
+        solution, convergence = self.linear.correct(
+            jacobian, rhs, rtol, task, max_iterations, enough
+        )
         self._is_fresh = False
         # Half an iteration allows for the rounding of the count to a whole number.
         self._iterations_per_decade = (convergence.iterations + 0.5) / decades

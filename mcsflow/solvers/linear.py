@@ -107,16 +107,23 @@ class SaddlePointSolver:
         return solution, convergence
 
     def correct(
-        self, jacobian: Jacobian, rhs: State, rtol: float, task: Task, max_iterations: int | None
+        self,
+        jacobian: Jacobian,
+        rhs: State,
+        rtol: float,
+        task: Task,
+        max_iterations: int | None,
+        enough: float = 0.0,
     ) -> tuple[State, Convergence]:
         """The Krylov solve alone, with the present preconditioner, which may be that of another A.
 
         It is for an outer iteration, which removes the gradient once and projects at its end.
+        At `max_iterations` it fails, unless it has lowered the residual by the factor `enough`.
         """
         rhs = rhs.copy()
         with self._guarded():
             self._augment(jacobian, rhs)
-            return self._iterate(jacobian, rhs, rtol, task, None, max_iterations)
+            return self._iterate(jacobian, rhs, rtol, task, None, max_iterations, enough)
 
     def prepare(self, jacobian: Jacobian, task: Task, inexact: bool = False) -> None:
         """Build the preconditioner for a matrix, unless the present one is already that.
@@ -182,6 +189,7 @@ class SaddlePointSolver:
         task: Task,
         guess: State | None,
         max_iterations: int | None = None,
+        enough: float = 0.0,
     ) -> tuple[State, Convergence]:
         """Scale the system, eliminate the outlets, run the Krylov method, and undo the first two.
 
@@ -220,7 +228,7 @@ class SaddlePointSolver:
         ksp = krylov.create(set_up.config.krylov, set_up.pc, max_iterations)
         level = logging.DEBUG if set_up.config.regime.inexact else task.level
         try:
-            convergence = krylov.solve(ksp, b, z, rtol, start, task.interrupted, level)
+            convergence = krylov.solve(ksp, b, z, rtol, start, task.interrupted, level, enough)
         finally:
             task.count(ksp.its)
             ksp.destroy()

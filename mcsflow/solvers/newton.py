@@ -14,12 +14,13 @@ from mcsflow.backend.petsc import default_options
 from mcsflow.backend.progress import log
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation.speeds import greatest_speed
+from mcsflow.physics.state import State
 from mcsflow.preconditioners.base import view_nested
 from mcsflow.solvers.krylov import failure_reason
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.norm import Iterate, ResidualNorm
 from mcsflow.solvers.outlet_coupling import view_configuration
+from mcsflow.solvers.pseudo_time import PseudoTime
 from mcsflow.solvers.task import Task
 
 
@@ -74,7 +75,6 @@ class Newton(Context):
         self.comm = task.comm
         self.options = solver.linear.options
         self.equations = start.linearisation.equations
-        self.dofs = self.equations.problem.dofs
         self.is_steady = self.equations.step is None
         self.allows_pseudo_time = self.is_steady and self.equations.convects
 
@@ -90,7 +90,7 @@ class Newton(Context):
         self.linear_failures = 0
         self.failure: Exception | None = None
         self.least_goal = 0.0  # that of the options snes_atol and snes_rtol
-        self.pseudo_shift = 0.0  # 1 / Δτ
+        self.pseudo_time: PseudoTime | None = None
         self.snes = PETSc.SNES()
 
     def run(self) -> NewtonResult:
@@ -161,8 +161,10 @@ class Newton(Context):
 
     @_guarded
     def form_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        linearisation = self._at(x).linearisation
-        self.jacobian = linearisation.damped_jacobian(self.pseudo_shift, self.weights)
+        iterate = self._at(x)
+        self.jacobian = iterate.linearisation.damped_jacobian(0.0, self.weights)
+        if self.pseudo_time:
+            self.jacobian = self.pseudo_time.added_to(self.jacobian, iterate.residual.values)
         self.solver.prepare(self.jacobian, self.task, self.rebuild)
 
     @_guarded
@@ -197,10 +199,11 @@ class Newton(Context):
         limit = None
         if self.equations.has_implicit_convection:
             limit = int(TUNING.max_inner_iterations * max(-np.log10(rtol), 1))
+        enough = TUNING.useful_reduction if self.allows_pseudo_time else 0.0
         before = self.task.iterations
         try:
             rhs = self.norm.state(b, is_residual=True)
-            update, _ = self.solver.solve(self.jacobian, rhs, rtol, self.task, limit)
+            update, _ = self.solver.solve(self.jacobian, rhs, rtol, self.task, limit, enough)
             self.norm.vector(update).copy(y)
             self.linear_failures = 0
         except ConvergenceError:
@@ -215,49 +218,69 @@ class Newton(Context):
     def adapt_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Judge the update from x to x − y, and halve it if it does harm. True if y may be new."""
         if self.linear_failures:
-            self._shorten_pseudo_time()
+            self._adapt_pseudo_time(np.inf)
             self.rebuild = True
             return False
         # Only steady convection must lower the residual. Pseudo-time and a law may raise it.
         is_monotone = self.allows_pseudo_time and not (
-            self.pseudo_shift or self.equations.shear_rate
+            self.pseudo_time or self.equations.shear_rate
         )
         bound = 1 if is_monotone else TUNING.max_defect
-        defect = self._defect(x, y)
-        limits = (TUNING.min_shift_factor, TUNING.max_shift_factor)
-        shift_factor = np.clip(defect / TUNING.target_defect, *limits)
+        defect = whole_defect = self._correct(x, y) if self.pseudo_time else self._defect(x, y)
         halvings = 0
         while defect > bound and halvings < TUNING.max_halvings:
             y.scale(0.5)
             halvings += 1
             defect = self._defect(x, y)
-        if self.pseudo_shift:
-            self.pseudo_shift *= shift_factor
-        elif self.allows_pseudo_time and halvings == TUNING.max_halvings:
-            self._shorten_pseudo_time()
+        if self.pseudo_time or (self.allows_pseudo_time and halvings):
+            self._adapt_pseudo_time(whole_defect)
         if defect == np.inf:
             y.zeroEntries()
         count = self.accepted.state.kinematic.size
         own = [v.array_r[:count] @ v.array_r[:count] for v in (x, y)]
         size, change = np.sqrt(self.comm.allreduce(np.array(own)))
-        self.rebuild = change > TUNING.rebuild_update * size
+        self.rebuild = self.pseudo_time is not None or change > TUNING.rebuild_update * size
         self._aim_at(self._at(x - y))
         return True
 
-    def _shorten_pseudo_time(self) -> None:
-        """Shorten Δτ, at least to the domain's width over the greatest speed."""
-        speed = greatest_speed(self.dofs, self.equations.with_bcs(self.accepted.state))
-        shorter = TUNING.max_shift_factor * self.pseudo_shift
-        self.pseudo_shift = max(shorter, speed / self.dofs.topology.width)
+    def _adapt_pseudo_time(self, defect: float) -> None:
+        """Start pseudo-time, or adapt its steps to the defect of the last update."""
+        if self.pseudo_time:
+            self.pseudo_time.adapt(defect)
+        else:
+            self.pseudo_time = PseudoTime(self.accepted.linearisation.data)
+
+    def _correct(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
+        """Add second-order corrections to the update y while they lower its defect. Return that.
+
+        Each is a few Krylov iterations on the remainder, with the same matrix. A long update leaves
+        a remainder that is large only in single cells, where the smoother removes it.
+        """
+        defect = self._defect(x, y)
+        rtol = TUNING.eisenstat_walker_rtol_damped
+        for _ in range(TUNING.max_corrections):
+            if not TUNING.corrected_defect < defect < np.inf:
+                break
+            correction, _ = self.solver.linear.correct(
+                self.jacobian, self._remainder(x, y), rtol, self.task, TUNING.correction_iterations, np.inf
+            )
+            corrected = y + self.norm.vector(correction)
+            if (lower := self._defect(x, corrected)) >= defect:
+                break
+            corrected.copy(y)
+            defect = lower
+        return defect
+
+    def _remainder(self, x: PETSc.Vec, y: PETSc.Vec) -> State:
+        """R(x − y) − ρ M y / Δτ, which is zero if the linearisation and its solve are exact."""
+        residual = self._at(x - y).residual.values
+        if self.pseudo_time:
+            return residual - self.pseudo_time.forces(self.norm.state(y))
+        return residual
 
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:
-        """|R(x − y) − ρ M y / Δτ| / |R(x)|, which is zero if the linearisation is exact."""
-        residual = self._at(x - y).residual.values
-        if self.pseudo_shift:
-            update = self.norm.state(y).kinematic
-            inertia, _ = self.dofs.momentum(self.equations.materials.density, update)
-            residual = residual - residual.like(kinematic=self.pseudo_shift * inertia)
-        ratio = self.norm(residual) / self.norms[-1]
+        """The size of the remainder over that of R(x)."""
+        ratio = self.norm(self._remainder(x, y)) / self.norms[-1]
         return ratio if np.isfinite(ratio) else np.inf
 
 
