@@ -1,6 +1,8 @@
 """Flows with inertia or a law, and their reference values, for the benchmarks and the tests."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import firedrake as fd
 import gmsh
@@ -17,6 +19,7 @@ STEADY_CYLINDER = {"drag": 6.18533, "lift": 0.009401}  # 3D-1Z, from FeatFlow's 
 PULSED_CYLINDER = {"drag": 3.2978, "lift": -0.010999}  # 3D-3Z: the greatest and the least
 NOZZLE_RATE = 5.20624e-6  # m³/s, for the Reynolds number 500 in the throat of the FDA's nozzle
 NOZZLE_PRESSURE = 281.0  # Pa at its inlet, from an axisymmetric Taylor-Hood solution
+WHOLE_NOZZLE_INLET = 3  # the tag that the mesher gives it
 
 
 def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
@@ -70,6 +73,35 @@ def draw_nozzle(angle: float) -> None:
         occ.addCylinder(0, 0, 0, 0, 0, 200, 6, angle=angle),
     )
     occ.fuse([(3, first)], [(3, part) for part in others])
+
+
+def write_nozzle(path: Path, angle: float) -> None:
+    """Write a sector of the nozzle to a STEP file."""
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    draw_nozzle(angle)
+    gmsh.model.occ.synchronize()
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+def whole_nozzle(size: float, curved: bool = False) -> mf.NavierStokesProblem:
+    """Return the whole nozzle at Re 500, meshed as in the manual with `size` mm along the jet."""
+    jet = mf.Box((-3, -3, 0), (3, 3, 150))
+    with tempfile.TemporaryDirectory() as folder:
+        path = fd.COMM_WORLD.bcast(Path(folder, "nozzle.step"))
+        if fd.COMM_WORLD.rank == 0:
+            write_nozzle(path, 2 * np.pi)
+        fd.COMM_WORLD.barrier()
+        mesh = mf.mesh_geometry(
+            path, 4, scale=1e-3, curved=curved, refine={jet: size}, per_circle=10
+        )
+    boundaries = {
+        WHOLE_NOZZLE_INLET: mf.Inflow(NOZZLE_RATE),
+        7: mf.Pressure(0),
+        (1, 2, 4, 5, 6): mf.NoSlip(),
+    }
+    return mf.NavierStokesProblem(mesh, 0.0035, None, boundaries, density=1056)
 
 
 def nozzle_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:

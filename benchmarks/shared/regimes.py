@@ -159,6 +159,7 @@ REGIMES: dict[str, Regime] = {
     "cavity": steady(lambda: fluids.cavity(8, 1000, grading=0.4)),
     "cavity hdg": steady(lambda: fluids.cavity(6, 1000, grading=0.4), "hdg"),
     "cylinder": steady(lambda: fluids.cylinder(fluids.cylinder_mesh(0.025), 0.45)),
+    "jet": steady(lambda: fluids.nozzle(fluids.nozzle_mesh(1.5))),
     "law thickening": steady(lambda: channel(mf.PowerLaw(1, 1.5))),
     "law carreau": steady(lambda: channel(BLOOD, 0.05)),
     "time": in_time(lambda time: pulse(time, mf.NavierStokesProblem), 0.05, 6),

@@ -1,7 +1,8 @@
 """The FDA's nozzle with a sudden expansion, at the Reynolds number 500 in its throat.
 
-A quarter of it is solved from rest with the defaults. The reference for the inlet's pressure is an
-axisymmetric Taylor-Hood solution on the same geometry.
+The whole of it, and a quarter between two planes of symmetry, are solved from rest with the
+defaults. The reference for the inlet's pressure is an axisymmetric Taylor-Hood solution on the same
+geometry.
 """
 
 import argparse
@@ -18,14 +19,28 @@ import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
 AXIS = np.linspace(-99, 199, 150)  # in mm
-MESHES = ((1, 0.85), (2, 1.5), (2, 1.1))  # the order, and the cells' size in the throat in mm
+# The part, the order, and the size of the cells in the jet in mm.
+CASES = (
+    ("whole", 1, 2),
+    ("whole", 2, 2),
+    ("quarter", 1, 0.85),
+    ("quarter", 2, 1.5),
+    ("quarter", 2, 1.1),
+)
+QUICK_CASES = (("quarter", 1, 1.5),)
 
 
-def steady(order: int, size: float) -> Row:
-    flow = mf.solve(fluids.nozzle(fluids.nozzle_mesh(size, curved=order == 2)), order=order)
-    pressure = flow.mean_pressure("inlet")
+def steady(part: str, order: int, size: float) -> Row:
+    curved = order == 2
+    if part == "whole":
+        problem = fluids.whole_nozzle(size, curved)
+    else:
+        problem = fluids.nozzle(fluids.nozzle_mesh(size, curved))
+    flow = mf.solve(problem, order=order)
+    pressure = flow.mean_pressure(fluids.WHOLE_NOZZLE_INLET if part == "whole" else "inlet")
     report = flow.report
     return {
+        "part": part,
         "order": order,
         "cells": report.cells,
         "pressure": pressure,
@@ -39,15 +54,15 @@ def steady(order: int, size: float) -> Row:
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
-    for order, size in ((1, 1.5),) if arguments.quick else MESHES:
-        yield steady(order, size)
+    for case in QUICK_CASES if arguments.quick else CASES:
+        yield steady(*case)
 
 
 def draw(rows: list[Row]) -> Figure:
     figure = new_figure(9, 3.4)
     left, right = figure.subplots(1, 2)
     for row in rows:
-        label = f"order {row['order']}, {row['cells']:,} cells"
+        label = f"{row['part']}, order {row['order']}, {row['cells']:,} cells"
         left.plot(AXIS, row["axial_speeds"], label=label)
         right.semilogy(row["residuals"], "o-", label=label)
     left.set(xlabel="distance from the step (mm)", ylabel="speed on the axis (m/s)")

@@ -14,7 +14,6 @@ from pathlib import Path
 
 import _paths  # noqa: F401
 import fluids
-import gmsh
 import numpy as np
 import study
 from matplotlib.figure import Figure
@@ -32,15 +31,6 @@ SOLVE = (
 )
 
 
-def write_step(path: Path) -> None:
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    fluids.draw_nozzle(np.pi / 2)
-    gmsh.model.occ.synchronize()
-    gmsh.write(str(path))
-    gmsh.finalize()
-
-
 def seconds_of(command: str, folder: str) -> float:
     study.say(f"mcsflow {command}")
     start = time.perf_counter()
@@ -52,7 +42,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     order = 1 if arguments.quick else 2
     curved = "" if arguments.quick else " --curved"
     with tempfile.TemporaryDirectory() as folder:
-        write_step(Path(folder, "nozzle.step"))
+        fluids.write_nozzle(Path(folder, "nozzle.step"), np.pi / 2)
         meshing = seconds_of(MESH + curved, folder)
         solving = seconds_of(f"{SOLVE}{curved} --order {order}", folder)
         flow = mf.load_flow(Path(folder, "nozzle.h5"))

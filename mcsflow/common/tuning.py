@@ -210,37 +210,35 @@ class Tuning:
         150, "cavity", "At more Krylov iterations a digit, a shorter pseudo-time step is cheaper."
     )
     useful_reduction: float = tuned(
-        0.5, "cavity", "A solve that stops at its limit gives an update if it has gained this."
+        0.5, "jet", "A solve that stops at its limit gives an update if it has gained this."
     )
     max_linear_failures: int = tuned(
         3, "cavity", "If so many shorter pseudo-time steps in a row do not help, none will."
     )
     target_defect: float = tuned(
-        1.0, "cavity", "The pseudo-time step aims at this residual of its own, over the old one."
+        0.7, "jet", "The pseudo-time step aims at this residual of its own, over the old one."
     )
     max_defect: float = tuned(
         2, "law", "An update that leaves more is halved. Plain steady convection has the bound 1."
     )
     max_halvings: int = tuned(
-        5, "cavity", "A jet's first update needs three. So many show that its direction is poor."
+        5, "cavity", "A jet's first update needs up to three. More would hardly move the flow."
     )
     first_pseudo_courant: float = tuned(
-        1.5, "cavity", "At first, a pseudo-time step lets the residual move the fluid by about a cell."
+        1.5, "jet", "At first, the residual may move the fluid by about a cell in a step."
     )
     min_courant_factor: float = tuned(
-        0.5, "cavity", "That number shrinks at most by this at once, as it does after a failure."
+        0.5, "jet", "That number shrinks at most by this at once, as it does after a failure."
     )
-    max_courant_factor: float = tuned(
-        3, "cavity", "It grows at most by this in one iteration."
-    )
+    max_courant_factor: float = tuned(3, "jet", "It grows at most by this in one iteration.")
     max_corrections: int = tuned(
-        3, "cavity", "Each second-order correction halves a defect, and further ones gain little."
+        3, "jet", "Each second-order correction halves a defect, and further ones gain little."
     )
     correction_iterations: int = tuned(
-        6, "cavity", "So many Krylov iterations remove the part of a remainder that is local."
+        6, "jet", "So many Krylov iterations remove the part of a remainder that is local."
     )
     corrected_defect: float = tuned(
-        0.25, "cavity", "A smaller defect is mostly what the linear solve has left."
+        0.25, "jet", "A smaller defect is mostly what the linear solve has left."
     )
     min_exponent: float = tuned(
         -0.99, "law", "Below −1 the stress would fall with the rate, and A be indefinite."

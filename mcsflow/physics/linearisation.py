@@ -113,20 +113,20 @@ class Linearisation:
 
     def jacobian(self) -> Jacobian:
         """The exact derivative of the residual."""
-        summands = self._term_jacobians(pseudo_shift=0.0)
+        summands = self._term_jacobians()
         if self.law is not None:
             exact = ViscosityJacobian(self.law, self.terms, self.block)
             summands.append(Summand(Role.FRICTION, exact, self.law.symmetric_jacobian))
         return self._jacobian_of(summands)
 
-    def damped_jacobian(self, pseudo_shift: float, weights: np.ndarray | float) -> Jacobian:
+    def damped_jacobian(self, weights: np.ndarray | float) -> Jacobian:
         """The cheaper and more robust matrix of Newton's method.
 
-        It has the mass term of a pseudo-time step 1 / pseudo_shift, and a thinning law's derivative
-        times the `weights` of `ShearThinning.weights_after`. That derivative is the exact one if
-        more than the viscous term follows ν, as the penalties and a slip length do.
+        It has a thinning law's derivative times the `weights` of `ShearThinning.weights_after`.
+        That derivative is the exact one if more than the viscous term follows ν, as the penalties
+        and a slip length do.
         """
-        summands = self._term_jacobians(pseudo_shift)
+        summands = self._term_jacobians()
         if self.law is not None:
             symmetric = self.law.symmetric_jacobian(weights)
             if any(t.scales_with_viscosity and t.role is not Role.VISCOUS for t in self.terms):
@@ -134,13 +134,13 @@ class Linearisation:
                 summands.append(Summand(Role.FRICTION, exact, lambda: symmetric))
             else:
                 summands.append(Summand(Role.FRICTION, symmetric))
-        return self._jacobian_of(summands, pseudo_shift)
+        return self._jacobian_of(summands)
 
-    def _term_jacobians(self, pseudo_shift: float) -> list[Summand]:
+    def _term_jacobians(self) -> list[Summand]:
         pairs = zip(self.terms, self.block.summands, strict=True)
-        return [part for term, own in pairs for part in term.jacobian(own, pseudo_shift)]
+        return [part for term, own in pairs for part in term.jacobian(own)]
 
-    def _jacobian_of(self, summands: Sequence[Summand], pseudo_shift: float = 0.0) -> Jacobian:
+    def _jacobian_of(self, summands: Sequence[Summand]) -> Jacobian:
         wind = next((term.wind for term in self.terms if term.wind), None)
         return Jacobian(
             problem=self.equations.problem,
@@ -148,6 +148,6 @@ class Linearisation:
             factor=self.factor,
             resistances=self.equations.relation.resistance,
             nu=self._nu.means,
-            wind=wind and replace(wind, shift=wind.shift + pseudo_shift),
+            wind=wind,
             is_fixed=self._scales and self.data.model.has_uniform_viscosity,
         )

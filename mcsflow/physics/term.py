@@ -194,11 +194,8 @@ class Term(ABC):
             return Summand(self.role, self.operator())
         return Summand(self.role, self.operator(), lambda: operator_of(self.dofs, form, self.name))
 
-    def jacobian(self, summand: Summand, pseudo_shift: float) -> list[Summand]:
-        """dR/du for the given ν, where `summand` holds A. Collective.
-
-        A term that convects adds pseudo_shift · ρ (u, v), for pseudo-transient continuation.
-        """
+    def jacobian(self, summand: Summand) -> list[Summand]:
+        """dR/du for the given ν, where `summand` holds A. Collective."""
         return [summand]
 
     @cached_property

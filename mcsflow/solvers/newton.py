@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -54,10 +54,10 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 class Newton(Context):
     """One nonlinear solve, and the context of the SNES's matrix. Collective.
 
-    An update is halved until the residual falls. If a steady flow with inertia needs all halvings,
-    or its linear solve fails, pseudo-transient continuation takes over: each update δ then solves
-    (J + ρ M / Δτ) δ = −R. The step Δτ grows while the linearisation predicts the new residual well,
-    and shrinks when it does not. `goal` gives the norm that the residual must reach, at an iterate.
+    An update is halved until the residual falls. If a steady flow with inertia needs a halving, or
+    its linear solve fails, `PseudoTime` takes over. Its steps grow while the linearisation predicts
+    the new residual well, and shrink when it does not. `goal` gives the norm that the residual must
+    reach, at an iterate.
     """
 
     def __init__(
@@ -162,7 +162,7 @@ class Newton(Context):
     @_guarded
     def form_jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         iterate = self._at(x)
-        self.jacobian = iterate.linearisation.damped_jacobian(0.0, self.weights)
+        self.jacobian = iterate.linearisation.damped_jacobian(self.weights)
         if self.pseudo_time:
             self.jacobian = self.pseudo_time.added_to(self.jacobian, iterate.residual.values)
         self.solver.prepare(self.jacobian, self.task, self.rebuild)
@@ -193,7 +193,10 @@ class Newton(Context):
     def linear_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve J y = b. If that fails and a pseudo-time step can be shortened, y stays zero."""
         safety = TUNING.goal_safety
-        rtol = min(max(ksp.rtol, safety * self.snes.atol / b.norm()), safety)
+        forcing = ksp.rtol
+        if self.pseudo_time:  # It prevents the overshoot of a more exact update.
+            forcing = min(forcing, TUNING.eisenstat_walker_rtol)
+        rtol = min(max(forcing, safety * self.snes.atol / b.norm()), safety)
         if "ksp_rtol" in self.options.given:
             rtol = self.options.rtol
         limit = None
@@ -226,7 +229,8 @@ class Newton(Context):
             self.pseudo_time or self.equations.shear_rate
         )
         bound = 1 if is_monotone else TUNING.max_defect
-        defect = whole_defect = self._correct(x, y) if self.pseudo_time else self._defect(x, y)
+        whole_defect = self._correct(x, y) if self.pseudo_time else self._defect(x, y)
+        defect = whole_defect
         halvings = 0
         while defect > bound and halvings < TUNING.max_halvings:
             y.scale(0.5)
@@ -257,13 +261,17 @@ class Newton(Context):
         a remainder that is large only in single cells, where the smoother removes it.
         """
         defect = self._defect(x, y)
-        rtol = TUNING.eisenstat_walker_rtol_damped
+        solve = partial(
+            self.solver.linear.correct,
+            rtol=TUNING.eisenstat_walker_rtol_damped,
+            task=self.task,
+            max_iterations=TUNING.correction_iterations,
+            enough=np.inf,
+        )
         for _ in range(TUNING.max_corrections):
             if not TUNING.corrected_defect < defect < np.inf:
                 break
-            correction, _ = self.solver.linear.correct(
-                self.jacobian, self._remainder(x, y), rtol, self.task, TUNING.correction_iterations, np.inf
-            )
+            correction, _ = solve(self.jacobian, self._remainder(x, y))
             corrected = y + self.norm.vector(correction)
             if (lower := self._defect(x, corrected)) >= defect:
                 break

@@ -61,6 +61,6 @@ class PseudoTime:
         return update.like(kinematic=self.term.product(update.kinematic))
 
     def adapt(self, defect: float) -> None:
-        """Follow the `defect` of a whole update, which grows with the square of the step."""
-        factor = (TUNING.target_defect / defect) ** 0.5 if defect else np.inf
+        """Follow the `defect` of a whole update, which grows with the cube of the step."""
+        factor = (TUNING.target_defect / defect) ** (1 / 3) if defect else np.inf
         self.courant *= np.clip(factor, TUNING.min_courant_factor, TUNING.max_courant_factor)

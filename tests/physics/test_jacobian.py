@@ -80,8 +80,8 @@ def test_newtons_own_matrix_follows_a_law_through_the_penalties_and_the_slip():
     equations = equations_of(with_every_term(mesh, mf.StokesProblem), stabilised=True)
     point, x = equations.linearise(noise(equations, 1)), noise(equations, 2)
     exact = point.jacobian() @ x
-    assert distance(mesh.comm, point.damped_jacobian(0, 1.0) @ x, exact) < 1e-12
-    assert distance(mesh.comm, point.damped_jacobian(0, 0.5) @ x, exact) > 1e-4
+    assert distance(mesh.comm, point.damped_jacobian(1.0) @ x, exact) < 1e-12
+    assert distance(mesh.comm, point.damped_jacobian(0.5) @ x, exact) > 1e-4
 
 
 @pytest.mark.parallel([1, 2])

@@ -21,7 +21,7 @@ def both_ways(problem, method="mcs", order=1):
         steady = equations_of(problem, method, order, use_kernels=use_kernels)
         equations = in_time(steady, 0.7, False)
         linearisation = equations.linearise(noise(equations, 1))
-        matrices = linearisation.picard, linearisation.damped_jacobian(0.4, 1.0)
+        matrices = linearisation.picard, linearisation.damped_jacobian(1.0)
         free = 1.0 * ~equations.problem.dirichlet_mask  # On a wall, |u·n| has no derivative.
         blocks.append([J.block.scaled(free) for matrix in matrices for J in (matrix, matrix.T)])
         kinds = {type(s.operator) for block in blocks[-1] for s in block.summands}

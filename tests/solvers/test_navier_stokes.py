@@ -9,6 +9,7 @@ import pytest
 from samples import SIDES, assert_same_flow, both_methods, distorted_cube, fingerprint, norm
 
 import mcsflow as mf
+from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.solvers.lagging import LaggedSolver
 
 GRADIENT = np.array([[0.3, 2, 0], [-1, 0.2, -1], [0.5, 1, -0.5]])
@@ -86,13 +87,28 @@ def test_the_jet_of_the_fda_nozzle_is_found_from_rest():
     assert flow.mean_pressure("inlet") == pytest.approx(fluids.NOZZLE_PRESSURE, rel=0.3)
 
 
+def test_the_jet_of_the_whole_nozzle_is_found_from_rest():
+    """Order 1 on 10,000 cells overrates the pressure by a third."""
+    flow = mf.solve(fluids.whole_nozzle(2))
+    assert flow.report.newton_steps <= 30
+    pressure = flow.mean_pressure(fluids.WHOLE_NOZZLE_INLET)
+    assert pressure == pytest.approx(fluids.NOZZLE_PRESSURE, rel=0.4)
+
+
+def test_a_linear_solve_that_stops_at_its_limit_still_gives_an_update():
+    problem = fluids.cavity(4, 400)
+    flow = mf.solve(problem, solver_parameters={"ksp_max_it": 12, "ksp_rtol": 1e-9})
+    assert_same_flow(flow, mf.solve(problem, solver="direct"), 1e-6)
+
+
+@pytest.mark.parallel([1, 2])
 def test_pseudo_time_takes_over_when_a_linear_solve_fails(monkeypatch):
     problem = fluids.cavity(4, 1000)
     plain = mf.solve(problem)
     solve = LaggedSolver.solve
 
     def only_in_pseudo_time(self, jacobian, *arguments):
-        if jacobian.wind and not jacobian.wind.shift:
+        if jacobian.wind and not jacobian.block.only(Role.MASS).summands:
             raise mf.ConvergenceError("Too many iterations.")
         return solve(self, jacobian, *arguments)
 

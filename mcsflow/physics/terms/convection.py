@@ -53,10 +53,10 @@ class Convection(Term):
         """ρ (shift · u + (∇u) w, v), and where w enters a cell, ρ |w·n| (u − u_upstream, v)."""
         upwind = dot(ufl.jump(u), ufl.jump(self._entering(w) * v)) * fd.dS(**self.rule)
         boundary = self._on_boundary(self._backflow.weights, w, u, v)
-        return self._in_cells(w, u, v, self.wind.shift) + upwind + boundary
+        return self._in_cells(w, u, v) + upwind + boundary
 
-    def _in_cells(self, w: Expr, u: Expr, v: Expr, shift: float) -> ufl.Form:
-        acceleration = fd.Constant(shift) * u + grad(u) * w
+    def _in_cells(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+        acceleration = fd.Constant(self.wind.shift) * u + grad(u) * w
         return inside(self.spaces, fd.Constant(self.wind.density) * dot(acceleration, v), 2)
 
     def _on_boundary(self, weights: Weights, w: Expr, u: Expr, v: Expr) -> ufl.Form:
@@ -107,7 +107,7 @@ class Convection(Term):
         load = self._of_given_velocity(v)
         return list((form if load is None else form - load).integrals())
 
-    def _hybrid_form(self, shift: float, weights: Weights) -> fd.slate.TensorBase:
+    def _hybrid_form(self, weights: Weights) -> fd.slate.TensorBase:
         """The preconditioning form. It upwinds through û, so it couples only one cell's facets.
 
         It would not do as the term itself, since it acts like an added viscosity.
@@ -118,26 +118,20 @@ class Convection(Term):
         tested = self._entering(-w) * self.spaces.tangents * v_hat - self._entering(w) * v
         upwind = dot(jump(self.spaces, u, u_hat), tested)("+") * fd.dS(**self.rule)
         boundary = self._on_boundary(weights, w, u, v)
-        return fd.Tensor(self._in_cells(w, u, v, shift) + upwind + boundary)
+        return fd.Tensor(self._in_cells(w, u, v) + upwind + boundary)
 
     def summand(self) -> Summand:
         picard = FormAction(self.dofs, lambda: self.bilinear_form, self.name)
-        return self._summand(picard, self.wind.shift)
+        return self._summand(picard)
 
-    def jacobian(self, summand: Summand, pseudo_shift: float) -> list[Summand]:
+    def jacobian(self, summand: Summand) -> list[Summand]:
         if self.is_linear:
             return [summand]
-
-        def form() -> ufl.Form:
-            u, v = (w(self.space) for w in (fd.TrialFunction, fd.TestFunction))
-            weight = fd.Constant(self.wind.density * pseudo_shift)
-            return self.jacobian_form + inside(self.spaces, weight * dot(u, v), 2)
-
-        plain = FormAction(self.dofs, form, self.name)
-        newton = self._summand(plain, self.wind.shift + pseudo_shift, follows_flow=True)
+        plain = FormAction(self.dofs, lambda: self.jacobian_form, self.name)
+        newton = self._summand(plain, follows_flow=True)
         return [newton, *self._through_backflow()]
 
-    def _summand(self, plain: FormAction, shift: float, follows_flow: bool = False) -> Summand:
+    def _summand(self, plain: FormAction, follows_flow: bool = False) -> Summand:
         """The operator, and the preconditioner's.
 
         In steady flow that has the whole backflow term. With less it would be indefinite where
@@ -146,12 +140,12 @@ class Convection(Term):
         dofs = self.dofs
         backflow = self._backflow
         use_kernels = self.data.options.use_kernels
-        transport = partial(Transport, self.wind.density, shift, self.wind.unknowns)
+        transport = partial(Transport, self.wind.density, self.wind.shift, self.wind.unknowns)
 
         def preconditioner() -> Operator:
             coercive = backflow.weights if self.data.step else backflow.whole
             fast = use_kernels and dofs.hybrid_convection_operator(transport(*coercive))
-            return fast or operator_of(dofs, self._hybrid_form(shift, coercive), self.name)
+            return fast or operator_of(dofs, self._hybrid_form(coercive), self.name)
 
         if not use_kernels:
             return Summand(self.role, plain, preconditioner)
