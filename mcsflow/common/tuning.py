@@ -155,6 +155,9 @@ class Tuning:
         40, "contrast", "With a contrast or with convection, GMRES stalls after shorter restarts."
     )
     max_restart: int = tuned(100, "contrast", "Few solves on ordinary cells take more iterations.")
+    max_restart_convection: int = tuned(
+        300, "jet", "A jet's residual can stay level for over 100 iterations, and then falls."
+    )
     restart_stretched: int = tuned(
         200, "slit", "Beside vertex patches the vectors take little memory."
     )
@@ -207,7 +210,7 @@ class Tuning:
         0.3, "cavity", "The last linear solve aims at this share of the goal, and no lower."
     )
     max_inner_iterations: int = tuned(
-        150, "cavity", "At more Krylov iterations a digit, a shorter pseudo-time step is cheaper."
+        300, "jet", "At more Krylov iterations a digit, a shorter pseudo-time step is cheaper."
     )
     useful_reduction: float = tuned(
         0.5, "jet", "A solve that stops at its limit gives an update if it has gained this."

@@ -104,9 +104,9 @@ def _krylov(regime: Regime, options: Options, augmented: bool) -> KrylovConfig:
     if augmented:
         restart = TUNING.restart_stretched
     elif is_left:
-        restart = _restart(TUNING.restart_budget_left / regime.cells, TUNING.min_restart_left)
+        restart = _restart(TUNING.restart_budget_left, TUNING.min_restart_left, regime)
     else:
-        restart = _restart(TUNING.restart_budget_right / regime.cells, TUNING.min_restart_right)
+        restart = _restart(TUNING.restart_budget_right, TUNING.min_restart_right, regime)
     flexible = (regime.inexact or regime.convects) and not _chooses_method(options)
     is_factorised = options.is_direct and not regime.inexact  # Newton's matrix may have more.
     return KrylovConfig(
@@ -118,8 +118,9 @@ def _krylov(regime: Regime, options: Options, augmented: bool) -> KrylovConfig:
     )
 
 
-def _restart(affordable: float, least: int) -> int:
-    return min(max(int(affordable), least), TUNING.max_restart)
+def _restart(budget: int, least: int, regime: Regime) -> int:
+    most = TUNING.max_restart_convection if regime.convects else TUNING.max_restart
+    return min(max(int(budget / regime.cells), least), most)
 
 
 def _chooses_method(options: Options) -> bool:
