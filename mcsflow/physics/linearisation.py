@@ -123,13 +123,14 @@ class Linearisation:
         """The cheaper and more robust matrix of Newton's method.
 
         It has a thinning law's derivative times the `weights` of `ShearThinning.weights_after`.
-        That derivative is the exact one if more than the viscous term follows ν, as the penalties
-        and a slip length do.
+        That derivative is the exact one where the symmetric formula is not: at order 2, and if more
+        than the viscous term follows ν, as the penalties and a slip length do.
         """
         summands = self._term_jacobians()
         if self.law is not None:
             symmetric = self.law.symmetric_jacobian(weights)
-            if any(t.scales_with_viscosity and t.role is not Role.VISCOUS for t in self.terms):
+            more = any(t.scales_with_viscosity and t.role is not Role.VISCOUS for t in self.terms)
+            if more or self.data.dofs.spaces.order > 1:
                 exact = ViscosityJacobian(self.law, self.terms, self.block, weights)
                 summands.append(Summand(Role.FRICTION, exact, lambda: symmetric))
             else:

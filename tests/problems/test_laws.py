@@ -66,6 +66,15 @@ def test_binghams_law_has_buckinghams_flux_and_none_below_the_yield_stress():
         assert flow.report.newton_steps <= 25
 
 
+def test_binghams_law_has_buckinghams_flux_at_order_two():
+    mesh = fd.BoxMesh(2, 1, 4, 0.5, 0.25, 1)
+    sides = {1: mf.Pressure(1), 2: mf.Pressure(0), (3, 4): mf.Slip(), (5, 6): mf.NoSlip()}
+    law = mf.ShearDependent(lambda rate: 1 + fd.Constant(0.5) / rate)
+    flow = mf.solve(mf.StokesProblem(mesh, law, None, sides), order=2)
+    assert 4 * flow.flux(2) == pytest.approx(0.3125 / 6, rel=0.005)
+    assert flow.report.newton_steps <= 30
+
+
 def test_a_strongly_thinning_fluid_converges_in_a_thin_gap():
     """The wall's stress is 1 by the balance of forces."""
     flow = mf.solve(narrow_slit(mf.PowerLaw(1, 0.2), 75, gap=0.01))

@@ -37,6 +37,7 @@ MEASURED = {
     "cavity": (145, 10),
     "cavity hdg": (123, 9),
     "cylinder": (52, 6),
+    "jet": (483, 13),
     "law": (63, 7),
     "law hdg": (53, 7),
     "law thickening": (44, 5),
@@ -50,7 +51,7 @@ MEASURED = {
     "order 2 hdg": (21, 0),
     "order 2 paper": (44, 0),
     "order 2 convection hdg": (36, 4),
-    "order 2 law": (47, 15),
+    "order 2 law": (38, 5),
 }
 
 

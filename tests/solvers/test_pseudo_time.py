@@ -13,7 +13,7 @@ BOXES = 4
 
 
 def crossing_rates(acceleration, size=1.0, density=1.0, order=1, reach=1.0):
-    """courant/Δτ on each cell, and its centre's x, for fluid at rest that is pushed in x < reach."""
+    """Each cell's courant/Δτ and mean x, for fluid at rest that is pushed where x < reach."""
     mesh = fd.CubeMesh(BOXES, BOXES, BOXES, size)
     x = fd.SpatialCoordinate(mesh)[0]
     push = fd.conditional(x < fd.Constant(reach * size), fd.Constant(density * acceleration), 0)
