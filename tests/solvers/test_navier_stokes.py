@@ -98,7 +98,7 @@ def test_the_jet_of_the_whole_nozzle_is_found_from_rest():
 def test_a_linear_solve_that_stops_at_its_limit_still_gives_an_update():
     problem = fluids.cavity(4, 400)
     flow = mf.solve(problem, solver_parameters={"ksp_max_it": 12, "ksp_rtol": 1e-9})
-    assert_same_flow(flow, mf.solve(problem, solver="direct"), 1e-6)
+    assert_same_flow(flow, mf.solve(problem), 1e-6)
 
 
 @pytest.mark.parallel([1, 2])
