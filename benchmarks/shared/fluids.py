@@ -87,7 +87,7 @@ def write_nozzle(path: Path, angle: float) -> None:
 
 def whole_nozzle(size: float, curved: bool = False) -> mf.NavierStokesProblem:
     """Return the whole nozzle at Re 500, meshed as in the manual with `size` mm along the jet."""
-    jet = mf.Box((-3, -3, 0), (3, 3, 150))
+    jet = mf.Box((-2.5, -2.5, 0), (2.5, 2.5, 140))
     with tempfile.TemporaryDirectory() as folder:
         path = fd.COMM_WORLD.bcast(Path(folder, "nozzle.step"))
         if fd.COMM_WORLD.rank == 0:

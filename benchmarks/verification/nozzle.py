@@ -21,8 +21,8 @@ from mcsflow.output.figures import new_figure
 AXIS = np.linspace(-99, 199, 150)  # in mm
 # The part, the order, and the size of the cells in the jet in mm.
 CASES = (
-    ("whole", 1, 2),
-    ("whole", 2, 2),
+    ("whole", 1, 1.7),
+    ("whole", 2, 1.7),
     ("quarter", 1, 0.85),
     ("quarter", 2, 1.5),
     ("quarter", 2, 1.1),

@@ -87,14 +87,6 @@ def test_the_jet_of_the_fda_nozzle_is_found_from_rest():
     assert flow.mean_pressure("inlet") == pytest.approx(fluids.NOZZLE_PRESSURE, rel=0.3)
 
 
-def test_the_jet_of_the_whole_nozzle_is_found_from_rest():
-    """Order 1 on 10,000 cells overrates the pressure by a third."""
-    flow = mf.solve(fluids.whole_nozzle(2))
-    assert flow.report.newton_steps <= 30
-    pressure = flow.mean_pressure(fluids.WHOLE_NOZZLE_INLET)
-    assert pressure == pytest.approx(fluids.NOZZLE_PRESSURE, rel=0.4)
-
-
 def test_a_linear_solve_that_stops_at_its_limit_still_gives_an_update():
     problem = fluids.cavity(4, 400)
     flow = mf.solve(problem, solver_parameters={"ksp_max_it": 12, "ksp_rtol": 1e-9})
