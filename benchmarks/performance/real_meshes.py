@@ -22,6 +22,7 @@ from mcsflow.output.figures import new_figure
 THIN = [("irregular_slit", 500), ("round_pipe", 500), ("wall_layers", 100), ("capillary", 300)]
 TOLERANCE = 3e-4
 FIXED_STEP = 0.05 / 12  # whose error is about that of the tolerance
+QUICK_STEPS = (5e-2, 0.025)  # the same two for --quick
 
 
 def pipe(folder: Path, size: float, layers: int) -> str:
@@ -75,10 +76,11 @@ def gaps(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
 def tolerance(arguments: argparse.Namespace, folder: Path) -> Iterator[Row]:
     """The fixed step's time is scaled to the same error, which falls as the step's square."""
     path = pipe(folder, 0.3 if arguments.quick else 0.2, 2)
-    reference = np.array(run("heartbeat", path=path, dt=0.05, tolerance=TOLERANCE / 50)["shears"])
+    allowed, step = QUICK_STEPS if arguments.quick else (TOLERANCE, FIXED_STEP)
+    reference = np.array(run("heartbeat", path=path, dt=0.05, tolerance=allowed / 50)["shears"])
     for _ in range(arguments.repeats):
-        chosen = run("heartbeat", path=path, dt=0.05, tolerance=TOLERANCE)
-        fixed = run("heartbeat", path=path, dt=FIXED_STEP)
+        chosen = run("heartbeat", path=path, dt=0.05, tolerance=allowed)
+        fixed = run("heartbeat", path=path, dt=step)
         for row in (chosen, fixed):
             row["error"] = np.linalg.norm(row.pop("shears") - reference) / np.linalg.norm(reference)
         ratio = chosen["seconds"] / fixed["seconds"] * (chosen["error"] / fixed["error"]) ** 0.5

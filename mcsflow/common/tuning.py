@@ -143,13 +143,13 @@ class Tuning:
         20, "cube", "In a linear problem, a factorisation leaves only round-off and the outlets."
     )
     restart_budget_left: int = tuned(
-        2_500_000, "cube", "Cells times restart. Each vector takes 105 bytes a cell."
+        2_000_000, "cube", "Cells times restart. Each vector takes 105 bytes a cell."
     )
     restart_budget_right: int = tuned(
         3_000_000, "contrast", "Cells times restart, for the harder problems on the right."
     )
     min_restart_left: int = tuned(
-        10, "cube", "On a large mesh with little contrast, a longer restart saves no time."
+        7, "cube", "On a large mesh with little contrast, a longer restart saves no time."
     )
     min_restart_right: int = tuned(
         40, "contrast", "With a contrast or with convection, GMRES stalls after shorter restarts."
