@@ -54,4 +54,4 @@ def distance(comm, ours, expected):
 
 def set_up_of(solver):
     """The preconditioner that a FlowSolver has kept."""
-    return solver._workspace.solver.linear.set_up
+    return solver._steady.workspace.solver.linear.set_up

@@ -33,7 +33,7 @@ def _stokes(problem: mf.StokesProblem) -> dict[str, Any]:
     PETSc.Log.begin()
     solver, seen = mf.StokesSolver(problem), []
     report = solver.solve().report
-    cycle = solver._workspace.solver.linear.set_up.cycle.context
+    cycle = solver._steady.workspace.solver.linear.set_up.cycle.context
     whole = PETSc.Log.Event("steps")
     plain = krylov.create
 

@@ -266,7 +266,7 @@ def kernels(level: int) -> Row:
     """Return the seconds and the bytes, over all ranks, of a Krylov iteration's main kernels."""
     solver = mf.StokesSolver(mf.paper.problem(make_mesh(level)), rtol=0.5)
     solver.solve()
-    set_up = solver._workspace.solver.linear.set_up
+    set_up = solver._steady.workspace.solver.linear.set_up
     block = set_up.system.block
     smoother = set_up.cycle.context.patches
     sweep, patches = smoother.sweep, range(len(smoother.layout.patches))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mcsflow import __version__
-from mcsflow.cli import mesh_arguments, solve_arguments, values
+from mcsflow.cli import mesh_arguments, scalar_arguments, solve_arguments, values
 
 _PETSC = """\
 Words with one dash are PETSc's options, such as -ksp_monitor, -ksp_max_it 900
@@ -28,6 +28,8 @@ examples:
       --pressure outlet=0 --no-slip wall -o flow.pvd
   mcsflow solve vessel.msh --viscosity 0.04 --density 1.06 --inflow inlet=beat.csv \\
       --windkessel outlet=121,1.5e-4,1212 --no-slip wall --dt 0.01 --until 1 -o beat.pvd
+  mcsflow solve box.msh --density 1 --viscosity 0.71 --no-slip hot,cold,rest \\
+      --scalar temperature=1 --value hot=0.5 cold=-0.5 --buoyancy 0,0,7100
 
 {_PETSC}"""
 
@@ -132,6 +134,7 @@ def _add_solve(parser: ArgumentParser) -> None:
     parser.add_argument("--plot-wall", metavar="FILE", help="a map of the wall shear stress")
     solve_arguments.add_fluid(parser)
     solve_arguments.add_conditions(parser)
+    scalar_arguments.add(parser)
     solve_arguments.add_time(parser)
     solve_arguments.add_tables(parser)
     solve_arguments.add_solver(parser)
@@ -150,9 +153,9 @@ def _add_plot(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--field",
         default="velocity",
-        help="velocity (default), pressure, vorticity, stress, viscosity, error_indicator or "
-        "mean_velocity; on the wall: wall_shear, mean_wall_shear, oscillatory_index or "
-        "relative_residence_time",
+        help="velocity (default), pressure, vorticity, stress, viscosity, error_indicator, "
+        "mean_velocity or a scalar's name; on the wall: wall_shear, mean_wall_shear, "
+        "oscillatory_index or relative_residence_time",
     )
     for flag, metavar, read, meaning in (
         ("--normal", "x|y|z|X,Y,Z", values.direction, "of the plane, or towards the viewer"),

@@ -6,6 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
+from mcsflow.cli.scalar_arguments import ScalarArguments
+from mcsflow.problems.scalars import Flux, Scalar, ScalarCondition, Transfer, Value
 from mpi4py import MPI
 
 from mcsflow.backend.progress import log
@@ -30,6 +33,11 @@ _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {
     "resistance": lambda numbers: conditions.Resistance(*numbers),
     "windkessel": lambda numbers: conditions.Windkessel(*numbers),
 }
+_SCALAR_CONDITIONS: dict[str, Callable[..., ScalarCondition]] = {
+    "value": Value,
+    "flux": Flux,
+    "transfer": lambda numbers: Transfer(*numbers),
+}
 
 
 def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
@@ -49,15 +57,48 @@ def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
         for option, kind in _CONDITIONS.items()
         for text, value in given[option]
     ]
+    keyed = _keyed(boundaries, names.boundaries, "Boundary", "condition")
+    scalars = [_scalar(mesh, scalar, keyed) for scalar in arguments.scalars]
     convects = arguments.density is not None and not arguments.no_convection
     return (NavierStokesProblem if convects else StokesProblem)(
         mesh,
         _by_volume(viscosity or [(None, 1.0)], names.volumes, "viscosity"),
-        arguments.force,
-        _keyed(boundaries, names.boundaries, "Boundary", "condition"),
+        _force(arguments, scalars),
+        keyed,
         drag=_by_volume(arguments.drag, names.volumes, "drag") if arguments.drag else None,
         density=arguments.density or 1.0,
+        scalars=scalars,
     )
+
+
+def _scalar(mesh: Any, given: ScalarArguments, of_flow: dict[tuple[str, ...], Any]) -> Scalar:
+    """The age has the source 1, and is 0 in fluid that enters, unless its options say otherwise."""
+    options = given.options
+    pairs = [
+        (text, kind(value))
+        for option, kind in _SCALAR_CONDITIONS.items()
+        for text, value in options.get(option, ())
+    ]
+    boundaries = _keyed(
+        pairs, names_of(mesh).boundaries, "Boundary", f"condition for {given.name!r}"
+    )
+    if given.is_age and not boundaries:
+        walls = conditions.NoSlip | conditions.Slip
+        boundaries = {key: Transfer(0, 0) for key, c in of_flow.items() if not isinstance(c, walls)}
+    source = options.get("source", 1.0 if given.is_age else 0.0)
+    initial = options.get("initial", 0.0)
+    bounds = options.get("bounds")
+    return Scalar(mesh, given.name, given.diffusivity, source, initial, boundaries, bounds=bounds)
+
+
+def _force(arguments: Namespace, scalars: list[Scalar]) -> Any:
+    """The given force, and each scalar's buoyancy."""
+    forces = [] if arguments.force is None else [fd.Constant(arguments.force)]
+    for given, scalar in zip(arguments.scalars, scalars, strict=True):
+        if numbers := given.options.get("buoyancy"):
+            reference = fd.Constant(numbers[3] if numbers[3:] else 0)
+            forces.append(fd.Constant(numbers[:3]) * (scalar.field - reference))
+    return sum(forces[1:], forces[0]) if forces else None
 
 
 def _with_backflow(condition: conditions.Condition, backflow: float | None) -> conditions.Condition:

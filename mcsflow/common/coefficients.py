@@ -3,7 +3,7 @@
 Numbers become Constants, so that a new value compiles nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -87,6 +87,12 @@ def is_uniform(scalar: Expr) -> bool:
         extract_domains(terminal) and not _is_real(terminal)
         for terminal in traverse_unique_terminals(scalar)
     )
+
+
+def functions_in(data: Iterable[Any]) -> list[fd.Function]:
+    """Return the Functions in those of the data that are UFL expressions or forms, each once."""
+    symbolic = (value for value in data if isinstance(value, Expr | ufl.Form))
+    return list(dict.fromkeys(f for value in symbolic for f in extract_coefficients(value)))
 
 
 def _is_real(terminal: Expr) -> bool:

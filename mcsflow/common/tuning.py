@@ -305,5 +305,43 @@ class Tuning:
         5, "time", "A level after a step this many times shorter would magnify its error."
     )
 
+    # Scalars
+    scalar_sweeps: int = tuned(
+        1, "scalar", "A second sweep of ILU after each correction costs more than it saves."
+    )
+    scalar_coarse_upwinding: float = tuned(
+        0.15,
+        "scalar",
+        "Full upwinding on P1 doubles the iterations in an eddy. GAMG fails at 0.03.",
+    )
+    scalar_coarse_rtol: float = tuned(
+        0.1,
+        "scalar",
+        "Plain aggregates suit advection, and GMRES on P1 makes up for their weakness.",
+    )
+    scalar_coarse_iterations: int = tuned(
+        20, "scalar", "So many iterations on P1 cost as much as a few on the cells."
+    )
+    scalar_setup_cost: float = tuned(
+        20, "scalar time", "A scalar's new multigrid takes as long as so many of its iterations."
+    )
+    scalar_newton_rtol: float = tuned(
+        1e-3, "scalar reaction", "A linear solve is cheap beside a nonlinear source's Jacobian."
+    )
+    scalar_least_reduction: float = tuned(
+        1e-4, "buoyancy", "A scalar must follow even a small change of the flow that it drives."
+    )
+    first_relaxation: float = tuned(
+        1.0,
+        "buoyancy",
+        "Steps of this inverse length follow the physics well enough to choose a flow.",
+    )
+    relaxation_decay: float = tuned(
+        0.5, "buoyancy", "If the steps grew faster, an unstable mode would be passed unseen."
+    )
+    response_rtol: float = tuned(
+        1e-2, "buoyancy", "The scalars' response in the Jacobian need be no truer than an update."
+    )
+
 
 TUNING = Tuning()

@@ -258,6 +258,12 @@ class FacetDofs(ABC):
                 self._add_velocity_load(part.data_ro, f, inner)
         return f, inner
 
+    def velocity_load(self, entries: np.ndarray) -> np.ndarray:
+        """The transpose of `velocity`, for the entries of a vector on `spaces.velocity`."""
+        f = self.zeros()
+        self._add_velocity_load(entries, f, np.zeros((len(self.topology.volumes), self.inner_size)))
+        return f
+
     @abstractmethod
     def _add_velocity_load(self, entries: np.ndarray, f: np.ndarray, inner: np.ndarray) -> None:
         """Add a vector on `spaces.velocity`, by the transpose of `_fill_velocity`."""

@@ -7,6 +7,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import galerkin
 from mcsflow.meshes.nodes import Nodes
 
 
@@ -44,16 +45,6 @@ def by_facet(facets: Nodes, by_field: PETSc.Mat, fields: Sequence[slice]) -> PET
     places = 6 * facets.first + field_order(facets, fields)[:, None]
     reorder = from_rows(facets.comm, np.ones(places.shape), places, len(places), (1, 6))
     return galerkin(by_field, reorder)
-
-
-def galerkin(A: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
-    """Pᵀ A P, without the work arrays. Two products take a third of the time of PETSc's PtAP."""
-    half = A.matMult(P)
-    product = P.transpose(PETSc.Mat()).matMult(half)
-    matrix = product.copy()
-    product.destroy()
-    half.destroy()
-    return matrix
 
 
 def as_vector(comm: MPI.Comm, values: np.ndarray, block: int = 1) -> PETSc.Vec:

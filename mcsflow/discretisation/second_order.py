@@ -10,13 +10,14 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from mcsflow.backend.digests import digest
+from mcsflow.backend.petsc import galerkin
 from mcsflow.common.parallel import refuse
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import interpolation, jumps, p1, penalties, reference
 from mcsflow.discretisation.condensation import condense, without_inner_velocities
 from mcsflow.discretisation.dofs import CellFields, FacetDofs, LowerOrder, Transport
 from mcsflow.discretisation.lowest_order import LowestOrder
-from mcsflow.discretisation.matrices import divided, from_rows, galerkin
+from mcsflow.discretisation.matrices import divided, from_rows
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.operators.assembled import require_overlap
 from mcsflow.discretisation.operators.element_matrices import ElementMatrices, slate_matrices

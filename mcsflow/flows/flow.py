@@ -1,7 +1,7 @@
 """A computed flow, and what can be asked of it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,16 +18,18 @@ from mcsflow.discretisation.orders import ORDERS
 from mcsflow.discretisation.spaces import Spaces, filled, on_mesh
 from mcsflow.flows.averages import Averages
 from mcsflow.flows.run import Run
-from mcsflow.flows.totals import touching
+from mcsflow.flows.totals import sums_by_tags, touching
+from mcsflow.meshes.cellwise import from_cell_values
 from mcsflow.meshes.coordinates import as_it_was
 from mcsflow.meshes.labels import names_of
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.output import flowfile, paraview, probes, storage, summary
-from mcsflow.output.history import History, row_of
+from mcsflow.output.history import History, require_scalar, row_of
 from mcsflow.output.records import BoundaryIntegrals, Report, RestartData, Results
 from mcsflow.output.wall import gather_wall
 from mcsflow.physics.time_step import TimeLevel
+from mcsflow.transport.system import SolvedScalar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,8 @@ class Flow:
     viscosity and all other terms but the inertia. `wall_shear` is the tangential force per area of
     the fluid on each facet of the walls, and zero on other facets. The boundary integrals need no
     communication. `error_estimate` is the estimated relative error in the energy norm, and the root
-    of the sum of the squares of the cells' `error_indicator`.
+    of the sum of the squares of the cells' `error_indicator`. `scalars` has a Function for each of
+    the problem's scalars, by its name.
 
     If the mesh is moved, the Functions move with it, as all of Firedrake's do. The methods of a
     flow go on answering for the mesh as it was.
@@ -69,6 +72,7 @@ class Flow:
     _facet_velocity: fd.Function | None = None
     time: float = 0.0
     _run: Run | None = None
+    scalars: Mapping[str, fd.Function] = field(default_factory=dict)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -126,7 +130,8 @@ class Flow:
             raise InputError("A steady flow has no history: use evolve.")
         names = {tag: name for name, tag in reversed(names_of(self.mesh).boundaries.items())}
         labels = {tag: names.get(tag, str(tag)) for tag in self.boundaries}  # type: ignore[arg-type]
-        return History(self._run.rows(), self._pieces, self._on, labels, self.mesh.comm)
+        rows = self._run.rows()
+        return History(rows, self._pieces, list(self.scalars), self._on, labels, self.mesh.comm)
 
     @property
     def boundaries(self) -> list[int | str]:
@@ -143,9 +148,15 @@ class Flow:
         """The area of a boundary: a tag, a name, or a tuple of them."""
         return sum(piece.area for piece in self._on(boundary))
 
-    def flux(self, boundary: Any) -> float:
-        """The volume that leaves through a boundary in unit time."""
-        return sum(piece.flux for piece in self._on(boundary))
+    def flux(self, boundary: Any, scalar: str | None = None) -> float:
+        """The volume that leaves through a boundary in unit time, or so much of a scalar.
+
+        That of a scalar is all that is carried and diffused.
+        """
+        if scalar is None:
+            return sum(piece.flux for piece in self._on(boundary))
+        require_scalar(scalar, list(self.scalars))
+        return sum(piece.carried[scalar] for piece in self._on(boundary))
 
     def mean_pressure(self, boundary: Any) -> float:
         """The mean over a boundary of the pressure in the cells next to it."""
@@ -166,7 +177,7 @@ class Flow:
 
         All ranks give the same points and get all values. Where cells meet, the value is the mean
         of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity",
-        "error_indicator" or, in a run, "mean_velocity".
+        "error_indicator", a scalar's name or, in a run, "mean_velocity".
         """
         return probes.values_at(self._fields(field)[field], points)
 
@@ -185,7 +196,9 @@ class Flow:
         numbers |= {"TimeValue": self.time} if self._run else {}
         numbers |= {} if self.report.converged else {"unconverged": 1}
         moment = (self._run.name, self.time) if self._run else None
-        paraview.write(self._fields(*_fields_of(self)), numbers, surface, moment, path)
+        paraview.write(
+            self._fields(*_fields_of(self), *self.scalars), numbers, surface, moment, path
+        )
 
     def save(self, path: FilePath) -> None:
         """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective.
@@ -258,7 +271,7 @@ class Flow:
         return f"t = {self.time:.6g}" if self._run else ""
 
     def _fields(self, *names: str) -> dict[str, fd.Function]:
-        known = (*FIELDS, "mean_velocity")
+        known = (*FIELDS, "mean_velocity", *self.scalars)
         for name in names:
             if not isinstance(name, str) or name not in known:
                 found = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
@@ -270,11 +283,13 @@ class Flow:
 
     def _as_solved(self, *names: str) -> dict[str, fd.Function]:
         mesh = mesh_as_solved(self)
-        return {name: on_mesh(getattr(self, name), mesh) for name in names}
+        found = (self.scalars[n] if n in self.scalars else getattr(self, n) for n in names)
+        return {name: on_mesh(f, mesh) for name, f in zip(names, found, strict=True)}
 
     def _summary(self) -> summary.Summary:
         totals = {
             tag: (self.area(tag), self.flux(tag), self.mean_pressure(tag), *self.force(tag))
+            + tuple(self.flux(tag, name) for name in self.scalars)
             for tag in self.boundaries
         }
         names = names_of(self.mesh).boundaries
@@ -315,7 +330,13 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
     dofs = ORDERS[flow.report.order](Topology(functions["wall"].function_space().mesh()))
     spaces = dofs.spaces
     functions["facet_velocity"] = spaces.on_facets(dofs.free_of_frames(unknowns_of(flow, dofs)))
+    for k, function in enumerate(flow.scalars.values()):
+        functions[f"scalar_{k}"] = on_mesh(function, spaces.mesh)
     if run:
+        for i, earlier in enumerate(run.levels[1:], 1):
+            for k, name in enumerate(flow.scalars):
+                values = earlier.scalars[name]
+                functions[f"earlier_{i}/scalar_{k}"] = from_cell_values(spaces.mesh, values)
         for i, x in enumerate((level.unknowns for level in run.levels[1:]), 1):
             u, _, *omega = dofs.unpack(x).subfunctions
             level = u, spaces.on_facets(dofs.free_of_frames(x)), *omega
@@ -326,7 +347,7 @@ def contents_of(flow: Flow) -> tuple[flowfile.Header, flowfile.Arrays]:
         times, outlets = zip(*((level.time, level.outlets) for level in run.levels), strict=True)
         memory = RestartData(run.name, times, outlets, run.rate, run.averages.since, run.capacitors)
     numbers = (flow.dissipation, flow._pieces, flow._interior_tags, flow.error_estimate)
-    results = Results(flow.report, *numbers, memory)
+    results = Results(flow.report, *numbers, memory, tuple(flow.scalars))
     header = flowfile.Header(names_of(flow.mesh), results, run.rows() if run else None)
     return header, storage.arrays_of(dofs.topology, functions)
 
@@ -339,10 +360,28 @@ def with_step(
     old = shear if old_shear is None else old_shear
     velocity = flow.velocity.dat.data_ro
     averages = earlier.averages.after(earlier.levels[0].time, level.time, old, shear, velocity)
-    totals = (earlier.totals, row_of(level.time, flow._pieces)[None])
+    totals = (earlier.totals, row_of(level.time, flow._pieces, list(flow.scalars))[None])
     levels = (level, *earlier.levels[:2])
     run = replace(earlier, levels=levels, rate=rate, averages=averages, totals=totals)
     return replace(flow, _run=run)
+
+
+def with_scalars(flow: Flow, topology: Topology, solved: Mapping[str, SolvedScalar]) -> Flow:
+    """The flow with these scalars in place of its own. Collective."""
+    outflows = np.column_stack([scalar.outflow for scalar in solved.values()])
+    sums = {frozenset(tags): own for tags, own in sums_by_tags(topology, outflows).items()}
+    pieces = tuple(
+        replace(piece, carried=dict(zip(solved, sums[frozenset(piece.tags)].tolist(), strict=True)))
+        for piece in flow._pieces
+    )
+    report = replace(flow.report, scalar_iterations={n: s.iterations for n, s in solved.items()})
+    scalars = {name: scalar.function for name, scalar in solved.items()}
+    return replace(flow, scalars=scalars, report=report, _pieces=pieces)
+
+
+def without_run(flow: Flow) -> Flow:
+    """The flow as a steady one."""
+    return replace(flow, time=0.0, _run=None)
 
 
 def run_of(flow: Flow) -> Run | None:

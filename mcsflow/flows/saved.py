@@ -82,6 +82,11 @@ class _Restorer:
         ]
         return self.dofs.join(u.dat.data_ro, u_hat, *(part.dat.data_ro for part in omega))
 
+    def scalars(self, prefix: str) -> dict[str, np.ndarray]:
+        """The scalars' values at a time level."""
+        names = self.results.scalars
+        return {name: self.stored(f"{prefix}scalar_{k}") for k, name in enumerate(names)}
+
     def averages(self, since: float, time: float, velocity: np.ndarray) -> Averages:
         """A file has the mean velocity once the averages have begun, unless it is too old."""
         integral = np.zeros_like(velocity) if time <= since else None
@@ -118,12 +123,15 @@ class _Restorer:
             walls = marker(topology, topology.exterior)
             shear = shear_of_stress(topology, stress)
             u_hat = None
+        scalars = self.scalars("")
         run = None
         if (memory := results.run) and u_hat is not None:
             velocity, vorticity = (fields[name].dat.data_ro for name in ("velocity", "vorticity"))
             newest = dofs.join(velocity, hats, vorticity)
-            earlier = [self.unknowns(f"earlier_{i}/") for i in range(1, len(memory.times))]
-            levels = tuple(map(TimeLevel, memory.times, [newest, *earlier], memory.outlets))
+            earlier = [f"earlier_{i}/" for i in range(1, len(memory.times))]
+            unknowns = [newest, *map(self.unknowns, earlier)]
+            values = [scalars, *map(self.scalars, earlier)]
+            levels = tuple(map(TimeLevel, memory.times, unknowns, memory.outlets, values))
             averages = self.averages(memory.averaged_since, memory.times[0], velocity)
             run = Run(
                 memory.name, levels, memory.rate, averages, (None, self.history), memory.capacitors
@@ -143,4 +151,5 @@ class _Restorer:
             _recover_stress=lambda _: stress,
             _facet_velocity=u_hat,
             _run=run,
+            scalars={n: cellwise.from_cell_values(mesh, own, n) for n, own in scalars.items()},
         )

@@ -9,6 +9,7 @@ import ufl
 from mcsflow.backend.internals import assembler_of
 from mcsflow.discretisation import kernels
 from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.meshes.topology import Topology
 from mcsflow.output.records import BoundaryIntegrals
 from mcsflow.physics.term import Term
 
@@ -33,14 +34,27 @@ def boundary_pieces(
     `loads` has the force and the torque on each exterior facet.
     """
     topology = dofs.topology
-    if not topology.boundaries:
-        return ()
     facets = topology.exterior
     areas = topology.areas(facets)
     fluxes = kernels.flux_weight() * topology.sense(facets) * unknowns[facets, 0]
     values = np.column_stack([areas, fluxes, areas * dofs.boundary_means(pressure), loads])
+    centre = tuple(topology.centre.tolist())
+    pieces = []
+    for tags, sums in sums_by_tags(topology, values).items():
+        area, flux, pressure_integral, *rest = sums.tolist()
+        force = tuple(rest[:3])
+        torque = tuple(rest[3:])
+        pieces.append(BoundaryIntegrals(tags, area, flux, pressure_integral, force, torque, centre))
+    return tuple(pieces)
+
+
+def sums_by_tags(topology: Topology, values: np.ndarray) -> dict[tuple[int | str, ...], np.ndarray]:
+    """For each set of tags, the sum of the rows of the exterior facets that carry it. Collective."""
+    if not topology.boundaries:
+        return {}
     tags = list(topology.boundaries)
-    carried = np.column_stack([np.isin(facets, group) for group in topology.boundaries.values()])
+    groups = topology.boundaries.values()
+    carried = np.column_stack([np.isin(topology.exterior, group) for group in groups])
     patterns, which = np.unique(carried, axis=0, return_inverse=True)
     mine = [
         (tuple(np.flatnonzero(pattern)), values[which.ravel() == i].sum(axis=0))
@@ -49,17 +63,7 @@ def boundary_pieces(
     sums: dict[tuple[int, ...], np.ndarray] = {}
     for pattern, share in topology.comm.allreduce(mine):
         sums[pattern] = sums.get(pattern, 0) + share
-    centre = tuple(topology.centre.tolist())
-    pieces = []
-    for pattern in sorted(sums):
-        area, flux, pressure_integral, *loads = sums[pattern].tolist()
-        own_tags = tuple(tags[i] for i in pattern)
-        force = tuple(loads[:3])
-        torque = tuple(loads[3:])
-        pieces.append(
-            BoundaryIntegrals(own_tags, area, flux, pressure_integral, force, torque, centre)
-        )
-    return tuple(pieces)
+    return {tuple(tags[i] for i in pattern): sums[pattern] for pattern in sorted(sums)}
 
 
 def boundary_friction(dofs: FacetDofs, terms: Sequence[Term], state: fd.Function) -> np.ndarray:

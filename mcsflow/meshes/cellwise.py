@@ -55,9 +55,13 @@ def evaluated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.einsum("pk,pk...->p...", shapes, values)
 
 
-def from_cell_values(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
+def from_cell_values(
+    mesh: fd.MeshGeometry, values: np.ndarray, name: str | None = None
+) -> fd.Function:
     """Return the discontinuous Function of which `values` are the `cell_values`. Collective."""
-    function = fd.Function(broken_space(mesh, DEGREES[values.shape[1]], values.shape[2:]))
+    function = fd.Function(
+        broken_space(mesh, DEGREES[values.shape[1]], values.shape[2:]), name=name
+    )
     function.dat.data_wo[function.cell_node_map().values] = values
     return function
 

@@ -126,8 +126,12 @@ def _write_header(file: h5py.File, header: Header) -> None:
     small = {
         "mesh/names": _to_json(asdict(header.names)),
         "results": _to_json(asdict(header.results)),
-        **({} if header.history is None else {"history": header.history}),
     }
+    if header.history is not None:
+        width = 1 + 5 * len(header.results.pieces)
+        small["history"] = header.history[:, :width]
+        if header.results.scalars:
+            small["scalar_history"] = header.history[:, width:]
     for name, array in small.items():
         file.create_dataset(name, data=array, fletcher32=array.size > 0)
 
@@ -232,11 +236,17 @@ def _contents(file: h5py.File) -> tuple[Header, dict[str, tuple[int, ...]]]:
             "wall_shear": (4, 3),
             "facet_velocity": kinematic["facet_velocity"],
         }
+    scalars = {f"scalar_{k}": (own,) for k in range(len(results.scalars))}
+    shapes |= scalars
     history = None
     if results.run:
         history = _checked(file, "history", None, 1 + 5 * len(results.pieces))[()]
+        if scalars:
+            width = len(scalars) * len(results.pieces)
+            history = np.hstack([history, _checked(file, "scalar_history", len(history), width)])
         for i in range(1, len(results.run.times)):
             shapes |= {f"earlier_{i}/{name}": kinematic[name] for name in KINEMATIC[: 4 - order]}
+            shapes |= {f"earlier_{i}/{name}": shape for name, shape in scalars.items()}
         shapes["shear_integrals"] = (4, 4)
         if "fields/mean_velocity" in file:
             shapes["mean_velocity"] = kinematic["velocity"]

@@ -39,9 +39,28 @@ def checked_target(path: FilePath) -> Path:
     return target
 
 
-def row_of(time: float, pieces: Sequence[BoundaryIntegrals]) -> np.ndarray:
-    """Return the time, followed by each piece's flux, integral of the pressure, and force."""
-    return np.array([time, *(x for p in pieces for x in (p.flux, p.pressure, *p.force))])
+def row_of(time: float, pieces: Sequence[BoundaryIntegrals], scalars: Sequence[str]) -> np.ndarray:
+    """Return the time, each piece's flux, integral of the pressure and force, and the scalars'.
+
+    Those come last, with a flux for each piece, scalar after scalar.
+    """
+    of_flow = (x for p in pieces for x in (p.flux, p.pressure, *p.force))
+    return np.array([time, *of_flow, *(p.carried[name] for name in scalars for p in pieces)])
+
+
+def with_columns(rows: np.ndarray, old: Sequence[str], new: Sequence[str]) -> np.ndarray:
+    """Return the rows for other scalars. One that they lack gets NaN."""
+    pieces = (rows.shape[1] - 1) // (len(_QUANTITIES) + len(old))
+    ends = 1 + pieces * (len(_QUANTITIES) + np.arange(len(old)))
+    of_flow, *of_scalars = np.split(rows, ends, axis=1)
+    known = dict(zip(old, of_scalars, strict=True))
+    return np.hstack([of_flow, *(known.get(n, np.full((len(rows), pieces), np.nan)) for n in new)])
+
+
+def require_scalar(name: Any, known: Sequence[str]) -> None:
+    if not isinstance(name, str) or name not in known:
+        cure = f"use one of {', '.join(map(repr, known))}" if known else "give it in scalars="
+        raise InputError(f"The flow has no scalar {name!r}: {cure}.")
 
 
 class History:
@@ -54,12 +73,17 @@ class History:
         self,
         rows: np.ndarray,
         pieces: Sequence[BoundaryIntegrals],
+        scalars: Sequence[str],
         on: Callable[[Any], list[BoundaryIntegrals]],
         labels: Mapping[int | str, str],
         comm: MPI.Comm,
     ) -> None:
         self.times = rows[:, 0]
-        self._values = rows[:, 1:].reshape(len(rows), len(pieces), len(_QUANTITIES))
+        of_flow, of_scalars = np.split(rows[:, 1:], [len(pieces) * len(_QUANTITIES)], axis=1)
+        of_flow = of_flow.reshape(len(rows), len(pieces), len(_QUANTITIES))
+        of_scalars = of_scalars.reshape(len(rows), len(scalars), len(pieces)).swapaxes(1, 2)
+        self._values = np.concatenate([of_flow, of_scalars], axis=2)
+        self._scalars = list(scalars)
         self._pieces = pieces
         self._on = on
         self._labels = labels
@@ -71,9 +95,12 @@ class History:
         totals[:, 1] /= sum(piece.area for piece in chosen)
         return totals
 
-    def flux(self, boundary: Any) -> np.ndarray:
-        """Return the outward flux ∫ u·n through the boundary at each of the `times`."""
-        return self._totals(boundary)[:, 0]
+    def flux(self, boundary: Any, scalar: str | None = None) -> np.ndarray:
+        """Return the outward flux ∫ u·n, or that of a scalar, at each of the `times`."""
+        if scalar is None:
+            return self._totals(boundary)[:, 0]
+        require_scalar(scalar, self._scalars)
+        return self._totals(boundary)[:, len(_QUANTITIES) + self._scalars.index(scalar)]
 
     def mean_pressure(self, boundary: Any) -> np.ndarray:
         """Return the mean pressure on the boundary at each of the `times`."""
@@ -81,7 +108,7 @@ class History:
 
     def force(self, boundary: Any) -> np.ndarray:
         """Return the force of the fluid on the boundary, with a row for each of the `times`."""
-        return self._totals(boundary)[:, 2:]
+        return self._totals(boundary)[:, 2:5]
 
     def write(self, path: FilePath) -> None:
         """Write a .csv file, with a row for each time. Collective."""
@@ -94,8 +121,9 @@ class History:
         """
         text = io.StringIO()
         table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        quantities = (*_QUANTITIES, *(f"flux of {name} out" for name in self._scalars))
         table.writerow(
-            ["time", *(f"{q} of {n}" for n in self._labels.values() for q in _QUANTITIES)]
+            ["time", *(f"{q} of {n}" for n in self._labels.values() for q in quantities)]
         )
         table.writerows(np.column_stack([self.times, *map(self._totals, self._labels)]).tolist())
         encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
@@ -106,13 +134,14 @@ class History:
         """Draw the totals, save them if there is a `path`, and return the figure. Collective."""
         from mcsflow.output import figures  # which loads matplotlib
 
-        figure = figures.new_figure(8, 9)
-        axes = figure.subplots(len(_QUANTITIES), sharex=True)
+        quantities = (*_QUANTITIES, *(f"flux of\n{name}" for name in self._scalars))
+        figure = figures.new_figure(8, 1.8 * len(quantities))
+        axes = figure.subplots(len(quantities), sharex=True)
         for tag, label in self._labels.items():
             for ax, values in zip(axes, self._totals(tag).T, strict=True):
                 ax.plot(self.times, values, label=" " + label.replace("$", r"\$"))
-        for ax, quantity in zip(axes, _QUANTITIES, strict=True):
-            ax.set_ylabel(quantity.replace("flux", "outward flux"))
+        for ax, quantity in zip(axes, quantities, strict=True):
+            ax.set_ylabel(quantity.replace("flux", "outward flux", 1).replace("$", r"\$"))
             ax.grid(alpha=0.3)
         axes[-1].set_xlabel("time")
         if self._labels:

@@ -22,6 +22,7 @@ _STYLES = {  # the label of the colour bar, the colours, and the streamlines' co
     "viscosity": ("viscosity", "cividis", "white"),
     "error_indicator": ("error indicator", "magma", "white"),
 }
+_OF_SCALAR = ("RdYlBu_r", "0.15")
 # Motion in the plane below this share of the speed gets no streamlines: they would show its noise.
 _FAINT = 0.05
 # Streamlines are denser where the fluid fills little of the picture, up to this factor.
@@ -58,7 +59,7 @@ def plot(
     if (ax := choices.ax) is None:
         width = min(8.5, 4.5 * max(cut.aspect, cut.aspect**0.5))
         ax = figures.new_figure(width + 2, width / cut.aspect + 1).add_subplot()
-    label, colours, line_colour = _STYLES[field]
+    label, colours, line_colour = _STYLES.get(field, (field.replace("$", r"\$"), *_OF_SCALAR))
     pixels = np.ma.array(scale.drawable(values), mask=~inside)
     image = ax.imshow(pixels, colours, scale.norm, origin="lower", extent=cut.extent)
     scale.add_bar(ax.figure, image, ax=ax, label=label, aspect=20 / max(1, cut.aspect / 2.5))

@@ -13,6 +13,7 @@ class BoundaryIntegrals:
     """The integrals over the boundary facets that carry exactly the tags `tags`.
 
     Force and torque are those of the fluid on the boundary. The torque is about `centre`.
+    `carried` has what leaves of each scalar in unit time.
     """
 
     tags: tuple[int | str, ...]
@@ -22,6 +23,7 @@ class BoundaryIntegrals:
     force: Vector
     torque: Vector
     centre: Vector
+    carried: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Report:
     After Newton's method, `residuals` are its own, `newton_steps` counts its iterations, and
     `iterations` all Krylov iterations. A flow with inertia has a Reynolds number, of the `speed`
     and the `length`, which `reynolds_basis` names in words. Only the flow that a ConvergenceError
-    carries has not `converged`.
+    carries has not `converged`. `scalar_iterations` has the Krylov iterations of each scalar.
     """
 
     method: str
@@ -58,6 +60,7 @@ class Report:
     length: float | None = None
     configuration: Configuration = field(default=Configuration(), repr=False)
     reynolds_basis: str | None = None
+    scalar_iterations: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Results:
     """The numbers that are stored with a flow's fields. All ranks hold the same.
 
     `interior_tags` are the facet tags that are on no boundary. A file may lack the estimate.
+    `scalars` has the names of the scalars, in the order of their fields.
     """
 
     report: Report
@@ -85,3 +89,4 @@ class Results:
     interior_tags: tuple[int, ...]
     error_estimate: float | None = None
     run: RestartData | None = None
+    scalars: tuple[str, ...] = ()

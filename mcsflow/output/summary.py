@@ -21,14 +21,18 @@ class Summary:
     names: Mapping[str, int]
     time: float | None = None
 
+    @property
+    def _heading(self) -> tuple[str, ...]:
+        return (*_HEADING, *(f"Flux of {name}" for name in self.report.scalar_iterations))
+
     def as_text(self) -> str:
-        rows = [_HEADING, *self._boundaries()]
+        rows = [self._heading, *self._boundaries()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         layout = "  ".join(f"{{:{'<' if i < 2 else '>'}{width}}}" for i, width in enumerate(widths))
         return "\n".join([*self._overview(), "", *(layout.format(*r) for r in rows), "", _SIGNS])
 
     def as_html(self) -> str:
-        rows = ["".join(f"<th>{title}</th>" for title in _HEADING)]
+        rows = ["".join(f"<th>{html.escape(title)}</th>" for title in self._heading)]
         for row in self._boundaries():
             tag, name, *numbers = map(html.escape, row)
             # MathJax leaves the dollar signs in a <code> element alone.
@@ -57,6 +61,10 @@ class Summary:
             f"Dissipation: {self.dissipation:.6g}",
             f"Estimated error: {100 * self.error_estimate:.3g}% in the energy norm",
         ]
+        if counts := report.scalar_iterations.items():
+            lines.append(
+                "Scalars: " + ", ".join(f"{s} in {_count(n, 'iteration')}" for s, n in counts)
+            )
         if report.reynolds is not None:
             basis = f" ({report.reynolds_basis})" if report.reynolds_basis else ""
             lines.append(

@@ -46,6 +46,9 @@ class FlowEquations:
     convects: bool
     shear_rate: ShearRate | None
 
+    drives_itself = False
+    """Whether the Jacobian has a summand with the role RESPONSE."""
+
     @classmethod
     def read(
         cls, problem: DiscreteProblem, method: Method, step: TimeStep | None = None
@@ -78,6 +81,9 @@ class FlowEquations:
         data = self._term_data(law.nu if law else self._nu, unknowns)
         if self.convects:
             data = replace(data, backflow=self._backflow(data, law))
+        return self._linearisation(data, law)
+
+    def _linearisation(self, data: TermData, law: ShearThinning | None) -> Linearisation:
         return Linearisation(self, data, law)
 
     def _backflow(self, data: TermData, law: ShearThinning | None) -> Backflow:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from mcsflow.discretisation.divergence import add_gradient, negative_divergence
-from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.operators.a_block import ABlock, Role
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.state import State
 from mcsflow.physics.term import Wind
@@ -40,6 +40,10 @@ class Jacobian:
     @cached_property
     def T(self) -> "Jacobian":
         return replace(self, block=self.block.transposed(), is_transposed=not self.is_transposed)
+
+    def without_response(self) -> "Jacobian":
+        """What a preconditioner takes: each product with the scalars' response needs a solve."""
+        return replace(self, block=self.block.without(Role.RESPONSE))
 
     def __matmul__(self, state: State) -> State:
         """The product. Collective."""

@@ -50,9 +50,6 @@ class Linearisation:
         self.data = data
         self.law = law
         self.terms = terms_at(data)
-        self._scales = not (data.model.has_law or data.model.convects) and all(
-            term.is_linear and term.scales_with_viscosity for term in self.terms
-        )
         cache = equations.problem.operators
         factor = cache.factor_of(data.nu) if self._scales else None
         self.factor = factor or 1.0
@@ -60,7 +57,20 @@ class Linearisation:
         evaluated = terms_at(replace(data, nu=self._nu)) if factor else self.terms
         self.block = cache.evaluate(evaluated, self._nu)
 
+    @cached_property
+    def _scales(self) -> bool:
+        """Whether all of A is proportional to ν."""
+        model = self.data.model
+        return not (model.has_law or model.convects) and all(
+            term.is_linear and term.scales_with_viscosity for term in self.terms
+        )
+
     # The residual
+
+    @cached_property
+    def uncertainty(self) -> np.ndarray | None:
+        """The forces by which the data may be off, if they are themselves results of a solve."""
+        return None
 
     def residual(self, state: State) -> Residual:
         """R = (A x + Bᵀ p + Q P − f, B x, P − R Qᵀ x − c), where x has its boundary values."""

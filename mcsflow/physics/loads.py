@@ -1,16 +1,16 @@
 """The right-hand side: the force, the boundary loads and the boundary values, as they are now."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.interpolation import facet_integrator
+from mcsflow.discretisation.interpolation import facet_integrator, only_on
 from mcsflow.physics.balance import balance
 from mcsflow.physics.inflow import InflowProfile
 from mcsflow.physics.time_step import TimeStep
@@ -70,7 +70,9 @@ class Loads:
             if isinstance(region.condition, Inflow)
         }
         self.tractions = {
-            region.label: self._traction(region)
+            region.label: facet_integrator(
+                dofs, self._work(region), region.facets, model.quadrature_degree
+            )
             for region in model.regions
             if isinstance(region.condition, Pressure | Traction) and region.data is not None
         }
@@ -105,24 +107,29 @@ class Loads:
         if self.model.force is None:
             inner = np.zeros((len(self.topology.volumes), self.dofs.inner_size))
             return np.zeros((len(facets), self.dofs.loaded.stop)), inner
-        v = fd.TestFunction(self.spaces.velocity)
-        form = ufl.dot(self.model.force, v) * fd.dx(
-            **rule_for(self.model.force, self.model.quadrature_degree)
-        )
-        force, inner = self.dofs.load(form)
+        force, inner = self.dofs.load(self._force_form())
         self._check_finite(force, facets, "force")
         return force[:, self.dofs.loaded].copy(), inner
 
-    def _traction(self, region: BoundaryRegion) -> Callable[[], np.ndarray]:
-        """What gives (t, (v·n) n + v̂), with t = −p₀ n for Pressure."""
+    def _force_form(self) -> ufl.Form:
+        work = ufl.dot(self.model.force, fd.TestFunction(self.spaces.velocity))
+        return work * fd.dx(**rule_for(self.model.force, self.model.quadrature_degree))
+
+    def forms(self) -> list[ufl.Form]:
+        """The linear forms of the force and of each traction."""
+        ds = fd.ds(self.topology.mesh, degree=self.model.quadrature_degree)
+        loaded = (region for region in self.model.regions if region.label in self.tractions)
+        forms = [only_on(self.topology, r.facets, self._work(r)) * ds for r in loaded]
+        return forms if self.model.force is None else [*forms, self._force_form()]
+
+    def _work(self, region: BoundaryRegion) -> Expr:
+        """t · ((v·n) n + v̂), with t = −p₀ n for Pressure."""
         mesh = self.topology.mesh
         v, v_hat, *_ = fd.TestFunctions(self.spaces.kinematic)
         n = fd.FacetNormal(mesh)
         if isinstance(region.condition, Pressure):
-            work = -ufl.dot(region.data * n, v)
-        else:
-            work = ufl.dot(region.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
-        return facet_integrator(self.dofs, work, region.facets, self.model.quadrature_degree)
+            return -ufl.dot(region.data * n, v)
+        return ufl.dot(region.data, ufl.dot(v, n) * n + self.spaces.tangents * v_hat)
 
     def _check_finite(self, values: np.ndarray, facets: np.ndarray, what: str) -> None:
         wrong = self.topology.facet_cell[facets[~np.isfinite(values).all(axis=1)]]

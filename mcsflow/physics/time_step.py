@@ -1,6 +1,6 @@
 """What the equations of one time step know of the earlier ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,12 +9,13 @@ import numpy as np
 class TimeLevel:
     """The unknowns of each owned facet at a time, with their boundary values.
 
-    `outlets` has each outlet's pressure and its capacitor's.
+    `outlets` has each outlet's pressure and its capacitor's. `scalars` has each one's values.
     """
 
     time: float
     unknowns: np.ndarray
     outlets: dict[str, tuple[float, float]]
+    scalars: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class TimeStep:
         wind: the extrapolated unknowns that convect, or None if the new ones do.
         dissipation: the last step's, which bounds the energy that backflow may bring.
         shear_rate: the greatest typical shear rate so far.
+        scalar_history: the history of each scalar.
     """
 
     time: float
@@ -36,3 +38,4 @@ class TimeStep:
     wind: np.ndarray | None
     dissipation: float
     shear_rate: float
+    scalar_history: dict[str, np.ndarray] = field(default_factory=dict)

@@ -43,22 +43,30 @@ def materials_of(model: Model, dofs: FacetDofs) -> Materials:
     if density <= 0:
         raise InputError(f"The density is {density:g}: it must be positive.")
     viscosity = viscosities(model, dofs, trial_rate(model, dofs))
-    drag = np.zeros(len(topology.volumes))
-    for cells, scalar in model.drag:
-        drag[cells] = _at_centres(dofs, scalar, "drag")[cells]
-    _require(topology, drag, drag >= 0, "drag", "finite and not negative everywhere")
+    drag = drags(model, dofs)
+    require(topology, drag, drag >= 0, "drag", "finite and not negative everywhere")
     has_drag = topology.comm.allreduce(bool(drag.any()))
     return Materials(viscosity, drag if has_drag else None, _slip_lengths(model), density)
 
 
+def drags(
+    model: Model, dofs: FacetDofs, transform: Callable[[Expr], Expr] = lambda drag: drag
+) -> np.ndarray:
+    """The drag on each owned cell, or what `transform` makes of its expressions. Collective."""
+    values = np.zeros(len(model.topology.volumes))
+    for cells, scalar in model.drag:
+        values[cells] = at_centres(dofs, transform(scalar), "drag")[cells]
+    return values
+
+
 def viscosities(model: Model, dofs: FacetDofs, rates: np.ndarray | float) -> np.ndarray:
     """The viscosity at the samples of the owned cells, for the shear rates there. Collective."""
-    values = _at_rates(model, dofs, rates)
+    values = at_rates(model, dofs, rates)
     demand = "positive and finite everywhere"
     if model.has_law:
         low, high = (extreme(dofs.comm, np.array(rates)) for extreme in (smallest, largest))
         demand += f", so mend its law for the shear rates from {low:.3g} to {high:.3g}"
-    _require(model.topology, values, values > 0, "viscosity", demand)
+    require(model.topology, values, values > 0, "viscosity", demand)
     return values
 
 
@@ -70,13 +78,13 @@ def exponents(
     def by_log_rate(law: Expr) -> Expr:
         return expand_derivatives(ufl.derivative(law, model.shear_rate, model.shear_rate))
 
-    return np.nan_to_num(_at_rates(model, dofs, rates, by_log_rate) / viscosity)
+    return np.nan_to_num(at_rates(model, dofs, rates, by_log_rate) / viscosity)
 
 
 def stress_slopes(model: Model, dofs: FacetDofs, rate: float) -> np.ndarray:
     """d log(stress) / d log(rate) at the samples, at one rate. It is 1 where the law fails."""
     with np.errstate(all="ignore"):
-        return 1 + exponents(model, dofs, np.array(rate), _at_rates(model, dofs, rate))
+        return 1 + exponents(model, dofs, np.array(rate), at_rates(model, dofs, rate))
 
 
 def trial_rate(model: Model, dofs: FacetDofs) -> float:
@@ -84,7 +92,7 @@ def trial_rate(model: Model, dofs: FacetDofs) -> float:
     if not model.has_law:
         return 1.0
     for power in sorted(range(-12, 13), key=abs):
-        values = _at_rates(model, dofs, 10.0**power)
+        values = at_rates(model, dofs, 10.0**power)
         if not dofs.comm.allreduce(not ((values > 0) & np.isfinite(values)).all()):
             return 10.0**power
     raise InputError(
@@ -93,7 +101,7 @@ def trial_rate(model: Model, dofs: FacetDofs) -> float:
     )
 
 
-def _at_rates(
+def at_rates(
     model: Model,
     dofs: FacetDofs,
     rates: np.ndarray | float,
@@ -111,13 +119,13 @@ def _at_rates(
         if is_uniform(scalar) or is_on_quadrature_points(scalar):
             for column, rate in enumerate(rates.T):
                 at_rate = with_rate(scalar, dofs.spaces.on_cells, rate)
-                values[cells, column] = _at_centres(dofs, at_rate, "viscosity")[cells]
+                values[cells, column] = at_centres(dofs, at_rate, "viscosity")[cells]
         else:
             values[cells] = dofs.sample(with_rate(scalar, dofs.from_samples, rates))[cells]
     return values
 
 
-def _at_centres(dofs: FacetDofs, scalar: Expr, what: str) -> np.ndarray:
+def at_centres(dofs: FacetDofs, scalar: Expr, what: str) -> np.ndarray:
     """The value at each owned cell's centre. Data on quadrature points give their mean instead."""
     volumes = dofs.topology.volumes
     if is_uniform(scalar):
@@ -142,13 +150,13 @@ def _slip_lengths(model: Model) -> np.ndarray:
                 lengths[rows] = facet_means(topology, region.data, region.facets)
             demand = "positive and finite. For 0 use NoSlip(), and without friction Slip()"
             cells = topology.facet_cell[region.facets]
-            _require(topology, lengths[rows], lengths[rows] > 0, what, demand, cells)
+            require(topology, lengths[rows], lengths[rows] > 0, what, demand, cells)
         elif not region.condition.fixes_tangential:
             lengths[rows] = np.inf
     return lengths
 
 
-def _require(
+def require(
     topology: Topology,
     values: np.ndarray,
     sound: np.ndarray,

@@ -8,15 +8,14 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from mcsflow.common.coefficients import Data, is_uniform
+from mcsflow.common.coefficients import Data, functions_in, is_uniform
 from mcsflow.discretisation.interpolation import only_on
 from mcsflow.meshes.boundary_pieces import connected_pieces
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import Condition, NoSlip, Opening, Slip, Velocity
+from mcsflow.problems.cover import ByVolume
 from mcsflow.problems.extra import ExtraForm
-
-ByVolume = list[tuple[np.ndarray | slice, Expr]]
-"""A scalar, as an expression for each of some sets of owned cells."""
+from mcsflow.problems.scalar_model import ScalarModel
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,15 @@ class Model:
     density: Expr
     convects: bool
     shear_rate: fd.Function | None
+    scalars: tuple[ScalarModel, ...] = ()
+
+    def coefficients(self) -> list[fd.Function]:
+        """The Functions in the data of the flow."""
+        data: list[Any] = [self.force, self.density, self.extra and self.extra.form]
+        data += [scalar for _, scalar in (*self.viscosity, *self.drag)]
+        for region in self.regions:
+            data += [region.data, *vars(region.condition).values()]
+        return functions_in(data)
 
     def regions_of(self, kind: Any) -> list[BoundaryRegion]:
         return [region for region in self.regions if isinstance(region.condition, kind)]

@@ -1,29 +1,29 @@
 """The problem as a user states it: a mesh, a fluid, a force and boundary conditions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from mcsflow.backend.installation import check_scalars
-from mcsflow.common.coefficients import Data, expression, is_on_quadrature_points
+from mcsflow.common.coefficients import Data, expression, functions_in
 from mcsflow.common.errors import InputError
-from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.lowest_order import LowestOrder
 from mcsflow.meshes.labels import names_of
-from mcsflow.meshes.tags import describe, resolve
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems import wellposed
 from mcsflow.problems.conditions import Condition, Pressure, Slip, Traction, Velocity
+from mcsflow.problems.cover import boundary_data, by_volume, cover
 from mcsflow.problems.extra import extra_form
 from mcsflow.problems.materials import materials_of
-from mcsflow.problems.model import BoundaryRegion, ByVolume, Model
+from mcsflow.problems.model import BoundaryRegion, Model
 from mcsflow.problems.rheology import ViscosityModel
+from mcsflow.problems.scalar_model import check_listed, scalar_models
+from mcsflow.problems.scalars import Field, Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class StokesProblem:
         density: the fluid's, the same everywhere. A steady Stokes flow does not depend on it.
         quadrature_degree: for the force and the boundary data. A gradient in the force leaves
             the velocity alone only as far as this rule integrates it.
+        scalars: the Scalars that the flow carries. The `field` of each may stand in any data.
     """
 
     mesh: fd.MeshGeometry
@@ -54,6 +55,7 @@ class StokesProblem:
     extra: Callable[[Expr, Expr], ufl.Form] | None = field(default=None, kw_only=True)
     density: Data = field(default=1.0, kw_only=True)
     quadrature_degree: int = field(default=8, kw_only=True)
+    scalars: Sequence[Scalar] = field(default=(), kw_only=True)
 
     _model: Model = field(init=False, repr=False)
 
@@ -99,14 +101,21 @@ def _checked(problem: StokesProblem) -> Model:
         topology=topology,
         regions=_regions(topology, problem.boundaries),
         force=force,
-        viscosity=_by_volume(topology, given, "viscosity", rate=rate),
-        drag=[] if problem.drag is None else _by_volume(topology, problem.drag, "drag", False),
+        viscosity=by_volume(topology, given, "viscosity", rate=rate),
+        drag=[] if problem.drag is None else by_volume(topology, problem.drag, "drag", False),
         extra=None if problem.extra is None else extra_form(topology, problem.extra),
         quadrature_degree=problem.quadrature_degree,
         density=expression(problem.density, (), "The density", mesh),
         convects=isinstance(problem, NavierStokesProblem),
         shear_rate=rate,
+        scalars=scalar_models(topology, problem.scalars),
     )
+    check_listed(model.scalars, model.coefficients())
+    if any(isinstance(f, Field) for f in functions_in(r.data for r in model.regions_of(Velocity))):
+        raise InputError(
+            "A Velocity cannot depend on the field of a scalar, which it carries itself: use a "
+            "Traction or a slip length, or give computed values, such as those in flow.scalars."
+        )
     materials_of(model, LowestOrder(topology))
     return model
 
@@ -122,76 +131,15 @@ def _regions(topology: Topology, boundaries: Mapping[Any, Condition]) -> list[Bo
                 "or Windkessel(...)."
             )
     names = names_of(topology.mesh).boundaries
-    found = _cover(topology, boundaries, topology.boundaries, names, "boundary", "condition")
+    found = cover(topology, boundaries, topology.boundaries, names, "boundary", "condition")
     regions = []
     for (label, tags, facets), condition in zip(found, boundaries.values(), strict=True):
         match condition:
             case Velocity(data) | Traction(data) if data is not None:
-                data = expression(data, (3,), f"The data on {label}", topology.mesh)
+                data = boundary_data(topology, data, (3,), label)
             case Pressure(data) | Slip(data) if data is not None:
-                data = expression(data, (), f"The data on {label}", topology.mesh)
+                data = boundary_data(topology, data, (), label)
             case _:
                 data = None
-        if data is not None and is_on_quadrature_points(data):
-            raise InputError(
-                f"The data on {label} are stored at quadrature points inside the cells, and have "
-                "no value on the boundary: project them into a CG or DG space."
-            )
         regions.append(BoundaryRegion(label, tags, facets, condition, data))
     return regions
-
-
-def _by_volume(
-    topology: Topology, given: Data, what: str, whole: bool = True, rate: Expr | None = None
-) -> ByVolume:
-    """A scalar's expression in each volume. Laws are taken at the shear `rate`."""
-
-    def scalar(value: Data, name: str) -> Expr:
-        is_law = isinstance(value, ViscosityModel) and rate is not None
-        return expression(value(rate) if is_law else value, (), name, topology.mesh)
-
-    if not isinstance(given, Mapping):
-        return [(slice(None), scalar(given, f"The {what}"))]
-    names = names_of(topology.mesh).volumes
-    found = _cover(topology, given, topology.regions, names, "volume", what, whole)
-    return [
-        (cells, scalar(value, f"The {what} of {label}"))
-        for (label, _, cells), value in zip(found, given.values(), strict=True)
-    ]
-
-
-def _cover(
-    topology: Topology,
-    keys: Mapping[Any, Any],
-    groups: dict[int | str, np.ndarray],
-    names: dict[str, int],
-    kind: str,
-    need: str,
-    whole: bool = True,
-) -> list[tuple[str, tuple[int | str, ...], np.ndarray]]:
-    """A label, the tags and the members for each key.
-
-    No member of `groups` may have two keys, and if the cover must be `whole`, each needs one.
-    """
-    interior = topology.interior_tags if kind == "boundary" else ()
-    owner = np.full(max(topology.facets.owned, len(topology.volumes)), -1)
-    found: list[tuple[str, tuple[int | str, ...], np.ndarray]] = []
-    for key in keys:
-        tags = resolve(key, groups, names, kind, interior)
-        label = f"{kind} " + ", ".join(describe(tag, names) for tag in tags)
-        members = np.unique(np.concatenate([groups[tag] for tag in tags]))
-        earlier = owner[members].max(initial=-1)
-        refuse(
-            topology.comm,
-            f"The keys for {found[earlier][0]} and for {label} overlap, so a part has more than "
-            f"one {need}: give it only one."
-            if earlier >= 0
-            else None,
-        )
-        owner[members] = len(found)
-        found.append((label, tags, members))
-    bare = topology.comm.allreduce(np.array([(owner[m] < 0).sum() for m in groups.values()]))
-    if whole and bare.any():
-        missing = ", ".join(describe(t, names) for t, n in zip(groups, bare, strict=True) if n)
-        raise InputError(f"There is no {need} for {kind} {missing}: give every {kind} one.")
-    return found

@@ -1,7 +1,7 @@
 """Flow in time."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -17,10 +17,13 @@ from mcsflow.flows.resolution import ResolutionWatch
 from mcsflow.flows.saved import transferred
 from mcsflow.problems.conditions import Inflow
 from mcsflow.problems.problem import StokesProblem, model_of
-from mcsflow.simulation.initial import first_run
+from mcsflow.simulation.dynamics import Dynamics, FlowDynamics
+from mcsflow.simulation.given_flow import GivenFlow
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
+from mcsflow.simulation.transport_problem import TransportProblem, checked
 from mcsflow.solvers.bdf import StepTolerances
+from mcsflow.solvers.options import Options
 from mcsflow.solvers.step_control import StepControl, step_count, whole_steps
 from mcsflow.solvers.task import Task
 
@@ -28,7 +31,7 @@ LEAST_TOLERANCE = 1e-7  # Below it the solver's own error would steer the steps.
 
 
 def evolve(
-    problem: StokesProblem,
+    problem: StokesProblem | TransportProblem,
     method: str | Definition = "mcs",
     *,
     dt: float,
@@ -50,7 +53,8 @@ def evolve(
     It is collective.
 
     Args:
-        problem: a NavierStokesProblem, or a StokesProblem for flow without convection.
+        problem: a NavierStokesProblem, a StokesProblem for flow without convection, or a
+            TransportProblem for scalars in a given flow.
         dt: the step. The last one is shorter if it has to be.
         until: the time of the last flow.
         tolerance: if it is given, each step is chosen so that its estimated error stays below this
@@ -66,7 +70,10 @@ def evolve(
 
     The other arguments are those of `FlowSolver`.
     """
-    model = model_of(problem)
+    if isinstance(problem, TransportProblem):
+        topology, _ = checked(problem)
+    else:
+        topology = model_of(problem).topology
     dt = number(dt, "dt")
     until = number(until, "until")
     if dt <= 0:
@@ -81,41 +88,49 @@ def evolve(
             f"tolerance is {tolerance:g}: give a step's relative error, from {LEAST_TOLERANCE:g} "
             "to below 1, such as 1e-3."
         )
-    solver_rtol = TUNING.time_step_rtol if rtol is None else rtol
-    settings = Settings(
-        model.topology, method, order, solver, solver_rtol, alpha, stabilise, solver_parameters
-    )
     if isinstance(initial, Flow):
-        initial = transferred(initial, model.topology)
+        initial = transferred(initial, topology)
     start = initial.time if isinstance(initial, Flow) else 0.0
     count = step_count(start, until, dt)
     if count < (0 if start else 1):
         raise InputError(f"until is {until:g}, and the run starts at {start:g}: give a later time.")
-    for condition in (region.condition for region in model.regions):
-        if isinstance(condition, Inflow) and condition.follows_time:  # A table may be too short.
-            for moment in (min(start + dt, until), until):
-                condition.rate_at(moment)
     since = None if average_from is None else number(average_from, "average_from")
+    solver_rtol = TUNING.time_step_rtol if rtol is None else rtol
     with stop_annotating():
         if time is not None:
             time.assign(start)
-        task = Task(model.topology.comm, level=logging.DEBUG)
-        workspace = settings.workspace(model, settings.method(), task)
-        run = first_run(workspace.problem, initial, since, period, time)
+        dynamics: Dynamics
+        if isinstance(problem, TransportProblem):
+            dynamics = GivenFlow(problem, Options(solver, solver_rtol, solver_parameters))
+        else:
+            _check_rates(problem, (min(start + dt, until), until))
+            settings = Settings(
+                topology, method, order, solver, solver_rtol, alpha, stabilise, solver_parameters
+            )
+            dynamics = FlowDynamics(problem, settings, Task(topology.comm, level=logging.DEBUG))
+        run = dynamics.first_run(initial, since, period, time)
     tolerances = StepTolerances.of(
-        settings.options, is_default=rtol is None, is_controlled=tolerance is not None
+        dynamics.options, is_default=rtol is None, is_controlled=tolerance is not None
     )
     last = initial if isinstance(initial, Flow) else None
     control = None
     origin = start
     if tolerance is not None:
-        control = StepControl(workspace.problem, run.levels, tolerance, dt)
+        control = StepControl(dynamics.measures(), run.levels, tolerance, dt)
         origin = 0.0  # A run may have stopped between two multiples of dt.
-    stepper = Stepper(problem, settings, workspace, tolerances, time, run, last, control)
+    stepper = Stepper(dynamics, tolerances, time, run, last, control)
     steps = range(whole_steps(start - origin, dt) + 1, step_count(origin, until, dt))
     targets = chain((origin + k * dt for k in steps), [until] if count else [])
     watch = ResolutionWatch(until)
     return (watch.check(flow) for flow in stepper.steps(targets))
+
+
+def _check_rates(problem: StokesProblem, times: Iterable[float]) -> None:
+    """Refuse a table of an inflow that is too short for the run."""
+    for moment in times:
+        for condition in problem.boundaries.values():
+            if isinstance(condition, Inflow) and condition.follows_time:
+                condition.rate_at(moment)
 
 
 def _is_clock(time: Any) -> bool:

@@ -6,16 +6,19 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from mcsflow.common.coefficients import expression, number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.divergence import divergence_matrix, negative_divergence
+from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import as_vector
 from mcsflow.flows.averages import Averages
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
 from mcsflow.flows.run import Run
+from mcsflow.meshes.topology import Topology
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.outlets import Outlets
 from mcsflow.physics.periodic_start import periodic_capacitors
@@ -37,39 +40,59 @@ def first_run(
 
     `clock` is the user's Constant for the time, or None.
     """
-    topology = problem.topology
     outlets = problem.outlets
-    run = run_of(initial) if isinstance(initial, Flow) else None
-    if run is None:
+    if (run := resumed_run(initial, problem.dofs)) is None:
         x = _unknowns(problem, initial)
-        name = topology.comm.bcast(uuid.uuid4().hex)
-        averages = Averages.starting(0.0, topology, problem.dofs.velocity(x))
-        run = Run(name, (TimeLevel(0.0, x, {}),), 0.0, averages)
-    elif initial.report.order != problem.dofs.order:
-        raise InputError(
-            f"The run was of order {initial.report.order}: go on with that, or start a new run "
-            "from initial.velocity."
-        )
-    elif initial.boundaries != sorted(topology.boundaries, key=lambda t: (isinstance(t, str), t)):
-        raise InputError(
-            f"The initial flow's mesh has other boundaries, {initial.boundaries}, than this one: "
-            "load the mesh with the same tags, or start afresh."
-        )
+        run = fresh_run(x, problem.dofs.velocity(x), problem.topology)
     charged = list(run.levels[0].outlets) if run.capacitors is None else run.capacitors
     now = run.levels[0].time
     periodic = None if period is None else _periodic(problem, charged, now, period, clock)
     levels = tuple(_with_outlets(level, outlets, charged, periodic) for level in run.levels)
+    return replace(
+        averaged_from(run, average_from), levels=levels, capacitors=outlets.with_capacitors
+    )
+
+
+def fresh_run(x: np.ndarray, velocity: fd.Function, topology: Topology) -> Run:
+    """The run that has the unknowns x, and their `velocity`, at the time 0. Collective."""
+    name = topology.comm.bcast(uuid.uuid4().hex)
+    return Run(name, (TimeLevel(0.0, x, {}),), 0.0, Averages.starting(0.0, topology, velocity))
+
+
+def resumed_run(initial: Any, dofs: FacetDofs) -> Run | None:
+    """The run of the initial flow, if there is one."""
+    run = run_of(initial) if isinstance(initial, Flow) else None
+    if run is None:
+        return None
+    if initial.report.order != dofs.order:
+        raise InputError(
+            f"The run was of order {initial.report.order}: go on with that, or start a new run "
+            "from initial.velocity."
+        )
+    if initial.boundaries != sorted(
+        dofs.topology.boundaries, key=lambda t: (isinstance(t, str), t)
+    ):
+        raise InputError(
+            f"The initial flow's mesh has other boundaries, {initial.boundaries}, than this one: "
+            "load the mesh with the same tags, or start afresh."
+        )
+    return run
+
+
+def averaged_from(run: Run, since: float | None) -> Run:
+    """The run whose averages begin at that time. None leaves them as they are."""
     averages = run.averages
-    if average_from is not None and not _is_same_time(average_from, averages.since):
-        if _is_same_time(average_from, now):
-            average_from = now
-        if average_from < now:
-            raise InputError(
-                f"average_from is {average_from:g}, and the run goes on from {now:g} with averages "
-                f"from {averages.since:g}: give that time or a later one than now, or leave it out."
-            )
-        averages = averages.restarted(average_from)
-    return replace(run, levels=levels, averages=averages, capacitors=outlets.with_capacitors)
+    now = run.levels[0].time
+    if since is None or _is_same_time(since, averages.since):
+        return run
+    if _is_same_time(since, now):
+        since = now
+    if since < now:
+        raise InputError(
+            f"average_from is {since:g}, and the run goes on from {now:g} with averages "
+            f"from {averages.since:g}: give that time or a later one than now, or leave it out."
+        )
+    return replace(run, averages=averages.restarted(since))
 
 
 def _is_same_time(first: float, second: float) -> bool:

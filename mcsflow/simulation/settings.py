@@ -5,11 +5,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
+
 from mcsflow.common.coefficients import Data
 from mcsflow.common.parallel import warn
 from mcsflow.discretisation import penalties
 from mcsflow.discretisation.method import Definition, Method
 from mcsflow.discretisation.orders import order_on
+from mcsflow.discretisation.positive_fields import uniform_field
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.term import TermOptions
@@ -19,6 +22,7 @@ from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.linear import SaddlePointSolver
 from mcsflow.solvers.options import PATCHES, Options
 from mcsflow.solvers.task import Task
+from mcsflow.transport.system import ScalarSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +31,27 @@ class Workspace:
 
     problem: DiscreteProblem
     solver: LaggedSolver
+    scalars: ScalarSystem | None
 
     def suits(self, model: Model, method: Method) -> bool:
         """False if the mesh has moved, or the method has changed the condensation. Collective."""
         return self.problem.model is model and self.problem.dofs.suits(method)
+
+    def inputs(self, method: Method) -> list[Any]:
+        """The Functions and the mesh on which a solve depends."""
+        problem = self.problem
+        of_scalars = [f for scalar in problem.model.scalars for f in scalar.inputs()]
+        return [*_coefficients(problem, method), *of_scalars, problem.topology.mesh]
+
+
+def _coefficients(problem: DiscreteProblem, method: Method) -> list[fd.Function]:
+    """The user's Functions in the flow's data, and in a method that the user has written."""
+    functions = problem.model.coefficients()
+    if not method.is_built_in:
+        spaces = problem.dofs.spaces
+        nu = uniform_field(spaces, len(problem.topology.volumes))
+        functions += method.tensor(spaces, nu.expression).coefficients()
+    return functions
 
 
 class Settings:
@@ -78,7 +99,10 @@ class Settings:
         # PETSc's own preconditioners get the matrices of the forms, and so check the kernels.
         use_kernels = options.is_ours("pc_type")
         problem = DiscreteProblem(model, dofs, TermOptions(weights, options.grad_div, use_kernels))
-        return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)))
+        scalars = None
+        if model.scalars:
+            scalars = ScalarSystem(dofs, model.scalars, _coefficients(problem, method), options)
+        return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)), scalars)
 
 
 def _lacks_room_for_vertex_patches(

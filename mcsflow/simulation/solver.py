@@ -13,7 +13,7 @@ from mcsflow.common.errors import InputError
 from mcsflow.common.interrupts import Interrupts
 from mcsflow.discretisation.method import Definition
 from mcsflow.flows.flow import Flow, unknowns_of
-from mcsflow.flows.postprocess import flow_of, timed
+from mcsflow.flows.postprocess import timed
 from mcsflow.flows.resolution import warn_if_unresolved
 from mcsflow.meshes.cellwise import cell_values
 from mcsflow.physics.discrete import DiscreteProblem
@@ -21,17 +21,22 @@ from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.state import State
 from mcsflow.problems.model import Model
 from mcsflow.problems.problem import StokesProblem, model_of
-from mcsflow.simulation import tape
+from mcsflow.simulation import carrying, tape
+from mcsflow.simulation.given_flow import GivenFlow
 from mcsflow.simulation.settings import Settings, Workspace
+from mcsflow.simulation.transport_problem import TransportProblem
+from mcsflow.solvers.options import Options
 from mcsflow.solvers.steady import solve_steady
 from mcsflow.solvers.task import Task
+from mcsflow.transport.coupling import coupled
+from mcsflow.transport.system import ScalarSolve
 
 
 class FlowSolver:
     """Finds a steady flow, and keeps the matrix and the preconditioner for the next. Collective.
 
     Args:
-        problem: a StokesProblem or a NavierStokesProblem.
+        problem: a StokesProblem, a NavierStokesProblem or a TransportProblem.
         method: "mcs" for the mass-conserving mixed stress method, "hdg" for the hybridised
             discontinuous Galerkin method, or a function of (spaces, nu) that returns a Slate
             A-block.
@@ -41,13 +46,13 @@ class FlowSolver:
             velocities are given.
         alpha: HDG's penalty: by default 6, and 15 at order 2. MCS has none.
         stabilise: whether to add the penalties for stretched cells. "auto" judges the mesh.
-        initial: a Flow on the same mesh, from which the iteration starts.
+        initial: a Flow on the same mesh, from which the iteration starts, for its scalars too.
         solver_parameters: PETSc options, also those of Newton's SNES, over the solver's defaults.
     """
 
     def __init__(
         self,
-        problem: StokesProblem,
+        problem: StokesProblem | TransportProblem,
         method: str | Definition = "mcs",
         *,
         order: int = 1,
@@ -58,14 +63,18 @@ class FlowSolver:
         initial: Flow | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        topology = model_of(problem).topology
+        self._steady: _SteadyFlow | GivenFlow
+        if isinstance(problem, TransportProblem):
+            self._steady = GivenFlow(problem, Options(solver, rtol, solver_parameters))
+        else:
+            topology = model_of(problem).topology
+            settings = Settings(
+                topology, method, order, solver, rtol, alpha, stabilise, solver_parameters
+            )
+            self._steady = _SteadyFlow(problem, settings)
         _check_initial(initial, problem)
-        self._settings = Settings(
-            topology, method, order, solver, rtol, alpha, stabilise, solver_parameters
-        )
         self._problem = problem
         self._initial = initial
-        self._workspace: Workspace | None = None
 
     def solve(self, initial: Flow | None = None) -> Flow:
         """The flow for the present values of the problem's Constants and Functions.
@@ -76,41 +85,69 @@ class FlowSolver:
         """
         _check_initial(initial, self._problem)
         initial = initial or self._initial
-        model = model_of(self._problem)
-        comm = model.topology.comm
-        cells = model.topology.cell_count // comm.size
-        with Interrupts(comm) as interrupts, stop_annotating(), ExitStack() as paused:
+        comm = self._problem.mesh.comm
+        with Interrupts(comm) as interrupts, stop_annotating():
             task = Task(comm, interrupts.pending)
-            paused.enter_context(gc_paused(cells))
-            collect_if_due(cells)
-            workspace, equations = self._read(model, task)
-            if not equations.is_linear:  # Newton's method leaves garbage in every iteration.
-                paused.close()
-            interrupts.check()
-            start = None if initial is None else _state_of(initial, workspace.problem)
-            solution = solve_steady(equations, workspace.solver, start, task)
-            with task.phase("results"):
-                flow = flow_of(solution, self._settings.solver)
-            self._settings.options.warn_of_unused(comm)
+            flow = self._steady.solve(initial, task)
+            self._steady.options.warn_of_unused(comm)
             collect(comm)
             interrupts.check()
-        tape.record(solution.linearisation)
+        tape.record(self._steady.inputs)
         warn_if_unresolved(flow)
         return timed(flow, task.phases)
-
-    def _read(self, model: Model, task: Task) -> tuple[Workspace, FlowEquations]:
-        method = self._settings.method()
-        if self._workspace is None or not self._workspace.suits(model, method):
-            self._workspace = None  # Two at once might not fit.
-            self._workspace = self._settings.workspace(model, method, task)
-        with task.phase("load"):
-            return self._workspace, FlowEquations.read(self._workspace.problem, method)
 
 
 StokesSolver = FlowSolver
 
 
-def _check_initial(initial: Any, problem: StokesProblem) -> None:
+class _SteadyFlow:
+    """The steady solves of a flow, and the `workspace` of the last. Every method is collective."""
+
+    def __init__(self, problem: StokesProblem, settings: Settings) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.options = settings.options
+        self.workspace: Workspace | None = None
+
+    def solve(self, initial: Flow | None, task: Task) -> Flow:
+        model = model_of(self.problem)
+        cells = model.topology.cell_count // task.comm.size
+        with ExitStack() as paused:
+            paused.enter_context(gc_paused(cells))
+            collect_if_due(cells)
+            workspace, equations, scalars = self._read(model, initial, task)
+            if not equations.is_linear:  # Newton's method leaves garbage in every iteration.
+                paused.close()
+            if task.interrupted():
+                raise KeyboardInterrupt  # `Interrupts` puts the signal's own in its place.
+            start = None if initial is None else _state_of(initial, workspace.problem)
+            solution = solve_steady(equations, workspace.solver, start, task)
+            return carrying.steady_flow(solution, self.settings.solver, scalars, task)
+
+    def _read(
+        self, model: Model, initial: Flow | None, task: Task
+    ) -> tuple[Workspace, FlowEquations, ScalarSolve | None]:
+        method = self.settings.method()
+        if self.workspace is None or not self.workspace.suits(model, method):
+            self.workspace = None  # Two at once might not fit.
+            self.workspace = self.settings.workspace(model, method, task)
+        workspace = self.workspace
+        with task.phase("load"):
+            if (system := workspace.scalars) is None:
+                return workspace, FlowEquations.read(workspace.problem, method), None
+            scalars = carrying.steady_solve(
+                system, initial.scalars if initial else {}, self.options
+            )
+            equations = FlowEquations.read(workspace.problem, method)
+            carrying.check(system, equations)
+            return workspace, coupled(equations, scalars), scalars
+
+    def inputs(self) -> list[Any]:
+        assert self.workspace is not None
+        return self.workspace.inputs(self.settings.method())
+
+
+def _check_initial(initial: Any, problem: StokesProblem | TransportProblem) -> None:
     if not isinstance(initial, Flow | None):
         raise InputError(f"initial is a {type(initial).__name__}: give a Flow, or None.")
     if initial is not None and initial.mesh is not problem.mesh:
@@ -127,7 +164,7 @@ def _state_of(flow: Flow, problem: DiscreteProblem) -> State:
 
 
 def solve(
-    problem: StokesProblem,
+    problem: StokesProblem | TransportProblem,
     method: str | Definition = "mcs",
     *,
     order: int = 1,

@@ -1,15 +1,11 @@
 """A solve on pyadjoint's tape. Without an entry there, its derivative would read as zero."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import firedrake as fd
 import pyadjoint
-from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 
 from mcsflow.common.errors import InputError
-from mcsflow.physics.linearisation import Linearisation
 
 
 class SolveBlock(pyadjoint.Block):
@@ -18,9 +14,9 @@ class SolveBlock(pyadjoint.Block):
     It has no outputs, since a flow's totals are plain numbers, whose use the tape cannot see.
     """
 
-    def __init__(self, linearisation: Linearisation) -> None:
+    def __init__(self, inputs: Iterable[Any]) -> None:
         super().__init__()
-        for data in _inputs(linearisation):
+        for data in inputs:
             self.add_dependency(data, no_duplicates=True)
         blocks = pyadjoint.get_working_tape().get_blocks()
         self.taped = set(self.get_dependencies()) & {v for b in blocks for v in b.get_outputs()}
@@ -40,24 +36,7 @@ class SolveBlock(pyadjoint.Block):
             self._refuse()
 
 
-def record(linearisation: Linearisation) -> None:
-    """Put a solve on the tape, if that is running."""
+def record(inputs: Callable[[], Iterable[Any]]) -> None:
+    """Put a solve on the tape, if that is running. `inputs` gives its Functions and its mesh."""
     if pyadjoint.annotate_tape():
-        pyadjoint.get_working_tape().add_block(SolveBlock(linearisation))
-
-
-def _inputs(linearisation: Linearisation) -> Iterator[fd.Function | fd.MeshGeometry]:
-    """The user's Functions in the model, and those in the forms that the user has written."""
-    data = linearisation.data
-    model = data.model
-    conditions = [region.condition for region in model.regions]
-    values: list[Any] = [model.force, model.density, *(region.data for region in model.regions)]
-    values += [value for condition in conditions for value in vars(condition).values()]
-    values += [scalar for _, scalar in (*model.viscosity, *model.drag)]
-    for value in values:
-        yield from extract_coefficients(value) if isinstance(value, Expr) else ()
-    if model.extra is not None:
-        yield from model.extra.form.coefficients()
-    if not data.method.is_built_in:
-        yield from data.method.tensor(data.dofs.spaces, data.nu.expression).coefficients()
-    yield model.topology.mesh
+        pyadjoint.get_working_tape().add_block(SolveBlock(inputs()))

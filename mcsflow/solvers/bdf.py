@@ -48,9 +48,11 @@ class Extrapolation:
     @cached_property
     def predicted_level(self) -> TimeLevel:
         """The parabola through three levels, at the new time."""
-        x, outlets = self._combined(_lagrange_weights(self.times, self.time))
+        weights = _lagrange_weights(self.times, self.time)
+        x, outlets = self._combined(weights)
         pairs = ((pressure, capacitor) for pressure, capacitor in outlets.tolist())
-        return TimeLevel(self.time, x, dict(zip(self.levels[0].outlets, pairs, strict=True)))
+        pressures = dict(zip(self.levels[0].outlets, pairs, strict=True))
+        return TimeLevel(self.time, x, pressures, self._scalars(weights))
 
     def step(self, dissipation: float, shear_rate: float, last_shift: float | None) -> TimeStep:
         """∂u/∂t as the derivative of the polynomial through the new value and the last two.
@@ -64,7 +66,17 @@ class Extrapolation:
             shift = last_shift  # The mass term can then be kept.
         history, outlets = self._combined(weights / gaps)
         wind, _ = self._combined(weights)
-        return TimeStep(self.time, shift, history, outlets[:, 1], wind, dissipation, shear_rate)
+        scalars = self._scalars(weights / gaps)
+        return TimeStep(
+            self.time, shift, history, outlets[:, 1], wind, dissipation, shear_rate, scalars
+        )
+
+    def _scalars(self, factors: np.ndarray) -> dict[str, np.ndarray]:
+        pairs = list(zip(factors, self.levels, strict=False))
+        return {
+            name: np.asarray(sum(factor * level.scalars[name] for factor, level in pairs))
+            for name in self.levels[0].scalars
+        }
 
     def _combined(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs = list(zip(factors, self.levels, strict=False))

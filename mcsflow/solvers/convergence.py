@@ -72,6 +72,8 @@ def converge(
 
     def atol(iterate: Iterate) -> float:
         forces, round_off = norm.sizes(iterate)
+        if (uncertainty := iterate.linearisation.uncertainty) is not None:
+            round_off = max(round_off, norm(iterate.state.like(kinematic=uncertainty)))
         return max(reduction * min(first, forces or first), goal.rtol * forces, round_off)
 
     predicted = iterate

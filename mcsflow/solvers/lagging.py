@@ -33,6 +33,7 @@ class LaggedSolver:
 
         It is due as well if the matrix has left the scales in which its residual is measured.
         """
+        jacobian = jacobian.without_response()
         is_due = rebuild or self._needs_setup or not self.linear.is_ready
         if is_due or self._row_sizes is None or self._row_sizes.differ_in(jacobian.block):
             self._row_sizes = None

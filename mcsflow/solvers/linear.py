@@ -130,6 +130,7 @@ class SaddlePointSolver:
 
         `inexact` says that the solves will be short ones, of `correct`.
         """
+        jacobian = jacobian.without_response()
         purpose = (jacobian.block.entries, [bool(R) for R in jacobian.resistances], inexact)
         previous = self._ready.set_up if self._ready else None
         if previous and self._last.purpose == purpose:

@@ -21,6 +21,7 @@ from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.norm import Iterate, ResidualNorm
 from mcsflow.solvers.outlet_coupling import view_configuration
 from mcsflow.solvers.pseudo_time import PseudoTime
+from mcsflow.solvers.relaxation import Relaxation
 from mcsflow.solvers.task import Task
 
 
@@ -91,6 +92,9 @@ class Newton(Context):
         self.failure: Exception | None = None
         self.least_goal = 0.0  # that of the options snes_atol and snes_rtol
         self.pseudo_time: PseudoTime | None = None
+        self.relaxation = None
+        if self.is_steady and self.equations.drives_itself:
+            self.relaxation = Relaxation(self.jacobian, self.norms[0] / (norm.goal(start, 1) or 1))
         self.snes = PETSc.SNES()
 
     def run(self) -> NewtonResult:
@@ -165,6 +169,8 @@ class Newton(Context):
         self.jacobian = iterate.linearisation.damped_jacobian(self.weights)
         if self.pseudo_time:
             self.jacobian = self.pseudo_time.added_to(self.jacobian, iterate.residual.values)
+        if self.relaxation:
+            self.jacobian = self.relaxation.applied_to(self.jacobian)
         self.solver.prepare(self.jacobian, self.task, self.rebuild)
 
     @_guarded
@@ -224,6 +230,12 @@ class Newton(Context):
             self._adapt_pseudo_time(np.inf)
             self.rebuild = True
             return False
+        if self.relaxation:
+            growth = self.relaxation.growth(self.norm.state(y))
+            if self.relaxation.is_too_long(growth):
+                self.relaxation.adapt(growth)
+                y.zeroEntries()
+                return True
         # Only steady convection must lower the residual. Pseudo-time and a law may raise it.
         is_monotone = self.allows_pseudo_time and not (
             self.pseudo_time or self.equations.shear_rate
@@ -238,6 +250,8 @@ class Newton(Context):
             defect = self._defect(x, y)
         if self.pseudo_time or (self.allows_pseudo_time and halvings):
             self._adapt_pseudo_time(whole_defect)
+        if self.relaxation:
+            self.relaxation.adapt(growth)
         if defect == np.inf:
             y.zeroEntries()
         count = self.accepted.state.kinematic.size
@@ -280,10 +294,10 @@ class Newton(Context):
         return defect
 
     def _remainder(self, x: PETSc.Vec, y: PETSc.Vec) -> State:
-        """R(x − y) − ρ M y / Δτ, which is zero if the linearisation and its solve are exact."""
+        """R(x − y) less what was added to J, times y. It is zero if J and its solve are exact."""
         residual = self._at(x - y).residual.values
-        if self.pseudo_time:
-            return residual - self.pseudo_time.forces(self.norm.state(y))
+        for added in filter(None, (self.pseudo_time, self.relaxation)):
+            residual = residual - added.forces(self.norm.state(y))
         return residual
 
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:

@@ -5,13 +5,15 @@ derivative, so with ∂u/∂t ≈ shift · u − history, and the predictor's ol
 
     error = ‖u − predictor‖ / (1 + shift · (t − t₀)).
 
-For equal steps the factor is 2/11. It is taken of the velocity in L², and of the Windkessels'
-pressures. Each is relative to its greatest size so far, or to what its recent rate of change would
-make of it in the longest step. The latter lets a run start from rest and cross a jump in its data.
+For equal steps the factor is 2/11. It is taken of the velocity and of each scalar in L², and of the
+Windkessels' pressures. Each is relative to its greatest size so far, or to what its recent rate of
+change would make of it in the longest step. The latter lets a run start from rest and cross a jump
+in its data.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,22 +37,50 @@ def step_count(start: float, until: float, dt: float) -> int:
     return math.ceil((until - start) / dt - ROUND_OFF)
 
 
+@dataclass(frozen=True)
+class Measure:
+    """A part of a time level, the `norm` of its errors, and the `size` that they are relative to."""
+
+    part: Callable[[TimeLevel], np.ndarray]
+    norm: Callable[[np.ndarray], float]
+    size: Callable[[np.ndarray], float]
+    is_of_flow: bool = False
+
+
+def flow_measures(problem: DiscreteProblem) -> list[Measure]:
+    """Those of the velocity and of the Windkessels."""
+
+    def energy(x: np.ndarray) -> float:
+        return max(problem.comm.allreduce(np.vdot(x, problem.dofs.momentum(1, x)[0])), 0) ** 0.5
+
+    def capacitors(level: TimeLevel) -> np.ndarray:
+        return np.array([level.outlets[key][1] for key in problem.outlets.with_capacitors])
+
+    def greatest(pressures: np.ndarray) -> float:
+        return abs(pressures).max(initial=0)
+
+    return [
+        Measure(lambda level: level.unknowns, energy, energy, is_of_flow=True),
+        Measure(capacitors, greatest, greatest, is_of_flow=True),
+    ]
+
+
 class StepControl:
     """It goes on from the `levels` of a run, the newest first. Every method is collective."""
 
     def __init__(
         self,
-        problem: DiscreteProblem,
+        measures: Sequence[Measure],
         levels: Sequence[TimeLevel],
         tolerance: float,
         longest: float,
     ) -> None:
-        self.problem = problem
+        self.measures = measures
         self.tolerance = tolerance
         self.longest = longest
         # The first step has no predictor, so its whole change counts as its error.
         self.length = levels[0].time - levels[1].time if levels[1:] else tolerance * longest
-        self.greatest = np.max([self._sizes(*self._parts(level)) for level in levels], axis=0)
+        self.greatest = np.max([self._sizes(level) for level in levels], axis=0)
         self.rates: list[np.ndarray] = []  # of the steps that the predictor spans
 
     def next_time(self, now: float, target: float) -> float:
@@ -61,17 +91,16 @@ class StepControl:
     def accepts(self, past: Extrapolation, level: TimeLevel, was_solved: bool) -> bool:
         """Judge the step to `level`, and choose the next length.
 
-        If the predictor met the equations to round-off, nothing `was_solved`, and it has no error.
+        If the flow's predictor met its equations to round-off, it `was_solved` no further, and has
+        no error.
         """
-        new = self._parts(level)
-        old = self._parts(past.levels[0])
-        predicted = self._parts(past.predicted_level)
-        greatest = np.maximum(self.greatest, self._sizes(*new))
-        rates = [self._sizes(new[0] - old[0], new[1] - old[1]) / past.length, *self.rates]
+        greatest = np.maximum(self.greatest, self._sizes(level))
+        rates = [self._distances(level, past.levels[0]) / past.length, *self.rates]
         scales = np.maximum(greatest, self.longest * np.max(rates, axis=0))
-        gaps = self._sizes(new[0] - predicted[0], new[1] - predicted[1])
+        gaps = self._distances(level, past.predicted_level)
         errors = divided(gaps, scales) / (1 + past.shift * (past.time - past.times[-1]))
-        excess = was_solved * float(errors.max()) / self.tolerance
+        counted = [was_solved or not measure.is_of_flow for measure in self.measures]
+        excess = float(errors[counted].max(initial=0)) / self.tolerance
 
         factor = TUNING.step_safety / excess ** (1 / 3) if excess else np.inf
         self.length = past.length * np.clip(factor, TUNING.min_step_factor, TUNING.max_step_factor)
@@ -89,10 +118,8 @@ class StepControl:
     def is_exhausted(self) -> bool:
         return self.length < SHORTEST * self.longest
 
-    def _parts(self, level: TimeLevel) -> tuple[np.ndarray, np.ndarray]:
-        capacitors = [level.outlets[key][1] for key in self.problem.outlets.with_capacitors]
-        return level.unknowns, np.array(capacitors)
+    def _sizes(self, level: TimeLevel) -> np.ndarray:
+        return np.array([m.size(m.part(level)) for m in self.measures], float)
 
-    def _sizes(self, x: np.ndarray, capacitors: np.ndarray) -> np.ndarray:
-        square = self.problem.comm.allreduce(np.vdot(x, self.problem.dofs.momentum(1, x)[0]))
-        return np.array([max(square, 0) ** 0.5, abs(capacitors).max(initial=0)])
+    def _distances(self, level: TimeLevel, other: TimeLevel) -> np.ndarray:
+        return np.array([m.norm(m.part(level) - m.part(other)) for m in self.measures], float)

@@ -29,6 +29,8 @@ class Role(Enum):
     """The time derivative."""
     CONVECTION = auto()
     """Transport by the flow. Its preconditioning form convects û, and the term itself does not."""
+    RESPONSE = auto()
+    """In a Jacobian, what the flow does to itself through the scalars that it carries."""
     AUGMENTATION = auto()
     """The solver's own γ (div u, div v), which changes no solution."""
 

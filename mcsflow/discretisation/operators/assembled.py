@@ -4,10 +4,11 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from mcsflow.backend.petsc import galerkin
 from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.matrices import as_vector, galerkin
+from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.base import Operator, RowAdder
 from mcsflow.discretisation.p1 import embedding_matrix
 from mcsflow.meshes.topology import Topology

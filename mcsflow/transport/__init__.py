@@ -1,0 +1,1 @@
+"""Scalars that the flow carries: their forms, their solver, and their effect on the flow."""

@@ -1,0 +1,142 @@
+"""A flow whose data depend on the scalars that it carries.
+
+The scalars' block of unknowns T is eliminated: for each flow x, their equations S(x, T) = 0 are
+solved. What is left is an equation for the flow alone, R(x, T(x)) = 0, with the Jacobian
+
+    ∂R/∂x − (∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x).
+
+So the flow's own Newton's method, norm and preconditioner serve as they are, and no norm has to
+weigh a force against a flux of heat.
+"""
+
+import copy
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from mcsflow.common.parallel import largest
+from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.discretisation.operators.a_block import Role, Summand
+from mcsflow.discretisation.operators.base import Action
+from mcsflow.physics.equations import FlowEquations
+from mcsflow.physics.linearisation import Linearisation
+from mcsflow.physics.shear_thinning import ShearThinning
+from mcsflow.physics.state import State
+from mcsflow.physics.term import TermData
+from mcsflow.transport.equations import Budget, ScalarEquations
+from mcsflow.transport.feedback import Feedback
+from mcsflow.transport.linear import PREFIX
+from mcsflow.transport.system import Group, ScalarSolve
+
+ACCURACY = 1e-11  # of a scalar's greatest value: what round-off leaves of its solve
+
+
+def coupled(equations: FlowEquations, scalars: ScalarSolve) -> FlowEquations:
+    """The equations with the active scalars eliminated. Without any they stay as they are."""
+    if (group := scalars.system.active) is None:
+        return equations
+    return CoupledEquations(**_entries(equations), scalars=scalars, group=group)
+
+
+def _entries(equations: FlowEquations) -> dict:
+    return {field.name: getattr(equations, field.name) for field in fields(FlowEquations)}
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledEquations(FlowEquations):
+    """`solved` has the scalars' equations in the flow for which the data were read, or None."""
+
+    scalars: ScalarSolve
+    group: Group
+    solved: ScalarEquations | None = None
+
+    is_linear = False
+    drives_itself = True
+
+    def linearise(self, state: State | None = None) -> Linearisation:
+        """Solve for the scalars in this flow, and read the data again."""
+        x = self.with_bcs(self.rest() if state is None else state)
+        solved = self.scalars.follow(self.group, x)
+        now = _entries(FlowEquations.read(self.problem, self.method, self.step))
+        equations = CoupledEquations(**now, scalars=self.scalars, group=self.group, solved=solved)
+        return FlowEquations.linearise(equations, state)
+
+    def _linearisation(self, data: TermData, law: ShearThinning | None) -> Linearisation:
+        return CoupledLinearisation(self, data, law)
+
+    def creeping(self, shear_rate: float) -> FlowEquations:
+        """The first guess takes the scalars as they are."""
+        return FlowEquations(**_entries(self)).creeping(shear_rate)
+
+
+class CoupledLinearisation(Linearisation):
+    """Its derivatives read the scalars' fields, and so serve only until the next one is made."""
+
+    equations: CoupledEquations
+    _scales = False
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        return Feedback(self, self.equations.group)
+
+    @cached_property
+    def uncertainty(self) -> np.ndarray:
+        group = self.equations.group
+        fields = (terms.model.field for terms in group.members)
+        sizes = np.array([largest(group.space.comm, abs(f.dat.data_ro)) for f in fields])
+        return self.feedback.apply(ACCURACY * sizes[:, None] + group.space.zeros()[:, None])
+
+    def _term_jacobians(self) -> list[Summand]:
+        return [*super()._term_jacobians(), Summand(Role.RESPONSE, Response(self))]
+
+
+class Response(Action):
+    """−(∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x): the forces that a change of the flow causes through the scalars."""
+
+    def __init__(self, linearisation: CoupledLinearisation) -> None:
+        assert linearisation.equations.solved is not None
+        self.group = group = linearisation.equations.group
+        self.equations = linearisation.equations.solved
+        self.feedback = linearisation.feedback
+        self.dofs = group.space.dofs
+        self.of_wind = [fd.assemble(t.wind_derivative).petscmat for t in group.members]
+        self.linear = group.linear
+        options = self.linear.options
+        self.rtol = options.rtol if "ksp_rtol" in options.given else TUNING.response_rtol
+        self._prepare()
+
+    def _prepare(self) -> None:
+        jacobian = self.equations.jacobian()
+        sizes = self.group.linear.sizes
+        with self.linear.options.inserted(PREFIX):
+            diagonal = Budget(self.equations, jacobian).diagonal
+            self.linear.rescale(diagonal, 1 / sizes if self.linear.transpose else sizes)
+            self.linear.prepare(jacobian)
+
+    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        own = scale[: len(x)]
+        y -= own * (self._apply_transpose if self.linear.transpose else self._apply)(own * x)
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        space = self.group.space
+        u = as_vector(space.comm, self.dofs.velocity(x).dat.data)
+        sources = np.stack([(W @ u).array_r[space.nodes] for W in self.of_wind], axis=1)
+        return self.feedback.apply(self.linear.solve(sources, self.rtol))
+
+    def _apply_transpose(self, y: np.ndarray) -> np.ndarray:
+        space = self.group.space
+        weights = self.linear.solve(self.feedback.apply_transpose(y), self.rtol)
+        entries = self.of_wind[0].createVecRight()
+        for W, own in zip(self.of_wind, weights.swapaxes(0, 1), strict=True):
+            vector = as_vector(space.comm, space.function(own, "weights").dat.data)
+            W.multTransposeAdd(vector, entries, entries)
+        return self.dofs.velocity_load(entries.array_r)
+
+    def _transposed(self) -> "Response":
+        other = copy.copy(self)
+        other.linear = self.group.linear if self.linear.transpose else self.group.transposed
+        other._prepare()
+        return other

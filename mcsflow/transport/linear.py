@@ -1,0 +1,125 @@
+"""The Jacobian of some scalars as a PETSc matrix, and the Krylov method for it."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from mcsflow.backend.petsc import default_options
+from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.matrices import as_vector
+from mcsflow.preconditioners import discontinuous
+from mcsflow.preconditioners.multigrid import MUMPS
+from mcsflow.solvers.options import Options
+from mcsflow.transport.space import ScalarSpace
+
+PREFIX = "scalar_"
+
+
+class ScalarLinearSolver:
+    """It keeps its multigrid until that costs more iterations than a new one. Collective.
+
+    The system is scaled, so that its residual depends on no units: the unknowns are the values over
+    `of_values`, and the equations are multiplied by `of_residuals`.
+    """
+
+    def __init__(
+        self, space: ScalarSpace, count: int, options: Options, transpose: bool = False
+    ) -> None:
+        self.space = space
+        self.options = options
+        self.transpose = transpose
+        size = count * space.size
+        rows = (size * space.count, None)
+        self.matrix = PETSc.Mat().createBAIJ((rows, rows), size, nnz=(5, 4), comm=space.comm)
+        self.ksp = PETSc.KSP()
+        self.scale = np.ones((space.count, count))
+        self.sizes = np.ones(count)
+        self.iterations = 0
+        self.is_due = True
+        self._iterations_per_decade: float | None = None  # of the multigrid when it was fresh
+        self._excess_iterations = 0.0
+
+    @property
+    def of_values(self) -> np.ndarray:
+        return (self.scale * self.sizes)[..., None]
+
+    @property
+    def of_residuals(self) -> np.ndarray:
+        return (self.scale / self.sizes)[..., None]
+
+    @property
+    def is_fresh(self) -> bool:
+        return self._iterations_per_decade is None
+
+    def rescale(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        """Choose the scales for these diagonal blocks and values, unless the present ones serve."""
+        scale = diagonal**-0.5
+        limit = TUNING.rebuild_row_change
+        changes = np.append((scale / self.scale) ** 2, sizes / self.sizes)
+        if self.space.comm.allreduce(
+            self.is_due or bool((abs(np.log(changes)) > np.log(limit)).any())
+        ):
+            self.scale = scale
+            self.sizes = sizes
+            self.is_due = True
+
+    def prepare(self, jacobian: np.ndarray) -> None:
+        """Take these block rows as the matrix. The options must be inserted."""
+        space = self.space
+        matrix = self.matrix
+        if matrix.assembled:
+            matrix.zeroEntries()
+        if space.count:
+            rows = space.columns[:, :1].copy()
+            matrix.setValuesBlockedRCV(rows, space.columns, jacobian.reshape(len(rows), -1), True)
+        matrix.assemble()
+        if self.transpose:
+            matrix.transpose(PETSc.Mat()).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        left, right = (
+            as_vector(space.comm, scale.repeat(space.size, axis=2))
+            for scale in (self.of_residuals, self.of_values)
+        )
+        matrix.diagonalScale(left, right)
+        if self.is_due:
+            self._set_up()
+
+    def _set_up(self) -> None:
+        prefix = self.options.prefix + PREFIX
+        if not self.ksp:
+            self.ksp.create(self.space.comm).setOptionsPrefix(prefix)
+        pc = PETSc.PC().create(self.space.comm)
+        pc.setOptionsPrefix(prefix)
+        self.ksp.setPC(pc)
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setType("fgmres")
+        self.ksp.setTolerances(max_it=TUNING.max_iterations)
+        self.ksp.setGMRESRestart(TUNING.max_restart)
+        default = "lu" if self.options.is_direct else "mg"
+        if PETSc.Options(prefix).getString("pc_type", default) == "mg":
+            discontinuous.set_up(self.ksp, self.space.embedding(self.scale))
+        else:
+            with default_options(prefix, {"pc_type": default, **MUMPS}):
+                self.ksp.setFromOptions()
+                self.ksp.setUp()
+        self.is_due = False
+        self._iterations_per_decade = None
+        self._excess_iterations = 0.0
+
+    def count(self) -> None:
+        """Judge the multigrid by the solve that has just ended."""
+        iterations = self.ksp.its
+        self.iterations += iterations
+        decades = max(-np.log10(self.ksp.rtol), 1)
+        if self._iterations_per_decade is None:
+            # Half an iteration allows for the rounding of the count to a whole number.
+            self._iterations_per_decade = (iterations + 0.5) / decades
+        self._excess_iterations += max(iterations - self._iterations_per_decade * decades, 0)
+        self.is_due = self._excess_iterations > TUNING.scalar_setup_cost
+
+    def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+        """An approximate solution, whose residual is `rtol` times `rhs` if it has converged."""
+        b = as_vector(self.space.comm, rhs * self.of_residuals)
+        solution = np.zeros_like(rhs)
+        self.ksp.setTolerances(rtol=rtol)
+        self.ksp.solve(b, as_vector(self.space.comm, solution))
+        self.count()
+        return solution * self.of_values
