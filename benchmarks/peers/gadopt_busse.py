@@ -1,4 +1,4 @@
-"""Busse's case 1a by G-ADOPT: gadopt_busse.py BOXES_ALONG_Z [DT] [TOLERANCE].
+"""Busse's case 1a by G-ADOPT: gadopt_busse.py BOXES_ALONG_Z [direct|iterative].
 
 G-ADOPT pins another Firedrake, so install it in a folder of its own, and put that on PYTHONPATH:
 
@@ -10,7 +10,6 @@ faster than the gradient at the lid. Prints one JSON line with the seconds after
 """
 
 import json
-import os
 import sys
 import time
 
@@ -18,18 +17,18 @@ import _paths  # noqa: F401
 import firedrake as fd
 import gadopt
 import numpy as np
-from convection import BUSSE_BOX, BUSSE_RAYLEIGH, busse_guess, graded
+from convection import BUSSE_BOX, BUSSE_GRADING, BUSSE_RAYLEIGH, busse_guess, graded
 
 n = int(sys.argv[1])
-dt = float(sys.argv[2]) if len(sys.argv) > 2 else 4e-3
-tolerance = float(sys.argv[3]) if len(sys.argv) > 3 else 2e-4
-GRADING = eval(os.environ.get("G", "(0.3, 0.3, 0.4)"))
+solver = sys.argv[2] if len(sys.argv) > 2 else "direct"
+DT = 0.1  # So long a step is nearly Picard's iteration, and faster than any shorter one tried.
+TOLERANCE = 4e-4
 MAX_STEPS = 1000
 
 base = fd.UnitSquareMesh(n, round(BUSSE_BOX[1] * n), quadrilateral=True)
 mesh = fd.ExtrudedMesh(base, n)
 points = mesh.coordinates.dat.data
-points[:] = graded(points, np.array(GRADING)) * BUSSE_BOX
+points[:] = graded(points, np.array(BUSSE_GRADING)) * BUSSE_BOX
 mesh.cartesian = True
 
 start = time.perf_counter()
@@ -39,7 +38,7 @@ u, _ = fd.split(z)
 T = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(busse_guess(mesh))
 approximation = gadopt.BoussinesqApproximation(fd.Constant(BUSSE_RAYLEIGH))
 plates = {"bottom": {"T": 1.0}, "top": {"T": 0.0}}
-energy = gadopt.EnergySolver(T, u, approximation, fd.Constant(dt), gadopt.BackwardEuler, bcs=plates)
+energy = gadopt.EnergySolver(T, u, approximation, fd.Constant(DT), gadopt.BackwardEuler, bcs=plates)
 walls = {"bottom": {"u": 0}, "top": {"u": 0}}
 walls |= {1: {"ux": 0}, 2: {"ux": 0}, 3: {"uy": 0}, 4: {"uy": 0}}
 nullspace = gadopt.create_stokes_nullspace(Z, closed=True, rotational=False)
@@ -53,7 +52,7 @@ stokes = gadopt.StokesSolver(
     nullspace=nullspace,
     transpose_nullspace=nullspace,
     near_nullspace=near,
-    solver_parameters=os.environ.get("S", "iterative"),
+    solver_parameters=solver,
 )
 
 height = fd.SpatialCoordinate(mesh)[2]
@@ -64,12 +63,10 @@ for _ in range(MAX_STEPS):
     stokes.solve()
     energy.solve()
     history.append([fd.assemble(flux) / volume, (fd.assemble(u**2 * fd.dx) / volume) ** 0.5])
-    if os.environ.get("V"):
-        print(history[-1], time.perf_counter() - start, flush=True)
     # The approach oscillates, so both numbers must have settled over several steps.
     if (
         len(history) > 5
-        and (np.ptp(history[-6:], axis=0) < tolerance * np.array(history[-1])).all()
+        and (np.ptp(history[-6:], axis=0) < TOLERANCE * np.array(history[-1])).all()
     ):
         break
 seconds = time.perf_counter() - start

@@ -1,12 +1,11 @@
 """The heated cube by OpenFOAM: openfoam_heated_cube.py CELLS_A_SIDE RAYLEIGH [RANKS] [TOLERANCE].
 
-Needs Debian's package openfoam, and NumPy. buoyantBoussinesqSimpleFoam with central differences and
-SIMPLEC, on hexahedra that are finer at the walls. Prints one JSON line with the seconds of the
+Needs Debian's package openfoam, and NumPy. buoyantBoussinesqSimpleFoam with central differences,
+on hexahedra that are finer at the walls. Prints one JSON line with the seconds of the
 solver alone, and the mean Nusselt number of the hot wall, from the scheme's own flux.
 """
 
 import json
-import os
 import sys
 import tempfile
 import time
@@ -18,12 +17,11 @@ from openfoam_case import Case
 n = int(sys.argv[1])
 rayleigh = float(sys.argv[2])
 ranks = int(sys.argv[3]) if len(sys.argv) > 3 else 2
-tolerance = float(sys.argv[4]) if len(sys.argv) > 4 else 1e-4
+tolerance = float(sys.argv[4]) if len(sys.argv) > 4 else 1e-5
 PRANDTL = 0.71
-GRADING = eval(
-    os.environ.get("G", "(6, 3, 3)")
-)  # the middle cell over the wall's, along x, y and z
-RU, RT = eval(os.environ.get("R", "(0.9, 0.97)"))
+GRADING = (6, 3, 3)  # the middle cell over the wall's, along x, y and z
+# The fastest relaxation of U, T and the pressure, among six that were tried.
+RELAXATION = (0.8, 0.9, 0.25) if rayleigh < 3e4 else (0.6, 0.95, 0.45)
 case = Path(tempfile.mkdtemp())
 write = Case(case).write
 run = Case(case).run
@@ -39,7 +37,7 @@ defaultPatch {{ name rest; type wall; }}""",
 write(
     "system/controlDict",
     """application buoyantBoussinesqSimpleFoam; startFrom startTime; startTime 0; stopAt endTime;
-endTime 600; deltaT 1; writeControl timeStep; writeInterval 600; writePrecision 12;""",
+endTime 2000; deltaT 1; writeControl timeStep; writeInterval 2000; writePrecision 12;""",
 )
 write(
     "system/fvSchemes",
@@ -55,7 +53,8 @@ write(
   p_rgh {{ solver GAMG; smoother GaussSeidel; tolerance 1e-10; relTol 0.1; }}
   "(U|T)" {{ solver PBiCGStab; preconditioner DILU; tolerance 1e-10; relTol 0.1; }} }}
 SIMPLE {{ pRefCell 0; pRefValue 0; residualControl {{ T {tolerance}; }} }}
-relaxationFactors {{ fields {{ p_rgh {1.0 - RU + 0.05}; }} equations {{ U {RU}; T {RT}; }} }}""",
+relaxationFactors {{ equations {{ U {RELAXATION[0]}; T {RELAXATION[1]}; }}
+  fields {{ p_rgh {RELAXATION[2]}; }} }}""",
 )
 write(
     "system/decomposeParDict",

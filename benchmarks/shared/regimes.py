@@ -12,9 +12,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import cases
+import convection
 import firedrake as fd
 import fluids
 import numpy as np
+import transport_cases
 
 import mcsflow as mf
 
@@ -34,6 +36,11 @@ Regime = Callable[..., Iterations]
 BLOOD = mf.CarreauYasuda(0.056, 0.00345, 3.313, 0.3568)
 
 
+def _krylov(report: mf.Report) -> int:
+    """Return the Krylov iterations of the flow and of its scalars."""
+    return report.iterations + sum(report.scalar_iterations.values())
+
+
 def steady(
     make: Callable[[], mf.StokesProblem],
     method: str = "mcs",
@@ -45,7 +52,7 @@ def steady(
     def run(solver_parameters: Parameters = None) -> Iterations:
         parameters = {**(defaults or {}), **(solver_parameters or {})}
         report = mf.solve(make(), method, order=order, solver_parameters=parameters).report
-        return Iterations(report.iterations, report.newton_steps)
+        return Iterations(_krylov(report), report.newton_steps)
 
     return run
 
@@ -74,7 +81,7 @@ def in_time(
         )
         reports = [flow.report for flow in flows]
         return Iterations(
-            krylov=sum(report.iterations for report in reports),
+            krylov=sum(map(_krylov, reports)),
             newton=sum(report.newton_steps for report in reports),
         )
 
@@ -133,6 +140,14 @@ def channel(law: Any, gradient: float = 1.0, layers: int = 12) -> mf.StokesProbl
     return mf.StokesProblem(mesh, law, None, {**ends, (3, 4): mf.Slip(), (5, 6): mf.NoSlip()})
 
 
+def dyed_cavity(source: Any) -> mf.StokesProblem:
+    """Return the lid-driven cavity, with a dye that comes from its lid."""
+    mesh = fd.UnitCubeMesh(6, 6, 6)
+    dye = mf.Scalar(mesh, "dye", 1e-3, source, boundaries={6: mf.Value(1), 5: mf.Value(0)})
+    sides = {6: mf.Velocity((1, 0, 0)), (1, 2, 3, 4, 5): mf.NoSlip()}
+    return mf.StokesProblem(mesh, boundaries=sides, scalars=[dye])
+
+
 # These are solved by both methods.
 _STEADY: dict[str, Callable[[], mf.StokesProblem]] = {
     "cube": lambda: cube(2),
@@ -169,6 +184,10 @@ REGIMES: dict[str, Regime] = {
     ),
     "time long steps": in_time(lambda _: fluids.cavity(5, 1000), 20, 4),
     "time stokes": in_time(lambda time: pulse(time, mf.StokesProblem), 0.05, 6),
+    "scalar": steady(lambda: dyed_cavity(0)),
+    "scalar reaction": steady(lambda: dyed_cavity(lambda c: -(c**2))),
+    "scalar time": in_time(lambda time: transport_cases.pulsed_duct(3, time, "plain"), 0.04, 6),
+    "buoyancy": steady(lambda: convection.heated_cube(fd.UnitCubeMesh(4, 4, 4), 1e4)),
     "order 2": steady(lambda: cube(1), order=2),
     "order 2 hdg": steady(lambda: cube(1), "hdg", order=2),
     "order 2 paper": steady(lambda: cube(1), order=2, defaults={"velocity_coarse_space": "paper"}),

@@ -133,15 +133,11 @@ def iterations(flow: mf.Flow, diffusivity: float) -> int:
     return mf.solve(mf.TransportProblem(flow, [T])).report.scalar_iterations["T"]
 
 
-def pulsed_duct(
-    boxes: int, time: fd.Constant, scalar: str | None, source: object = 0
-) -> mf.NavierStokesProblem:
+def pulsed_duct(boxes: int, time: fd.Constant, scalar: str | None) -> mf.NavierStokesProblem:
     """Return a pulsating flow at Re 100 that carries nothing, a "plain" or a "limited" dye."""
     mesh = fd.BoxMesh(3 * boxes, boxes, boxes, 3, 1, 1)
     ends = {1: mf.Value(1), 2: mf.Transfer(0)}
-    dye = mf.Scalar(
-        mesh, "dye", 1e-3, source, 0, ends, bounds=(0, 1) if scalar == "limited" else None
-    )
+    dye = mf.Scalar(mesh, "dye", 1e-3, 0, 0, ends, bounds=(0, 1) if scalar == "limited" else None)
     sides = {1: mf.Inflow(1 + fd.sin(6 * time) / 2), 2: mf.Pressure(), (3, 4, 5, 6): mf.NoSlip()}
     return mf.NavierStokesProblem(mesh, 0.01, None, sides, scalars=[dye] if scalar else [])
 

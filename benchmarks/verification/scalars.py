@@ -44,7 +44,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             }
             yield row | {"code": f"order {order}", **errors}
         yield row | {"code": "Taylor-Hood", **known.stratified_by_taylor_hood(mesh, rayleigh)}
-    for size in (0.4,) if quick else (0.4, 0.3, 0.2):
+    for size in (0.4,) if quick else (0.3, 0.22, 0.17):
         flow = known.poiseuille(size)
         errors = {
             wall: known.graetz(flow, wall) / exact - 1 for wall, exact in known.GRAETZ.items()

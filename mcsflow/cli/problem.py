@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-from mcsflow.cli.scalar_arguments import ScalarArguments
-from mcsflow.problems.scalars import Flux, Scalar, ScalarCondition, Transfer, Value
 from mpi4py import MPI
 
 from mcsflow.backend.progress import log
 from mcsflow.cli import values
 from mcsflow.cli.inputs import chosen_mesh
+from mcsflow.cli.scalar_arguments import ScalarArguments
 from mcsflow.cli.solve_arguments import table_options, value_for
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import on_root
@@ -21,6 +20,7 @@ from mcsflow.meshes.labels import names_of
 from mcsflow.problems import conditions
 from mcsflow.problems.problem import NavierStokesProblem, StokesProblem
 from mcsflow.problems.rheology import CarreauYasuda, PowerLaw
+from mcsflow.problems.scalars import Flux, Scalar, ScalarCondition, Transfer, Value
 from mcsflow.problems.tables import load_table
 
 _CONDITIONS: dict[str, Callable[..., conditions.Condition]] = {

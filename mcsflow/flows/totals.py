@@ -49,7 +49,7 @@ def boundary_pieces(
 
 
 def sums_by_tags(topology: Topology, values: np.ndarray) -> dict[tuple[int | str, ...], np.ndarray]:
-    """For each set of tags, the sum of the rows of the exterior facets that carry it. Collective."""
+    """For each set of tags, the sum of its exterior facets' rows. Collective."""
     if not topology.boundaries:
         return {}
     tags = list(topology.boundaries)

@@ -188,7 +188,8 @@ def _array_text(comm: MPI.Comm, name: str, values: np.ndarray, more: str = "") -
     """Yield one DataArray in pieces. The axes of `values` after the first are its components."""
     components = f' NumberOfComponents="{math.prod(values.shape[1:])}"' if values.ndim > 1 else ""
     kind = _TYPES[values.dtype.name]
-    yield f'<DataArray Name={quoteattr(name)} type="{kind}"{components}{more} format="binary">'.encode()
+    attributes = f'Name={quoteattr(name)} type="{kind}"{components}{more}'
+    yield f'<DataArray {attributes} format="binary">'.encode()
     raw = comm.allreduce(values.nbytes).to_bytes(8, "little")
     for _, piece in spread.pieces(comm, values):
         raw += piece.astype(piece.dtype.newbyteorder("<"), copy=False).tobytes()

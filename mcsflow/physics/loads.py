@@ -107,20 +107,20 @@ class Loads:
         if self.model.force is None:
             inner = np.zeros((len(self.topology.volumes), self.dofs.inner_size))
             return np.zeros((len(facets), self.dofs.loaded.stop)), inner
-        force, inner = self.dofs.load(self._force_form())
+        force, inner = self.dofs.load(self._force_form(self.model.force))
         self._check_finite(force, facets, "force")
         return force[:, self.dofs.loaded].copy(), inner
 
-    def _force_form(self) -> ufl.Form:
-        work = ufl.dot(self.model.force, fd.TestFunction(self.spaces.velocity))
-        return work * fd.dx(**rule_for(self.model.force, self.model.quadrature_degree))
+    def _force_form(self, force: Expr) -> ufl.Form:
+        work = ufl.dot(force, fd.TestFunction(self.spaces.velocity))
+        return work * fd.dx(**rule_for(force, self.model.quadrature_degree))
 
     def forms(self) -> list[ufl.Form]:
         """The linear forms of the force and of each traction."""
         ds = fd.ds(self.topology.mesh, degree=self.model.quadrature_degree)
         loaded = (region for region in self.model.regions if region.label in self.tractions)
         forms = [only_on(self.topology, r.facets, self._work(r)) * ds for r in loaded]
-        return forms if self.model.force is None else [*forms, self._force_form()]
+        return forms if self.model.force is None else [*forms, self._force_form(self.model.force)]
 
     def _work(self, region: BoundaryRegion) -> Expr:
         """t · ((v·n) n + v̂), with t = −p₀ n for Pressure."""

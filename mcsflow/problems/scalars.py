@@ -143,6 +143,6 @@ def _check_boundaries(name: str, boundaries: Any) -> None:
 
 def _check_diffusivity(value: Data, what: str) -> None:
     """Check a number at once. A field is checked where it is sampled."""
-    if not is_deferred(value) and is_uniform(expression(value, (), what)):
-        if (found := number(value, what)) < 0:
-            raise InputError(f"{what} is {found:g}: it must not be negative.")
+    is_number = not is_deferred(value) and is_uniform(expression(value, (), what))
+    if is_number and (found := number(value, what)) < 0:
+        raise InputError(f"{what} is {found:g}: it must not be negative.")

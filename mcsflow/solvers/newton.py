@@ -296,8 +296,9 @@ class Newton(Context):
     def _remainder(self, x: PETSc.Vec, y: PETSc.Vec) -> State:
         """R(x − y) less what was added to J, times y. It is zero if J and its solve are exact."""
         residual = self._at(x - y).residual.values
-        for added in filter(None, (self.pseudo_time, self.relaxation)):
-            residual = residual - added.forces(self.norm.state(y))
+        for added in (self.pseudo_time, self.relaxation):
+            if added:
+                residual = residual - added.forces(self.norm.state(y))
         return residual
 
     def _defect(self, x: PETSc.Vec, y: PETSc.Vec) -> float:

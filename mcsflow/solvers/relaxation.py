@@ -23,7 +23,7 @@ from mcsflow.physics.state import State
 
 
 class Relaxation:
-    """`shift` is s. It starts from `distance`, the relative residual. Every method is collective."""
+    """`shift` is s. It starts from `distance`, the relative residual. Collective."""
 
     def __init__(self, jacobian: Jacobian, distance: float) -> None:
         self.jacobian = jacobian

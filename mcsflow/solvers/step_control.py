@@ -39,7 +39,7 @@ def step_count(start: float, until: float, dt: float) -> int:
 
 @dataclass(frozen=True)
 class Measure:
-    """A part of a time level, the `norm` of its errors, and the `size` that they are relative to."""
+    """A part of a time level, the `norm` of its errors, and the `size` to compare them with."""
 
     part: Callable[[TimeLevel], np.ndarray]
     norm: Callable[[np.ndarray], float]

@@ -94,7 +94,7 @@ class CoupledLinearisation(Linearisation):
 
 
 class Response(Action):
-    """−(∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x): the forces that a change of the flow causes through the scalars."""
+    """−(∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x): how a change of the flow acts on it through the scalars."""
 
     def __init__(self, linearisation: CoupledLinearisation) -> None:
         assert linearisation.equations.solved is not None

@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 from mcsflow.discretisation.forms import stretch
 from mcsflow.transport.space import ScalarSpace
 
-# With the sharp constant of the trace inequality, any factor above 4, the number of a cell's facets,
-# makes the diffusion coercive on cells of any shape.
+# With the sharp constant of the trace inequality, any factor above 4, the number of a cell's
+# facets, makes the diffusion coercive on cells of any shape.
 PENALTY = 5
 
 
@@ -55,8 +55,8 @@ def inflow(space: ScalarSpace, u: Expr, T: Expr, outside: Expr, psi: Expr) -> Ex
 def diffusion(space: ScalarSpace, kappa: Diffusivity, T: Expr, psi: Expr) -> ufl.Form:
     """(κ ∇T, ∇ψ) − ⟨{κ ∇T}, [ψ]⟩ − ⟨{κ ∇ψ}, [T]⟩ + ⟨σ [T], [ψ]⟩.
 
-    The two cells of a facet act as conductances g₊ and g₋ in series: σ = PENALTY · g₊ g₋ / (g₊ + g₋),
-    and the mean weights each side by the other's conductance. So a jump in κ or in the cells'
+    The two cells of a facet act as conductances g₊ and g₋ in series, σ = PENALTY g₊g₋/(g₊ + g₋).
+    The mean weights each side by the other's conductance. So a jump in κ or in the cells'
     thickness costs no accuracy.
     """
     n = fd.FacetNormal(space.mesh)
@@ -86,5 +86,5 @@ def _conductance(space: ScalarSpace, kappa: Diffusivity) -> Expr:
     That is Warburton and Hesthaven's bound on a gradient's trace.
     """
     k = space.order
-    height = abs(ufl.JacobianDeterminant(space.mesh)) / stretch(space.mesh)
+    height = ufl.algebra.Abs(ufl.JacobianDeterminant(space.mesh)) / stretch(space.mesh)
     return k * (k + 2) * kappa.spread * kappa.value / height

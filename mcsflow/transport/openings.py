@@ -24,7 +24,7 @@ _CURE = (
 
 
 def check_inflow(scalar: ScalarModel, dofs: FacetDofs, x: np.ndarray, least: float = 0.0) -> None:
-    """Refuse a flow x that enters, faster than `least`, where the scalar has no value. Collective."""
+    """Refuse a flow x that enters faster than `least` where there is no value. Collective."""
     topology = dofs.topology
     is_bare = _is_bare(scalar, topology.facets.owned)
     sums = np.zeros((len(topology.boundaries), 3))

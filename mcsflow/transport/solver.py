@@ -20,7 +20,7 @@ def solve_scalars(
 ) -> np.ndarray:
     """The values that meet the goal, which the fields then hold. Collective.
 
-    At any tolerance, the budget of the whole domain closes to round-off if the equations are linear.
+    If the equations are linear, the whole domain's budget closes to round-off at any tolerance.
     """
     values = start
     with linear.options.inserted(PREFIX):
@@ -89,7 +89,7 @@ class _Attempt:
         snes.setOptionsPrefix(prefix)
         snes.setFunction(self._function, self.x.duplicate())
         snes.setJacobian(self._jacobian, linear.matrix, linear.matrix)
-        defaults = {"snes_max_it": TUNING.max_newton_iterations, "snes_stol": 0}
+        defaults: dict[str, object] = {"snes_max_it": TUNING.max_newton_iterations, "snes_stol": 0}
         if any(terms.diffusivity_holds(self.equations.fields) for terms in self.equations.group):
             defaults["snes_linesearch_type"] = "secant"  # It does not rely on the Jacobian.
         with default_options(prefix, defaults):

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from mcsflow.common.errors import InputError
-from mcsflow.common.parallel import largest, refuse, warn
+from mcsflow.common.parallel import largest, warn
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.meshes.cellwise import cell_values
 from mcsflow.physics.time_step import TimeStep
+from mcsflow.problems.materials import require
 from mcsflow.problems.scalar_model import ScalarModel
 from mcsflow.solvers.convergence import Goal
 from mcsflow.solvers.options import Options
@@ -84,10 +85,10 @@ class ScalarSystem:
                 values[name] = cell_values(known[name])
                 continue
             values[name] = self.space.projection(known.get(name, terms.model.initial))
-            wrong = np.flatnonzero(~np.isfinite(values[name]).all(axis=1))
-            places = (self.space.topology.where(cell) for cell in wrong)
-            message = "The initial value of {!r} is NaN or infinite {}: make it finite."
-            refuse(self.space.comm, next((message.format(name, place) for place in places), None))
+            own = values[name]
+            require(
+                self.space.topology, own, np.isfinite(own), f"initial value of {name!r}", "finite"
+            )
             values[name] = self.limited(name, values[name])
         return values
 
@@ -130,7 +131,7 @@ class ScalarSystem:
 
 
 def _groups(scalars: Sequence[ScalarModel], of_flow: Collection[fd.Function]) -> list[list[int]]:
-    """The indices of the active scalars, and then of each set that depends on itself in a circle."""
+    """The indices of the active scalars, and then of each set that depends on each other."""
     count = len(scalars)
     data = [*(scalar.coefficients() for scalar in scalars), of_flow]
     holds = [

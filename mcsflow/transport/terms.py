@@ -158,7 +158,7 @@ class ScalarTerms:
 
             if region.outside is not None:
                 inflow.append(there(forms.inflow(space, self.wind, T, region.outside, psi)))
-            if region.is_fixed:
+            if region.outside is not None and region.is_fixed:
                 nitsche = forms.given_value(space, self.kappa, T, region.outside, psi)
                 conditions.append(there(nitsche))
             if region.supply is not None:

@@ -3,11 +3,10 @@
 import csv
 
 import firedrake as fd
-import firedrake.adjoint
 import meshio
 import numpy as np
 import pytest
-from pyadjoint import (
+from firedrake.adjoint import (
     Control,
     ReducedFunctional,
     continue_annotation,
