@@ -16,6 +16,7 @@ COMPARISONS = {
     "3-particle-drag": 2,
     "4-preconditioner": 0,
     "5-wall-shear": 1,
+    "6-convection": 1,
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
