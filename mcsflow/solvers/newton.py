@@ -251,7 +251,7 @@ class Newton(Context):
         if self.pseudo_time or (self.allows_pseudo_time and halvings):
             self._adapt_pseudo_time(whole_defect)
         if self.relaxation:
-            self.relaxation.adapt(growth)
+            self.relaxation.adapt(growth, whole_defect)
         if defect == np.inf:
             y.zeroEntries()
         count = self.accepted.state.kinematic.size

@@ -7,7 +7,8 @@ J = F − K, where K is the response through the scalars. Each update then solve
 
 which is an implicit step of the length 1/s for F dx/dτ = −R(x). A mode with K δ = μ F δ is unstable
 if μ > 1, and the steps leave it only if s > μ − 1. So s is kept at twice that, for the μ of each
-update's Rayleigh quotient. Otherwise it falls, and the updates become Newton's.
+update's Rayleigh quotient. It also rises if the linearisation fails. Otherwise it falls, and the
+updates become Newton's.
 """
 
 from dataclasses import replace
@@ -63,8 +64,12 @@ class Relaxation:
         """Whether the step would turn that mode round, or more than treble it."""
         return 1.5 * growth > self.shift
 
-    def adapt(self, growth: float) -> None:
-        self.shift = max(2 * growth, TUNING.relaxation_decay * self.shift)
+    def adapt(self, growth: float, defect: float = 0.0) -> None:
+        """Choose s after an update. Its `defect` is what the linearisation has missed, over R."""
+        factor = defect / TUNING.target_defect
+        shift = max(self.shift, TUNING.first_relaxation) if factor > 1 else self.shift
+        shift *= np.clip(factor, TUNING.relaxation_decay, TUNING.relaxation_decay**-2)
+        self.shift = max(2 * growth, shift)
 
 
 class _Multiple(Action):

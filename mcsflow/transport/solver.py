@@ -14,6 +14,9 @@ from mcsflow.solvers.norm import RELIABLE_RESIDUAL
 from mcsflow.transport.equations import Budget, ScalarEquations
 from mcsflow.transport.linear import PREFIX, ScalarLinearSolver
 
+PASSES = 3  # Two find the size of any scalar, unless that is round-off and so keeps changing.
+WIDEST_RATIO = 1e50  # of two scalars' weights. It spans any units, and overflows nothing.
+
 
 def solve_scalars(
     equations: ScalarEquations, linear: ScalarLinearSolver, start: np.ndarray, goal: Goal
@@ -24,24 +27,29 @@ def solve_scalars(
     """
     values = start
     with linear.options.inserted(PREFIX):
-        while True:
-            attempt = _Attempt(equations, linear, values, goal)
-            was_fresh = linear.is_fresh
-            values = attempt.run()
-            if attempt.reason is None:
-                # A scalar that was far larger or smaller than foreseen had the wrong weight.
-                sizes = _sizes(equations, values)
-                if (
-                    abs(np.log(sizes / linear.sizes)) <= 2 * np.log(TUNING.rebuild_row_change)
-                ).all():
-                    break
-            elif was_fresh:
-                raise attempt.error()
-            else:
-                linear.is_due = True
-                values = start
+        for _ in range(PASSES):
+            values = _converged(equations, linear, values, goal)
+            # A scalar that is far larger or smaller than foreseen has had the wrong weight.
+            surprise = abs(np.log(_sizes(equations, values) / linear.sizes)).max()
+            if surprise <= 2 * np.log(TUNING.rebuild_row_change):
+                break
     equations.assign(values)
     return values
+
+
+def _converged(
+    equations: ScalarEquations, linear: ScalarLinearSolver, start: np.ndarray, goal: Goal
+) -> np.ndarray:
+    """If an old multigrid fails, a new one is tried."""
+    while True:
+        attempt = _Attempt(equations, linear, start, goal)
+        was_fresh = linear.is_fresh
+        values = attempt.run()
+        if attempt.reason is None:
+            return values
+        if was_fresh:
+            raise attempt.error()
+        linear.is_due = True
 
 
 def _sizes(equations: ScalarEquations, values: np.ndarray) -> np.ndarray:
@@ -51,7 +59,7 @@ def _sizes(equations: ScalarEquations, values: np.ndarray) -> np.ndarray:
     sizes = np.array(
         [largest(equations.space.comm, abs(own)) or 1 for own in values.swapaxes(0, 1)]
     )
-    return sizes / sizes[0]
+    return np.clip(sizes / sizes[0], 1 / WIDEST_RATIO, WIDEST_RATIO)
 
 
 class _Attempt:
@@ -98,7 +106,10 @@ class _Attempt:
         snes.setKSP(linear.ksp)
         snes.setConvergenceTest(self._test)
         snes.solve(None, self.x)
-        if snes.reason <= 0:
+        # Options can make PETSc call anything converged, so the true residual has the last word.
+        residual = self.x.duplicate()
+        self._function(snes, self.x, residual)
+        if not residual.norm() <= self._goal(self.x):
             failed = snes.reason == snes.ConvergedReason.DIVERGED_LINEAR_SOLVE
             self.reason = failure_reason(linear.ksp if failed else snes)
         snes.setKSP(own)  # It resets its KSP when it is destroyed.

@@ -16,6 +16,7 @@ from mcsflow.meshes.cellwise import cell_values
 from mcsflow.physics.time_step import TimeStep
 from mcsflow.problems.materials import require
 from mcsflow.problems.scalar_model import ScalarModel
+from mcsflow.problems.scalars import Field
 from mcsflow.solvers.convergence import Goal
 from mcsflow.solvers.options import Options
 from mcsflow.transport import limiter
@@ -122,7 +123,7 @@ class ScalarSystem:
             if (
                 is_steady
                 and not has_value
-                and not any(f is model.field for f in model.coefficients())
+                and not any(isinstance(f, Field) for f in model.coefficients())
             ):
                 raise InputError(
                     f"Nothing determines the steady level of {name!r}: give it a Value or a "

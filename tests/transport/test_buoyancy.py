@@ -116,6 +116,12 @@ def test_a_layer_convects_only_above_the_critical_rayleigh_number():
     assert convection.nusselt(mf.solve(layer(1e4)), 6) == pytest.approx(4.884, rel=0.03)
 
 
+def test_a_faint_roll_dies_out_in_a_strongly_stratified_layer():
+    flow = mf.solve(layer(-1e5))
+    assert norm(flow.velocity) < 1e-8
+    assert flow.report.newton_steps <= 22
+
+
 def test_a_faint_roll_grows_at_the_rate_of_linear_theory():
     """Without inertia the rate is Ra / (4 π²) − 2 π²."""
     flows = list(mf.evolve(layer(1500, density=1e-9), dt=0.004, until=0.04))

@@ -115,12 +115,15 @@ def test_a_volume_without_a_diffusivity_is_refused():
         solve(mesh, CLOSED, mf.Scalar(mesh, "c", {"oil": 1}, boundaries=INLET))
 
 
-def test_an_unconverged_scalar_raises_and_the_flow_is_kept(mesh):
+@pytest.mark.parametrize(
+    "options", [{"ksp_max_it": 1}, {"snes_type": "ksponly", "ksp_type": "preonly"}], ids=str
+)
+def test_an_unconverged_scalar_raises_and_the_flow_is_kept(mesh, options):
     problem = mf.StokesProblem(
         mesh, boundaries=DUCT, scalars=[mf.Scalar(mesh, "c", 1, 1, 0, INLET)]
     )
     with pytest.raises(mf.ConvergenceError, match="solve for 'c'") as caught:
-        mf.solve(problem, solver_parameters={"scalar_ksp_max_it": 1})
+        mf.solve(problem, solver_parameters={"scalar": options})
     assert caught.value.flow.flux(2) == pytest.approx(1)
     assert not caught.value.flow.report.converged
 
@@ -166,16 +169,17 @@ NAME = 'T <"°C">'
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_run_with_scalars_goes_on_from_its_checkpoint_as_if_it_had_not_stopped(tmp_path):
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_run_with_scalars_goes_on_from_its_checkpoint_as_if_it_had_not_stopped(tmp_path, order):
     path = fd.COMM_WORLD.bcast(tmp_path) / "run.h5"
-    flows = list(mf.evolve(heated(distorted_cube(2)), dt=0.1, until=0.5, rtol=1e-10))
+    flows = list(mf.evolve(heated(distorted_cube(2)), dt=0.1, until=0.5, order=order, rtol=1e-10))
     flows[2].save(path)
     loaded = mf.load_flow(path)
     point = (0.3, 0.4, 0.2)
     assert loaded.at(point, NAME) == pytest.approx(flows[2].at(point, NAME), rel=1e-12)
     assert loaded.flux(2, NAME) == flows[2].flux(2, NAME)
     *_, resumed = mf.evolve(
-        heated(distorted_cube(2)), dt=0.1, until=0.5, rtol=1e-10, initial=loaded
+        heated(distorted_cube(2)), dt=0.1, until=0.5, order=order, rtol=1e-10, initial=loaded
     )
     assert resumed.history.flux(5, NAME) == pytest.approx(flows[-1].history.flux(5, NAME), rel=1e-7)
 
