@@ -88,14 +88,14 @@ def write_nozzle(path: Path, angle: float) -> None:
 def whole_nozzle(size: float, curved: bool = False) -> mf.NavierStokesProblem:
     """Return the whole nozzle at Re 500, meshed as in the manual with `size` mm along the jet."""
     jet = mf.Box((-2.5, -2.5, 0), (2.5, 2.5, 140))
-    throat = mf.Box((-3, -3, -48), (3, 3, 4))
+    throat = mf.Box((-3.5, -3.5, -48), (3.5, 3.5, 0))
     with tempfile.TemporaryDirectory() as folder:
         path = fd.COMM_WORLD.bcast(Path(folder, "nozzle.step"))
         if fd.COMM_WORLD.rank == 0:
             write_nozzle(path, 2 * np.pi)
         fd.COMM_WORLD.barrier()
         mesh = mf.mesh_geometry(
-            path, 4, scale=1e-3, curved=curved, refine={jet: size, throat: 1.1}, per_circle=10
+            path, 4, scale=1e-3, curved=curved, refine={jet: size, throat: 0.9}, per_circle=10
         )
     boundaries = {
         WHOLE_NOZZLE_INLET: mf.Inflow(NOZZLE_RATE),
