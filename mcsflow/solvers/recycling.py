@@ -13,9 +13,8 @@ from mcsflow.common.tuning import TUNING
 from mcsflow.physics.state import State
 from mcsflow.solvers.norm import Iterate, ResidualNorm
 
-_DEPENDENT = (
-    1e-12  # Smaller eigenvalues of the Gram matrix, relative to its largest, are round-off.
-)
+# Smaller eigenvalues of the Gram matrix, relative to its largest, are round-off.
+_DEPENDENT = 1e-12
 
 
 class Corrections:
