@@ -26,7 +26,7 @@ HERE = Path(__file__).resolve().parent
 CASES = {
     "cube 1e4": (1e4, {"nusselt": 2.0542}, [6, 8], [24, 36]),
     "cube 1e5": (1e5, {"nusselt": 4.3371}, [8, 10], [40, 56]),
-    "busse": (None, {"nusselt": 3.5374, "speed": 40.999}, [6, 8], [8, 10]),
+    "busse": (None, {"nusselt": 3.5374, "speed": 40.999}, [6, 8, 10], [8, 10]),
 }
 
 

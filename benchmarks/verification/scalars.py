@@ -73,7 +73,7 @@ def draw(rows: list[Row]) -> Figure:
     rest.set(xlabel="Rayleigh number", ylabel="‖u‖", title="A stratified fluid at rest")
     runs = select(rows, part="pipe")
     for key, label in (("value", "Graetz, value"), ("flux", "Graetz, flux"), ("taylor", "Taylor")):
-        pipe.semilogx(column(runs, "cells"), [100 * row[key] for row in runs], "o-", label=label)
+        pipe.plot(column(runs, "cells"), [100 * row[key] for row in runs], "o-", label=label)
     pipe.set(xlabel="cells", ylabel="error (%)", title="A pipe at order 2")
     for ax in (orders, rest, pipe):
         ax.legend()
