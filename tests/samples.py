@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from distorted import distorted_cube as distorted_cube
 
 import mcsflow as mf
 from mcsflow.meshes.build import build_mesh
@@ -13,15 +14,6 @@ from mcsflow.meshes.tags import Names
 SIDES = (1, 2, 3, 4, 5, 6)
 both_methods = pytest.mark.parametrize("method", ["mcs", "hdg"])
 both_solvers = pytest.mark.parametrize("solver", ["multigrid", "direct"])
-
-
-def distorted_cube(n=3, size=1.0, **options):
-    """A cube with plane sides and irregular cells, the same on any number of ranks."""
-    mesh = fd.UnitCubeMesh(n, n, n, **options)
-    x = mesh.coordinates.dat.data
-    x += 0.8 / n * x * (1 - x) * np.sin(17 * x[:, [1, 2, 0]] + 29 * x[:, [2, 0, 1]] + 1)
-    x *= size
-    return mesh
 
 
 def loose_cells(corners):

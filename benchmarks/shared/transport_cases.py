@@ -3,19 +3,12 @@
 import cases
 import firedrake as fd
 import numpy as np
+from distorted import distorted_cube
 
 import mcsflow as mf
 
 SIDES = (1, 2, 3, 4, 5, 6)
 GRAETZ = {"value": 3.656793, "flux": 48 / 11}  # Nusselt numbers on the diameter
-
-
-def shaken_cube(n: int) -> fd.MeshGeometry:
-    """Return a unit cube of irregular cells, which is the same on any number of ranks."""
-    mesh = fd.UnitCubeMesh(n, n, n)
-    x = mesh.coordinates.dat.data
-    x += 0.8 / n * x * (1 - x) * np.sin(17 * x[:, [1, 2, 0]] + 29 * x[:, [2, 0, 1]] + 1)
-    return mesh
 
 
 def l2(expression: object) -> float:
@@ -156,6 +149,6 @@ def counts(boxes: int, order: int, cases: list[tuple[bool, list[float]]]) -> dic
     """Return the `iterations` for some flows and their diffusivities. It is a job of worker.py."""
     found = []
     for is_eddy, diffusivities in cases:
-        flow = given_flow(shaken_cube(boxes), order, is_eddy)
+        flow = given_flow(distorted_cube(boxes), order, is_eddy)
         found += [(is_eddy, kappa, iterations(flow, kappa)) for kappa in diffusivities]
     return {"counts": found}

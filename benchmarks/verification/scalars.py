@@ -10,6 +10,7 @@ import _paths  # noqa: F401
 import firedrake as fd
 import study
 import transport_cases as known
+from distorted import distorted_cube
 from matplotlib.figure import Figure
 from study import Row, column, select
 
@@ -24,7 +25,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     for order, sizes in ((1, (4, 8, 16)), (2, (2, 4, 8))):
         for diffusivity in DIFFUSIVITIES:
             for n in sizes[: 2 if quick else 3]:
-                errors = known.manufactured(known.shaken_cube(n), order, diffusivity)
+                errors = known.manufactured(distorted_cube(n), order, diffusivity)
                 yield {
                     "part": "orders",
                     "order": order,
@@ -32,7 +33,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
                     "n": n,
                     **errors,
                 }
-    mesh = known.shaken_cube(3 if quick else 6)
+    mesh = distorted_cube(3 if quick else 6)
     z = fd.SpatialCoordinate(mesh)[2]
     for rayleigh in (1e3, 1e4, 1e5):
         row = {"part": "rest", "rayleigh": rayleigh}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
+from mcsflow.common.field_names import AVERAGES, FIELDS, WALL_FIELDS
 from mcsflow.common.files import FilePath
 from mcsflow.common.parallel import on_root
 from mcsflow.discretisation.dofs import FacetDofs
@@ -34,10 +35,6 @@ from mcsflow.transport.system import SolvedScalar
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-FIELDS = ("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator")
-WALL_FIELDS = ("wall_shear", "mean_wall_shear", "oscillatory_index", "relative_residence_time")
-AVERAGES = ("mean_velocity", *WALL_FIELDS[1:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

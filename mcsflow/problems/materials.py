@@ -16,6 +16,7 @@ from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.interpolation import facet_means
 from mcsflow.meshes.topology import Topology
 from mcsflow.problems.conditions import Slip
+from mcsflow.problems.cover import ByVolume
 from mcsflow.problems.model import Model
 
 
@@ -108,20 +109,33 @@ def at_rates(
     transform: Callable[[Expr], Expr] = lambda law: law,
 ) -> np.ndarray:
     """The samples of the viscosity, or of what `transform` makes of its expressions."""
-    values = np.zeros((len(model.topology.volumes), dofs.samples))
+    laws = [(cells, transform(given)) for cells, given in model.viscosity]
+    return at_samples(dofs, laws, "viscosity", model.shear_rate if model.has_law else None, rates)
+
+
+def at_samples(
+    dofs: FacetDofs,
+    coefficient: ByVolume,
+    what: str,
+    shear_rate: Expr | None = None,
+    rates: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """A coefficient at the samples of the owned cells, where any `shear_rate` is `rates`."""
+    values = np.zeros((len(dofs.topology.volumes), dofs.samples))
     rates = rates + values
 
     def with_rate(scalar: Expr, make: Callable[[np.ndarray], Expr], rate: np.ndarray) -> Expr:
-        return ufl.replace(scalar, {model.shear_rate: make(rate)}) if model.has_law else scalar
+        return scalar if shear_rate is None else ufl.replace(scalar, {shear_rate: make(rate)})
 
-    for cells, given in model.viscosity:
-        scalar = transform(given)
-        if is_uniform(scalar) or is_on_quadrature_points(scalar):
+    for cells, scalar in coefficient:
+        if not (is_uniform(scalar) or is_on_quadrature_points(scalar)):
+            values[cells] = dofs.sample(with_rate(scalar, dofs.from_samples, rates))[cells]
+        elif shear_rate is None:
+            values[cells] = at_centres(dofs, scalar, what)[cells, None]
+        else:
             for column, rate in enumerate(rates.T):
                 at_rate = with_rate(scalar, dofs.spaces.on_cells, rate)
-                values[cells, column] = at_centres(dofs, at_rate, "viscosity")[cells]
-        else:
-            values[cells] = dofs.sample(with_rate(scalar, dofs.from_samples, rates))[cells]
+                values[cells, column] = at_centres(dofs, at_rate, what)[cells]
     return values
 
 

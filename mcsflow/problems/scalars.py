@@ -12,14 +12,9 @@ from pyadjoint import stop_annotating
 
 from mcsflow.common.coefficients import Data, expression, is_uniform, number, require_sign
 from mcsflow.common.errors import InputError
+from mcsflow.common.field_names import AVERAGES, FIELDS, WALL_FIELDS
 from mcsflow.meshes.cellwise import broken_space
 from mcsflow.problems import wellposed
-
-FLOW_FIELDS = (
-    *("velocity", "pressure", "vorticity", "stress", "viscosity", "error_indicator"),
-    *("mean_velocity", "wall_shear", "mean_wall_shear", "oscillatory_index"),
-    "relative_residence_time",
-)
 
 
 class ScalarCondition:
@@ -126,7 +121,7 @@ def is_deferred(value: Data) -> bool:
 def _check_name(name: Any) -> None:
     if not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise InputError(f"A scalar's name is {name!r}: give a word, such as 'temperature'.")
-    if name in FLOW_FIELDS:
+    if name in (*FIELDS, *WALL_FIELDS, *AVERAGES):
         raise InputError(f"{name!r} is a field of every flow: give the scalar another name.")
 
 

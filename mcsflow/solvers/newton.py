@@ -22,6 +22,7 @@ from mcsflow.solvers.norm import Iterate, ResidualNorm
 from mcsflow.solvers.outlet_coupling import view_configuration
 from mcsflow.solvers.pseudo_time import PseudoTime
 from mcsflow.solvers.relaxation import Relaxation
+from mcsflow.solvers.staleness import decades
 from mcsflow.solvers.task import Task
 
 
@@ -207,7 +208,7 @@ class Newton(Context):
             rtol = self.options.rtol
         limit = None
         if self.equations.has_implicit_convection:
-            limit = int(TUNING.max_inner_iterations * max(-np.log10(rtol), 1))
+            limit = int(TUNING.max_inner_iterations * decades(rtol))
         enough = TUNING.useful_reduction if self.allows_pseudo_time else 0.0
         before = self.task.iterations
         try:

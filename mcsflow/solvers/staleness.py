@@ -1,10 +1,57 @@
-"""Whether a matrix still has the scales of the last set-up, in which residuals are measured."""
+"""When a preconditioner is out of date: by the iterations that it costs, or by its scales."""
 
 import numpy as np
 
 from mcsflow.common.parallel import largest
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.operators.a_block import ABlock
+
+
+class Ageing:
+    """Counts the iterations that an old preconditioner loses, against the `cost` of a new one.
+
+    `lookahead` further solves are expected to lose as much as the last one.
+
+    Attributes:
+        is_due: whether the next solve should get a new preconditioner.
+    """
+
+    def __init__(self, cost: float, lookahead: float = 0.0) -> None:
+        self.cost = cost
+        self.lookahead = lookahead
+        self.is_due = True
+        self._iterations_per_decade: float | None = None  # of the preconditioner when it was fresh
+        self._excess_iterations = 0.0  # of all solves since then
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether no solve has been counted since the last set-up."""
+        return self._iterations_per_decade is None
+
+    def renew(self) -> None:
+        """Note a new set-up."""
+        self.is_due = False
+        self._iterations_per_decade = None
+        self._excess_iterations = 0.0
+
+    def expected(self, rtol: float) -> float:
+        """The iterations in which the preconditioner, when fresh, lowered a residual by `rtol`."""
+        assert self._iterations_per_decade is not None
+        return self._iterations_per_decade * decades(rtol)
+
+    def count(self, iterations: int, rtol: float) -> None:
+        """Judge the preconditioner by a solve that has just ended."""
+        if self.is_fresh:
+            # Half an iteration allows for the rounding of the count to a whole number.
+            self._iterations_per_decade = (iterations + 0.5) / decades(rtol)
+        excess = max(iterations - self.expected(rtol), 0)
+        self._excess_iterations += excess
+        self.is_due = self._excess_iterations + self.lookahead * excess > self.cost
+
+
+def decades(rtol: float) -> float:
+    """The digits that a solve gains. One that gains less than one costs about as much."""
+    return max(-np.log10(rtol), 1)
 
 
 class RowSizes:

@@ -26,7 +26,7 @@ from mcsflow.physics.linearisation import Linearisation
 from mcsflow.physics.shear_thinning import ShearThinning
 from mcsflow.physics.state import State
 from mcsflow.physics.term import TermData
-from mcsflow.transport.equations import Budget, ScalarEquations
+from mcsflow.transport.equations import ScalarEquations
 from mcsflow.transport.feedback import Feedback
 from mcsflow.transport.linear import PREFIX
 from mcsflow.transport.system import Group, ScalarSolve
@@ -109,12 +109,10 @@ class Response(Action):
         self._prepare()
 
     def _prepare(self) -> None:
-        jacobian = self.equations.jacobian()
-        sizes = self.group.linear.sizes
-        with self.linear.options.inserted(PREFIX):
-            diagonal = Budget(self.equations, jacobian).diagonal
-            self.linear.rescale(diagonal, 1 / sizes if self.linear.transpose else sizes)
-            self.linear.prepare(jacobian)
+        if not self.linear.holds(self.equations):
+            sizes = self.group.linear.sizes
+            with self.linear.options.inserted(PREFIX):
+                self.linear.take(self.equations, 1 / sizes if self.linear.transpose else sizes)
 
     def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         own = scale[: len(x)]

@@ -19,7 +19,8 @@ from mcsflow.transport.terms import ScalarTerms
 class ScalarEquations:
     """shift · M T − M history + advection + diffusion + the local terms = 0. Collective.
 
-    The velocity is the one that the terms' `wind` holds now. `step` is None in a steady problem.
+    The velocity is the one that the terms' `wind` holds now, and the terms' data are read at once.
+    `step` is None in a steady problem.
     """
 
     def __init__(
@@ -32,6 +33,8 @@ class ScalarEquations:
         self.fields = [terms.model.field for terms in group]
         self.names = " and ".join(repr(terms.model.name) for terms in group)
         self._blocks: dict[ScalarTerms, np.ndarray] = {}
+        for terms in group:
+            terms.read()
 
     @cached_property
     def is_linear(self) -> bool:
@@ -47,7 +50,9 @@ class ScalarEquations:
         self.assign(values)
         residual = np.empty_like(values)
         for i, terms in enumerate(self.group):
-            if terms not in self._blocks or terms.diffusivity_holds(self.fields):
+            if is_new := terms.diffusivity_holds(self.fields):
+                terms.read()
+            if is_new or terms not in self._blocks:
                 self._blocks[terms] = self._linear_terms(terms)
             residual[:, i] = self.space.product(self._blocks[terms], values[:, i])
             residual[:, i] += sum(term.residual() for term in terms.local_terms)
@@ -56,7 +61,6 @@ class ScalarEquations:
         return residual
 
     def _linear_terms(self, terms: ScalarTerms) -> np.ndarray:
-        terms.read()
         blocks = terms.diffusion().copy()
         self.advection.add_to(blocks, terms.wind)
         if self.step:

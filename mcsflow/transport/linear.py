@@ -1,5 +1,8 @@
 """The Jacobian of some scalars as a PETSc matrix, and the Krylov method for it."""
 
+import weakref
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -9,6 +12,8 @@ from mcsflow.discretisation.matrices import as_vector
 from mcsflow.preconditioners import discontinuous
 from mcsflow.preconditioners.multigrid import MUMPS
 from mcsflow.solvers.options import Options
+from mcsflow.solvers.staleness import Ageing
+from mcsflow.transport.equations import Budget, ScalarEquations
 from mcsflow.transport.space import ScalarSpace
 
 PREFIX = "scalar_"
@@ -34,9 +39,8 @@ class ScalarLinearSolver:
         self.scale = np.ones((space.count, count))
         self.sizes = np.ones(count)
         self.iterations = 0
-        self.is_due = True
-        self._iterations_per_decade: float | None = None  # of the multigrid when it was fresh
-        self._excess_iterations = 0.0
+        self.ageing = Ageing(TUNING.scalar_setup_cost)
+        self._held: Callable[[], ScalarEquations | None] = lambda: None
 
     @property
     def of_values(self) -> np.ndarray:
@@ -46,26 +50,35 @@ class ScalarLinearSolver:
     def of_residuals(self) -> np.ndarray:
         return (self.scale / self.sizes)[..., None]
 
-    @property
-    def is_fresh(self) -> bool:
-        return self._iterations_per_decade is None
+    def holds(self, equations: ScalarEquations) -> bool:
+        """Whether the matrix is the Jacobian of these equations, at any values."""
+        return self._held() is equations
 
-    def rescale(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+    def take(self, equations: ScalarEquations, sizes: np.ndarray) -> Budget:
+        """`prepare` for the equations' Jacobian, in scales that suit scalars of these `sizes`."""
+        jacobian = equations.jacobian()
+        budget = Budget(equations, jacobian)
+        self._rescale(budget.diagonal, sizes)
+        self.prepare(jacobian)
+        if equations.is_linear:
+            self._held = weakref.ref(equations)  # Their blocks are as large as the matrix.
+        return budget
+
+    def _rescale(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
         """Choose the scales for these diagonal blocks and values, unless the present ones serve."""
         scale = diagonal**-0.5
-        limit = TUNING.rebuild_row_change
         changes = np.append((scale / self.scale) ** 2, sizes / self.sizes)
-        if self.space.comm.allreduce(
-            self.is_due or bool((abs(np.log(changes)) > np.log(limit)).any())
-        ):
+        differ = bool((abs(np.log(changes)) > np.log(TUNING.rebuild_row_change)).any())
+        if self.space.comm.allreduce(self.ageing.is_due or differ):
             self.scale = scale
             self.sizes = sizes
-            self.is_due = True
+            self.ageing.is_due = True
 
     def prepare(self, jacobian: np.ndarray) -> None:
         """Take these block rows as the matrix. The options must be inserted."""
         space = self.space
         matrix = self.matrix
+        self._held = lambda: None
         if matrix.assembled:
             matrix.zeroEntries()
         if space.count:
@@ -79,7 +92,7 @@ class ScalarLinearSolver:
             for scale in (self.of_residuals, self.of_values)
         )
         matrix.diagonalScale(left, right)
-        if self.is_due:
+        if self.ageing.is_due:
             self._set_up()
 
     def _set_up(self) -> None:
@@ -100,20 +113,12 @@ class ScalarLinearSolver:
             with default_options(prefix, {"pc_type": default, **MUMPS}):
                 self.ksp.setFromOptions()
                 self.ksp.setUp()
-        self.is_due = False
-        self._iterations_per_decade = None
-        self._excess_iterations = 0.0
+        self.ageing.renew()
 
     def count(self) -> None:
         """Judge the multigrid by the solve that has just ended."""
-        iterations = self.ksp.its
-        self.iterations += iterations
-        decades = max(-np.log10(self.ksp.rtol), 1)
-        if self._iterations_per_decade is None:
-            # Half an iteration allows for the rounding of the count to a whole number.
-            self._iterations_per_decade = (iterations + 0.5) / decades
-        self._excess_iterations += max(iterations - self._iterations_per_decade * decades, 0)
-        self.is_due = self._excess_iterations > TUNING.scalar_setup_cost
+        self.iterations += self.ksp.its
+        self.ageing.count(self.ksp.its, self.ksp.rtol)
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         """An approximate solution, whose residual is `rtol` times `rhs` if it has converged."""

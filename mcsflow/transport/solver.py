@@ -11,7 +11,7 @@ from mcsflow.discretisation.matrices import as_vector
 from mcsflow.solvers.convergence import Goal
 from mcsflow.solvers.krylov import failure_reason, outline
 from mcsflow.solvers.norm import RELIABLE_RESIDUAL
-from mcsflow.transport.equations import Budget, ScalarEquations
+from mcsflow.transport.equations import ScalarEquations
 from mcsflow.transport.linear import PREFIX, ScalarLinearSolver
 
 PASSES = 3  # Two find the size of any scalar, unless that is round-off and so keeps changing.
@@ -43,13 +43,13 @@ def _converged(
     """If an old multigrid fails, a new one is tried."""
     while True:
         attempt = _Attempt(equations, linear, start, goal)
-        was_fresh = linear.is_fresh
+        was_fresh = linear.ageing.is_fresh
         values = attempt.run()
         if attempt.reason is None:
             return values
         if was_fresh:
             raise attempt.error()
-        linear.is_due = True
+        linear.ageing.is_due = True
 
 
 def _sizes(equations: ScalarEquations, values: np.ndarray) -> np.ndarray:
@@ -73,10 +73,7 @@ class _Attempt:
         self.comm = equations.space.comm
         self.residual = equations.residual(start)
         equations.require_finite(self.residual)
-        jacobian = equations.jacobian()
-        self.budget = Budget(equations, jacobian)
-        linear.rescale(self.budget.diagonal, _sizes(equations, start))
-        linear.prepare(jacobian)
+        self.budget = linear.take(equations, _sizes(equations, start))
 
         self.x = as_vector(self.comm, start / linear.of_values)
         self.seen = self.x.array_r.copy()  # where `residual` was evaluated

@@ -180,7 +180,8 @@ class ScalarSolve:
     def follow(self, group: Group, x: np.ndarray) -> ScalarEquations:
         """Solve for an active group in the flow x, closely. Its fields get the limited values."""
         self.system.space.dofs.velocity(x, self.system.wind)
-        equations = self._solve(group, Goal(self.goal.rtol))
+        equations = self._equations(group)
+        self._solve(group, equations, Goal(self.goal.rtol))
         self.system.assign(self._limited(group))
         return equations
 
@@ -201,12 +202,12 @@ class ScalarSolve:
     def _finish(self, group: Group, x: np.ndarray, goal: Goal) -> None:
         space = self.system.space
         width = space.topology.width
+        equations = self._equations(group)
         for terms in group.members:
-            terms.read()
             speed = largest(space.comm, terms.samples) / width
             speed += width * self.step.shift if self.step else 0
             check_inflow(terms.model, space.dofs, x, LEAST_PECLET * speed)
-        self._solve(group, goal)
+        self._solve(group, equations, goal)
         outflows = [terms.outflow() for terms in group.members]
         limited = self._limited(group)
         self.values |= limited
@@ -217,12 +218,13 @@ class ScalarSolve:
             function = space.function(limited[name], name)
             self.results[name] = SolvedScalar(function, outflow, group.linear.iterations)
 
-    def _solve(self, group: Group, goal: Goal) -> ScalarEquations:
-        equations = ScalarEquations(group.members, self.system.advection, self.step)
+    def _equations(self, group: Group) -> ScalarEquations:
+        return ScalarEquations(group.members, self.system.advection, self.step)
+
+    def _solve(self, group: Group, equations: ScalarEquations, goal: Goal) -> None:
         start = np.stack([self.values[name] for name in group.names], axis=1)
         values = solve_scalars(equations, group.linear, start, goal)
         self.values |= zip(group.names, values.swapaxes(0, 1), strict=True)
-        return equations
 
     def _limited(self, group: Group) -> Values:
         return {name: self.system.limited(name, self.values[name]) for name in group.names}

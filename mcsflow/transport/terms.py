@@ -11,11 +11,11 @@ from ufl.core.expr import Expr
 
 from mcsflow.backend.digests import digest
 from mcsflow.backend.internals import assembler_of, ingredients
-from mcsflow.common.coefficients import functions_in, is_on_quadrature_points, is_uniform, number
+from mcsflow.common.coefficients import functions_in, is_uniform, number
 from mcsflow.discretisation.interpolation import facet_means, only_on
 from mcsflow.discretisation.spaces import to_corners
 from mcsflow.physics.roots import with_finite_derivative
-from mcsflow.problems.materials import at_centres, require
+from mcsflow.problems.materials import at_samples, require
 from mcsflow.problems.scalar_model import ScalarModel
 from mcsflow.transport import forms
 from mcsflow.transport.limiter import scaled_into
@@ -74,15 +74,9 @@ class ScalarTerms:
 
     def read(self) -> None:
         """Check the present data, and take the diffusivity at the samples of each cell."""
-        dofs = self.space.dofs
         topology = self.space.topology
         what = f"diffusivity of {self.model.name!r}"
-        samples = np.zeros((self.space.count, dofs.samples))
-        for cells, scalar in self.model.diffusivity:
-            if is_uniform(scalar) or is_on_quadrature_points(scalar):
-                samples[cells] = at_centres(dofs, scalar, what)[cells, None]
-            else:
-                samples[cells] = dofs.sample(scalar)[cells]
+        samples = at_samples(self.space.dofs, self.model.diffusivity, what)
         require(topology, samples, samples >= 0, what, "finite and not negative everywhere")
         self._check_transfers()
         if self.space.comm.allreduce(not np.array_equal(samples, self.samples)):

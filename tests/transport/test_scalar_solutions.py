@@ -91,7 +91,7 @@ def test_each_cell_keeps_its_budget():
 
 @pytest.mark.parametrize(("order", "sizes"), [(1, (3, 6)), (2, (2, 4))])
 def test_a_coupled_scalar_converges_at_the_velocitys_order(order, sizes):
-    coarse, fine = (known.manufactured(known.shaken_cube(n), order, 0.1) for n in sizes)
+    coarse, fine = (known.manufactured(distorted_cube(n), order, 0.1) for n in sizes)
     for name in ("scalar", "velocity"):
         assert np.log2(coarse[name] / fine[name]) > order + 0.7
 
