@@ -1,4 +1,4 @@
-"""The matrix of `forms.advection`, from tables of the reference cell.
+"""The matrix of `forms.advection` and its derivative by u, from tables of the reference cell.
 
 The Piola map takes all geometry out of that form, on curved cells too. So the matrix is a product
 of the velocity's coefficients with fixed tables, and much cheaper than Firedrake's assembly.
@@ -31,6 +31,7 @@ class Advection:
         shapes, slopes = _tabulated(space.order, points)
         inside = np.einsum("p,kdp,pi,pjd->kij", weights / 6, velocities_at(points), shapes, slopes)
         self._inside = inside.reshape(-1, n * n)
+        self._inside_by_velocity = inside.transpose(2, 1, 0).reshape(n, -1)
 
         # On its facets: from a coefficient of u to the outflow at each point, and from that to
         # the entries of ⟨T, ψ⟩, among the cell's nodes and among the facet's.
@@ -42,26 +43,45 @@ class Advection:
         )
         shapes, _ = _tabulated(space.order, on_facets.reshape(-1, 4))
         self._of_cell = np.einsum("pi,pj->pij", shapes, shapes).reshape(-1, n * n)
+        self._by_velocity = np.einsum("pi,kp->pik", shapes, self._outflow).reshape(len(shapes), -1)
         shapes, _ = _tabulated(space.order, points)
+        self._facet_shapes = shapes.T
         self._of_facet = np.einsum("pi,pj->pij", shapes, shapes).reshape(len(points), -1)
 
         # Both cells of a facet list its nodes in the same order.
-        nodes = quadratic.FACET_NODES[:, : shapes.shape[1]]
+        self._facet_nodes = nodes = quadratic.FACET_NODES[:, : shapes.shape[1]]
         rows = n * np.arange(space.count)[:, None, None] + nodes
         starts = (5 * rows + np.arange(1, 5)[:, None]) * n
         self._beyond = (starts[..., None] + nodes[space.far_sides][:, :, None]).ravel()
         self._is_inner = space.is_inner.repeat(len(points), axis=1)
+        self._signs = np.sign(space.topology.determinants)[:, None]
 
     def add_to(self, blocks: np.ndarray, velocity: fd.Function) -> None:
         """Add the matrix for this velocity to the block rows. Collective."""
         space = self.space
-        u = velocity.dat.data_ro_with_halos[velocity.cell_node_map().values]
-        u *= np.sign(space.topology.determinants)[:, None]
+        u = self._coefficients(velocity)
         entering = np.maximum(-u @ self._outflow, 0) * self._is_inner
         own = u @ self._inside + entering @ self._of_cell
         blocks[:, :, 0] += own.reshape(-1, space.size, space.size)
         from_beyond = entering.reshape(-1, len(self._of_facet)) @ self._of_facet
         blocks.reshape(-1)[self._beyond] -= from_beyond.ravel()
+
+    def by_velocity(self, values: np.ndarray, velocity: fd.Function) -> np.ndarray:
+        """The derivative of each cell's rows by its own coefficients of u, at T = `values`.
+
+        On a facet that no fluid crosses it is the mean of the two one-sided ones. Collective.
+        """
+        space = self.space
+        nodes = self._facet_nodes
+        beyond = np.take_along_axis(space.around(values)[:, 1:], nodes[space.far_sides], axis=2)
+        jumps = ((values[:, nodes] - beyond) @ self._facet_shapes).reshape(self._is_inner.shape)
+        enters = np.heaviside(-self._coefficients(velocity) @ self._outflow, 0.5) * self._is_inner
+        matrices = values @ self._inside_by_velocity - (enters * jumps) @ self._by_velocity
+        return (self._signs * matrices).reshape(space.count, space.size, len(self._outflow))
+
+    def _coefficients(self, velocity: fd.Function) -> np.ndarray:
+        """Those of each cell, on a reference cell of positive orientation."""
+        return self._signs * velocity.dat.data_ro_with_halos[velocity.cell_node_map().values]
 
 
 def _tabulated(order: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

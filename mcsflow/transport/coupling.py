@@ -13,14 +13,13 @@ import copy
 from dataclasses import dataclass, fields
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
 from mcsflow.common.parallel import largest
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.a_block import Role, Summand
 from mcsflow.discretisation.operators.base import Action
+from mcsflow.physics.coefficient_derivatives import gather, scatter
 from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.linearisation import Linearisation
 from mcsflow.physics.shear_thinning import ShearThinning
@@ -102,7 +101,7 @@ class Response(Action):
         self.equations = linearisation.equations.solved
         self.feedback = linearisation.feedback
         self.dofs = group.space.dofs
-        self.of_wind = [fd.assemble(t.wind_derivative).petscmat for t in group.members]
+        self.of_wind = self.equations.by_flow()
         self.linear = group.linear
         options = self.linear.options
         self.rtol = options.rtol if "ksp_rtol" in options.given else TUNING.response_rtol
@@ -119,19 +118,12 @@ class Response(Action):
         y -= own * (self._apply_transpose if self.linear.transpose else self._apply)(own * x)
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        space = self.group.space
-        u = as_vector(space.comm, self.dofs.velocity(x).dat.data)
-        sources = np.stack([(W @ u).array_r[space.nodes] for W in self.of_wind], axis=1)
+        sources = gather(self.dofs, self.of_wind, x).reshape(self.feedback.shape)
         return self.feedback.apply(self.linear.solve(sources, self.rtol))
 
     def _apply_transpose(self, y: np.ndarray) -> np.ndarray:
-        space = self.group.space
         weights = self.linear.solve(self.feedback.apply_transpose(y), self.rtol)
-        entries = self.of_wind[0].createVecRight()
-        for W, own in zip(self.of_wind, weights.swapaxes(0, 1), strict=True):
-            vector = as_vector(space.comm, space.function(own, "weights").dat.data)
-            W.multTransposeAdd(vector, entries, entries)
-        return self.dofs.velocity_load(entries.array_r)
+        return scatter(self.dofs, self.of_wind, weights.reshape(self.of_wind.shape[:2]))
 
     def _transposed(self) -> "Response":
         other = copy.copy(self)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.meshes.cellwise import cell_values
 from mcsflow.physics.time_step import TimeStep
 from mcsflow.transport.advection import Advection
 from mcsflow.transport.terms import ScalarTerms
@@ -33,6 +34,7 @@ class ScalarEquations:
         self.fields = [terms.model.field for terms in group]
         self.names = " and ".join(repr(terms.model.name) for terms in group)
         self._blocks: dict[ScalarTerms, np.ndarray] = {}
+        self._local = {terms: terms.acting_terms() for terms in group}
         for terms in group:
             terms.read()
 
@@ -55,7 +57,7 @@ class ScalarEquations:
             if is_new or terms not in self._blocks:
                 self._blocks[terms] = self._linear_terms(terms)
             residual[:, i] = self.space.product(self._blocks[terms], values[:, i])
-            residual[:, i] += sum(term.residual() for term in terms.local_terms)
+            residual[:, i] += sum(term.residual() for term in self._local[terms])
             if self.step:
                 residual[:, i] -= self.space.moments(self.step.scalar_history[terms.model.name])
         return residual
@@ -76,8 +78,18 @@ class ScalarEquations:
         for i, terms in enumerate(self.group):
             blocks[:, i, :, :, i] = self._blocks[terms]
             for j, field in enumerate(self.fields):
-                blocks[:, i, :, 0, j] += sum(term.matrices(field) for term in terms.local_terms)
+                blocks[:, i, :, 0, j] += sum(term.matrices(field) for term in self._local[terms])
         return blocks.reshape(cells, count * n, 5, count * n)
+
+    def by_flow(self) -> np.ndarray:
+        """The derivative of each cell's residual by its facets' unknowns, at the fields' values."""
+        rows = []
+        for terms in self.group:
+            values = cell_values(terms.model.field)[:, : self.space.size]
+            matrices = self.advection.by_velocity(values, terms.wind)
+            matrices += sum(term.matrices(terms.wind) for term in self._local[terms])
+            rows.append(self.space.by_facets(matrices))
+        return np.concatenate(rows, axis=1)
 
     def require_finite(self, residual: np.ndarray) -> None:
         message = None

@@ -13,7 +13,12 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from mcsflow.common.coefficients import functions_in
-from mcsflow.physics.coefficient_derivatives import FormDerivative, ViscosityDerivative
+from mcsflow.physics.coefficient_derivatives import (
+    FormDerivative,
+    ViscosityDerivative,
+    gather,
+    scatter,
+)
 from mcsflow.physics.linearisation import Linearisation
 from mcsflow.physics.terms.drag import Drag
 from mcsflow.physics.terms.extra import Extra
@@ -28,7 +33,7 @@ class Feedback:
     """The derivative by the values of a group of scalars. Collective.
 
     Each part is a derivative by some numbers of each cell, and a chain: those numbers' derivative
-    by the cell's values.
+    by the cell's values. The loads need neither, since they have a matrix on each cell.
     """
 
     def __init__(self, linearisation: Linearisation, group: Group) -> None:
@@ -40,13 +45,13 @@ class Feedback:
         self.shape = (space.count, len(self.fields), space.size)
         self.parts: list[tuple[FormDerivative | ViscosityDerivative, np.ndarray]] = []
 
-        forms = [-form for form in linearisation.equations.problem.loads.forms()]
+        self.of_loads = group.load_derivative.matrices(linearisation.equations.problem.loads)
         if Extra.applies(data):
-            forms.append(Extra(data).residual_form)
-        for i, field in enumerate(self.fields):
-            chain = np.kron(np.eye(len(self.fields))[i], space.to_quadratic.T)[None]
-            held = (form for form in forms if any(f is field for f in form.coefficients()))
-            self.parts += [(FormDerivative(dofs, form, field), chain) for form in held]
+            form = Extra(data).residual_form
+            for i, field in enumerate(self.fields):
+                if field in form.coefficients():
+                    chain = np.kron(np.eye(len(self.fields))[i], space.to_quadratic.T)[None]
+                    self.parts.append((FormDerivative(dofs, form, field), chain))
 
         if self._holds(model.viscosity):
             rates = linearisation.law.rates if linearisation.law else 1.0
@@ -79,12 +84,16 @@ class Feedback:
         """The change of the forces on the facets' unknowns."""
         column = changes.reshape(len(changes), self.shape[1] * self.shape[2], 1)
         forces = self.space.dofs.zeros()
+        if self.of_loads is not None:
+            forces -= scatter(self.space.dofs, self.of_loads, column[..., 0])
         for derivative, chain in self.parts:
             forces += derivative.apply((chain @ column)[..., 0])
         return forces
 
     def apply_transpose(self, y: np.ndarray) -> np.ndarray:
         weights = np.zeros(self.shape)
+        if self.of_loads is not None:
+            weights -= gather(self.space.dofs, self.of_loads, y).reshape(self.shape)
         for derivative, chain in self.parts:
             weights += (derivative.apply_transpose(y)[:, None] @ chain).reshape(self.shape)
         return weights

@@ -4,6 +4,7 @@ Values have the shape (cells, n), for the n = 4 or 10 nodes of `meshes.quadratic
 shape (cells, n, 5, n): a cell's own block, and then one for the cell beyond each of its facets.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from ufl.core.expr import Expr
 
 from mcsflow.backend.internals import numbering
 from mcsflow.backend.progress import notice_if_slow
+from mcsflow.common.chunks import chunks
 from mcsflow.common.coefficients import rule_for
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.matrices import from_rows
@@ -115,6 +117,17 @@ class ScalarSpace:
     def cell_matrices(self, form: ufl.Form, name: str) -> np.ndarray:
         """The matrices of a bilinear form that couples no cells. Messages call it `name`."""
         return slate_matrices(self.topology, fd.Tensor(form), name)
+
+    def by_facets(self, matrices: np.ndarray, factors: Sequence[int] = (0,)) -> np.ndarray:
+        """Cell matrices on the unknowns of each cell's facets, as `gather` and `scatter` take them.
+
+        The given ones act on these `factors` of the kinematic space, by default on the velocity.
+        """
+        result = np.empty((*matrices.shape[:2], 4 * self.dofs.size))
+        for cells in chunks(self.count):
+            extensions = self.dofs.extensions(cells)
+            result[cells] = matrices[cells] @ np.concatenate([extensions[i] for i in factors], 1)
+        return result
 
     def blocks(self, form: ufl.Form, name: str) -> np.ndarray:
         """The block rows of any bilinear form."""

@@ -23,6 +23,7 @@ from mcsflow.transport import limiter
 from mcsflow.transport.advection import Advection
 from mcsflow.transport.equations import ScalarEquations
 from mcsflow.transport.linear import ScalarLinearSolver
+from mcsflow.transport.load_derivative import LoadDerivative
 from mcsflow.transport.openings import check_inflow
 from mcsflow.transport.solver import solve_scalars
 from mcsflow.transport.space import ScalarSpace
@@ -43,6 +44,7 @@ class Group:
         self.space = members[0].space
         self.names = [terms.model.name for terms in members]
         self.linear = ScalarLinearSolver(self.space, len(members), options)
+        self.load_derivative = LoadDerivative(self.space, [terms.model.field for terms in members])
 
     @cached_property
     def transposed(self) -> ScalarLinearSolver:

@@ -17,6 +17,7 @@ from mcsflow.discretisation.spaces import to_corners
 from mcsflow.physics.roots import with_finite_derivative
 from mcsflow.problems.materials import at_samples, require
 from mcsflow.problems.scalar_model import ScalarModel
+from mcsflow.problems.scalars import Field
 from mcsflow.transport import forms
 from mcsflow.transport.limiter import scaled_into
 from mcsflow.transport.space import ScalarSpace
@@ -41,9 +42,10 @@ class LocalTerm:
         return self._assemble().dat.data_ro[self.space.nodes]
 
     def derivative(self, field: fd.Function) -> ufl.Form:
-        """The bilinear form of the derivative by a scalar, which may be empty."""
+        """The bilinear form of the derivative by a scalar or the wind. It may be empty."""
         if field not in self._derivatives:
-            trial = fd.TrialFunction(self.space.functions)
+            is_scalar = isinstance(field, Field)
+            trial = fd.TrialFunction(self.space.functions if is_scalar else field.function_space())
             self._derivatives[field] = expand_derivatives(ufl.derivative(self.form, field, trial))
         return self._derivatives[field]
 
@@ -139,6 +141,14 @@ class ScalarTerms:
         return [
             LocalTerm(space, f, f"the {what} of {self.model.name!r}") for what, f in parts.items()
         ]
+
+    def acting_terms(self) -> list[LocalTerm]:
+        """The local terms, without the inflow if no fluid crosses a boundary that has a value."""
+        across = self.space.dofs.normal_unknowns(self.wind.dat.data_ro)
+        regions = (region for region in self.model.regions if region.outside is not None)
+        if self.space.comm.allreduce(any(across[region.facets].any() for region in regions)):
+            return self.local_terms
+        return [term for term in self.local_terms if self.wind not in term.form.coefficients()]
 
     def _on_boundary(self, psi: Expr) -> dict[str, list[Expr]]:
         space = self.space

@@ -41,15 +41,24 @@ def duct(mesh, scalars, rate=1.0):
 
 
 @pytest.mark.parametrize(("order", "make"), [(1, distorted_cube), (2, bent_cube)])
-def test_the_tables_give_the_matrix_of_the_advections_form(order, make):
+def test_the_tables_give_both_derivatives_of_the_advections_form(order, make):
     space = ScalarSpace(ORDERS[order](Topology(make(2))))
     u = fd.Function(space.dofs.spaces.velocity)
     u.dat.data[:] = np.random.default_rng(0).normal(size=len(u.dat.data))
     trial, test = fd.TrialFunction(space.functions), fd.TestFunction(space.functions)
     expected = space.blocks(forms.advection(space, u, trial, test), "the advection")
     blocks = np.zeros_like(expected)
-    Advection(space).add_to(blocks, u)
+    advection = Advection(space)
+    advection.add_to(blocks, u)
     assert abs(blocks - expected).max() < 1e-13 * abs(expected).max()
+
+    values = np.random.default_rng(1).normal(size=space.nodes.shape)
+    change = fd.Function(u.function_space())
+    change.dat.data[:] = np.random.default_rng(2).normal(size=len(u.dat.data))
+    form = forms.advection(space, u, space.function(values, "T"), test)
+    expected = fd.assemble(fd.derivative(form, u, change)).dat.data_ro[space.nodes]
+    found = advection.by_velocity(values, u) @ change.dat.data_ro[u.cell_node_map().values, None]
+    assert abs(found[..., 0] - expected).max() < 1e-13 * abs(expected).max()
 
 
 @pytest.mark.parametrize(("order", "make"), [(1, distorted_cube), (2, bent_cube)])
