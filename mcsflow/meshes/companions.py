@@ -6,9 +6,9 @@ import shlex
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from mcsflow.common.errors import InputError
+from mcsflow.common.trees import tree_of
 from mcsflow.meshes.formats.raw import CORNERS, DIMENSION, SURFACE, VOLUME, RawMesh
 
 FACES_FOLDER = "mesh-surfaces"
@@ -112,7 +112,7 @@ def _numbers_in(raw: RawMesh, other: RawMesh, nodes: np.ndarray) -> np.ndarray:
     positions = other.points[rows]
     if positions.shape[2] != 3 or not np.isfinite(positions).all():
         raise InputError("Its nodes are not points in 3D. Give the tags of this very mesh.")
-    distance, nearest = KDTree(raw.points[used]).query(positions)
+    distance, nearest = tree_of(raw.points[used]).query(positions)
     if distance.max() > TOLERANCE * abs(raw.points[used]).max():
         raise InputError(
             f"Its nodes are up to {distance.max():.3g} away from the mesh's. Give the tags of this "

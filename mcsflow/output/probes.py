@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
+from mcsflow.common.trees import tree_of
 from mcsflow.meshes import cellwise, quadratic
 
 TOLERANCE = 1e-9
@@ -89,7 +89,7 @@ def locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     low = points.min(axis=0, initial=np.inf)
     high = points.max(axis=0, initial=-np.inf)
     near = np.flatnonzero(np.maximum(low - centres, centres - high).max(axis=1) <= radii)
-    balls = KDTree(points).query_ball_point(centres[near], radii[near], return_sorted=False)
+    balls = tree_of(points).query_ball_point(centres[near], radii[near], return_sorted=False)
     place = np.repeat(np.arange(len(near)), np.fromiter(map(len, balls), int))
     cells = near[place]
     which = np.fromiter(chain.from_iterable(balls), int)

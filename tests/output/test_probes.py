@@ -79,3 +79,11 @@ def test_the_summary_lists_each_boundary_with_its_area_and_flux():
 def test_names_stay_text_in_a_notebook():
     page = ElementTree.fromstring(samples.linear()._repr_html_())
     assert [code.text for code in page.iter("code")] == [samples.INLET, samples.FLOOR]
+
+
+def test_many_points_may_have_a_coordinate_of_zero():
+    """With subnormal numbers flushed, as they are after a solve, a median split never ends."""
+    sides = {(1, 2, 3, 4, 5, 6): mf.Velocity((1, 2, 3))}
+    flow = mf.solve(mf.StokesProblem(fd.UnitCubeMesh(2, 2, 2), boundaries=sides))
+    points = np.outer(np.linspace(-3, 1, 40).clip(0), [1, 1, 1])
+    assert abs(flow.at(points) - [1, 2, 3]).max() < 1e-7
