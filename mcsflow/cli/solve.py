@@ -13,8 +13,8 @@ from mcsflow.cli.problem import stated_problem
 from mcsflow.common.errors import ConvergenceError, InputError
 from mcsflow.common.interrupts import stopping_in_order
 from mcsflow.flows.flow import Flow
-from mcsflow.flows.saved import load_flow
-from mcsflow.problems.problem import StokesProblem
+from mcsflow.flows.saved import load_flow, transferred
+from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation.evolve import evolve
 from mcsflow.simulation.solver import solve
 from mcsflow.solvers.step_control import step_count, whole_steps
@@ -77,7 +77,9 @@ def _follow(
     comm = problem.mesh.comm
     dt = arguments.dt
     until = arguments.until
-    initial = load_flow(arguments.resume, comm=comm) if arguments.resume else None
+    initial = None
+    if arguments.resume:  # On other cells, `evolve` would drop the run's averages and history.
+        initial = transferred(load_flow(arguments.resume, comm=comm), model_of(problem).topology)
     given = given | {n: getattr(arguments, n) for n in ("average_from", "period", "tolerance")}
     flows = evolve(problem, dt=dt, until=until, initial=initial, **given)
     start = initial.time if initial else 0.0

@@ -14,11 +14,11 @@ from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.method import Definition
 from mcsflow.flows.flow import Flow
 from mcsflow.flows.resolution import ResolutionWatch
-from mcsflow.flows.saved import transferred
 from mcsflow.problems.conditions import Inflow
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation.dynamics import Dynamics, FlowDynamics
 from mcsflow.simulation.given_flow import GivenFlow
+from mcsflow.simulation.other_mesh import on_same_cells, with_new_run
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
 from mcsflow.simulation.transport_problem import TransportProblem, checked
@@ -61,7 +61,8 @@ def evolve(
             share of the flow. Then `dt` is the longest step, and steps end at all its multiples.
         time: a Constant in the problem's data, which is set to the time of each step.
         initial: None for rest, or a velocity, both at the time 0. A Flow goes on from its own
-            time, as if its run had not stopped. Its mesh must have the same cells.
+            time, as if its run had not stopped. From other cells it is interpolated, and then the
+            averages and the history begin anew.
         average_from: the time at which the averages of the velocity and the wall shear begin.
         period: that of the inflow. Each Windkessel without a `start` then begins near its periodic
             state, unless the initial flow has charged it.
@@ -88,8 +89,8 @@ def evolve(
             f"tolerance is {tolerance:g}: give a step's relative error, from {LEAST_TOLERANCE:g} "
             "to below 1, such as 1e-3."
         )
-    if isinstance(initial, Flow):
-        initial = transferred(initial, topology)
+    last = on_same_cells(initial, topology) if isinstance(initial, Flow) else None
+    initial = last or initial
     start = initial.time if isinstance(initial, Flow) else 0.0
     count = step_count(start, until, dt)
     if count < (0 if start else 1):
@@ -108,11 +109,12 @@ def evolve(
                 topology, method, order, solver, solver_rtol, alpha, stabilise, solver_parameters
             )
             dynamics = FlowDynamics(problem, settings, Task(topology.comm, level=logging.DEBUG))
+        if isinstance(initial, Flow) and last is None:
+            initial = with_new_run(initial, dynamics)
         run = dynamics.first_run(initial, since, period, time)
     tolerances = StepTolerances.of(
         dynamics.options, is_default=rtol is None, is_controlled=tolerance is not None
     )
-    last = initial if isinstance(initial, Flow) else None
     control = None
     origin = start
     if tolerance is not None:

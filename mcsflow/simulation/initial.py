@@ -144,10 +144,10 @@ def _unknowns(problem: DiscreteProblem, initial: Any) -> np.ndarray:
         if len(wrong)
         else None,
     )
-    return _divergence_free(problem, x)
+    return divergence_free(problem, x)
 
 
-def _divergence_free(problem: DiscreteProblem, x: np.ndarray) -> np.ndarray:
+def divergence_free(problem: DiscreteProblem, x: np.ndarray) -> np.ndarray:
     """The nearest flow that can be a wind, with the same fluxes where those are given."""
     topology = problem.topology
     facets = topology.facets

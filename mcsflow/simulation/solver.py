@@ -23,6 +23,7 @@ from mcsflow.problems.model import Model
 from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation import carrying, tape
 from mcsflow.simulation.given_flow import GivenFlow
+from mcsflow.simulation.other_mesh import start_on
 from mcsflow.simulation.settings import Settings, Workspace
 from mcsflow.simulation.transport_problem import TransportProblem
 from mcsflow.solvers.options import Options
@@ -46,7 +47,7 @@ class FlowSolver:
             velocities are given.
         alpha: HDG's penalty: by default 6, and 15 at order 2. MCS has none.
         stabilise: whether to add the penalties for stretched cells. "auto" judges the mesh.
-        initial: a Flow on the same mesh, from which the iteration starts, for its scalars too.
+        initial: a Flow on this mesh or another, from which the iteration starts, with its scalars.
         solver_parameters: PETSc options, also those of Newton's SNES, over the solver's defaults.
     """
 
@@ -72,8 +73,9 @@ class FlowSolver:
                 topology, method, order, solver, rtol, alpha, stabilise, solver_parameters
             )
             self._steady = _SteadyFlow(problem, settings)
-        _check_initial(initial, problem)
+        _check_initial(initial)
         self._problem = problem
+        self._order = problem.flow.report.order if isinstance(problem, TransportProblem) else order
         self._initial = initial
 
     def solve(self, initial: Flow | None = None) -> Flow:
@@ -83,11 +85,14 @@ class FlowSolver:
         update the matrices, and only a moved mesh starts afresh. `initial` takes the place of the
         solver's own.
         """
-        _check_initial(initial, self._problem)
+        _check_initial(initial)
         initial = initial or self._initial
         comm = self._problem.mesh.comm
         with Interrupts(comm) as interrupts, stop_annotating():
             task = Task(comm, interrupts.pending)
+            if initial is not None and initial.mesh is not self._problem.mesh:
+                with task.phase("load", quiet=True):
+                    initial = start_on(initial, self._problem.mesh, self._order)
             flow = self._steady.solve(initial, task)
             self._steady.options.warn_of_unused(comm)
             collect(comm)
@@ -147,14 +152,9 @@ class _SteadyFlow:
         return self.workspace.inputs(self.settings.method())
 
 
-def _check_initial(initial: Any, problem: StokesProblem | TransportProblem) -> None:
+def _check_initial(initial: Any) -> None:
     if not isinstance(initial, Flow | None):
         raise InputError(f"initial is a {type(initial).__name__}: give a Flow, or None.")
-    if initial is not None and initial.mesh is not problem.mesh:
-        raise InputError(
-            "The initial flow lives on another mesh: make the problem on initial.mesh, or leave "
-            "initial out."
-        )
 
 
 def _state_of(flow: Flow, problem: DiscreteProblem) -> State:

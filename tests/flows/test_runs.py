@@ -68,9 +68,7 @@ def test_a_run_that_is_resumed_on_other_ranks_goes_on_as_if_it_had_not_stopped(t
     assert saved.time == 0.6
     for mesh in (saved.mesh, distorted_cube(2)):
         assert all_of(beat(mesh, 1.0, saved, rtol=1e-11)) == pytest.approx(whole, abs=1e-7)
-    for other in (distorted_cube(3), distorted_cube(2, size=1.001)):
-        with pytest.raises(mf.InputError, match="of another mesh"):
-            beat(other, 1.0, saved)
+    assert beat(distorted_cube(2, size=1.001), 1.0, saved).history.times[0] > 0.6
     with pytest.raises(mf.InputError, match="starts at 0.6"):
         beat(saved.mesh, 0.2, saved)
 

@@ -100,8 +100,7 @@ def test_a_run_is_resumed_on_other_ranks_as_if_it_had_not_stopped(tmp_path):
     fd.COMM_WORLD.barrier()
     resumed = run(bent_cube(), 0.4, mf.load_flow(path))
     assert fingerprint(resumed) == pytest.approx(fingerprint(whole), abs=1e-6)
-    with pytest.raises(mf.InputError, match="of another mesh"):
-        run(bent_cube(bend=0.05), 0.4, mf.load_flow(path))
+    assert list(run(bent_cube(bend=0.05), 0.4, mf.load_flow(path)).history.times) == [0.4]
 
 
 if __name__ == "__main__":

@@ -159,8 +159,6 @@ def test_a_poor_start_does_no_harm():
     mesh = distorted_cube()
     wild, problem = mf.solve(every_condition(mesh, rate=1e14)), every_condition(mesh)
     assert_same_flow(mf.solve(problem, initial=wild), mf.solve(problem), 1e-12)
-    with pytest.raises(mf.InputError, match="initial.mesh"):
-        mf.solve(every_condition(distorted_cube()), initial=wild)
 
 
 def test_a_solve_starts_from_a_saved_flow(tmp_path):
