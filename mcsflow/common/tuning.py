@@ -340,7 +340,7 @@ class Tuning:
         0.5, "buoyancy", "If the steps grew faster, an unstable mode would be passed unseen."
     )
     response_rtol: float = tuned(
-        1e-4, "buoyancy", "Its error grows with the Rayleigh number: at 1e5, 1e-2 stalls Newton."
+        1e-4, "buoyancy", "A product with K alone needs this, as its error grows with buoyancy."
     )
 
 

@@ -49,7 +49,8 @@ class LaggedSolver:
 
         At `max_iterations` that one fails, unless it has lowered the residual by `enough`.
         """
-        if not self._ageing.is_fresh:
+        is_current = self._row_sizes and self._row_sizes.entries == jacobian.block.entries
+        if not (self._ageing.is_fresh or is_current):
             limit = int(self._ageing.expected(rtol)) + TUNING.lag_patience
             try:
                 solution, convergence = self.linear.correct(jacobian, rhs, rtol, task, limit)

@@ -22,6 +22,7 @@ from mcsflow.physics.state import State
 from mcsflow.solvers import krylov
 from mcsflow.solvers.assembled_system import assembled_system
 from mcsflow.solvers.block_preconditioner import block_preconditioner
+from mcsflow.solvers.bordered import BorderedSystem, elimination_in
 from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_outlet_friction, with_pins
 from mcsflow.solvers.options import Options
@@ -204,8 +205,12 @@ class SaddlePointSolver:
         factor = jacobian.factor
         R = jacobian.resistances
         to_plain = -R if jacobian.is_transposed else np.ones_like(R)
-        K = system.matrix_for(jacobian.block)
-        coupled = CoupledOperator(K, responses, R / factor, set_up.config.report)
+        config = set_up.config
+        # The cycle of eliminated unknowns is not linear, and no guess is known for them.
+        is_flexible = config.krylov.method == "fgmres" and guess is None
+        border = elimination_in(jacobian) if is_flexible else None
+        K = system.matrix_for((jacobian.without_response() if border else jacobian).block)
+        coupled = CoupledOperator(K, responses, R / factor, config.report)
         offset = coupled.offset(rhs.pressure, to_plain * rhs.outlets / factor)
 
         rhs.kinematic *= system.scale
@@ -225,15 +230,25 @@ class SaddlePointSolver:
         solution = rhs.like()
         z = as_vector(self.comm, solution.distributed)
         set_up.pc.setOperators(coupled.as_matrix(), set_up.matrix)
+        pc = set_up.pc
+        unknowns = z
+        if border:
+            bordered = BorderedSystem(coupled, pc, system.scale, border)
+            pc = bordered.preconditioner()
+            b = bordered.load(b, offset)
+            unknowns = b.duplicate()
         # Each solve has a KSP of its own, so that its many vectors are not held in between.
-        ksp = krylov.create(set_up.config.krylov, set_up.pc, max_iterations)
-        level = logging.DEBUG if set_up.config.regime.inexact else task.level
+        ksp = krylov.create(config.krylov, pc, max_iterations)
+        level = logging.DEBUG if config.regime.inexact else task.level
+        stops = task.interrupted
         try:
-            convergence = krylov.solve(ksp, b, z, rtol, start, task.interrupted, level, enough)
+            convergence = krylov.solve(ksp, b, unknowns, rtol, start, stops, level, enough)
         finally:
             task.count(ksp.its)
             ksp.destroy()
             set_up.pc.setOperators(set_up.matrix, set_up.matrix)
+        if border:
+            solution.distributed[:] = unknowns.array_r[: z.local_size]
 
         pressures = coupled.recover(offset, z)
         solution.kinematic *= system.scale

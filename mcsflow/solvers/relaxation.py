@@ -12,15 +12,14 @@ updates become Newton's.
 """
 
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.operators.a_block import Role, Summand
-from mcsflow.discretisation.operators.base import Action
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.physics.state import State
+from mcsflow.solvers.bordered import Elimination
 
 
 class Relaxation:
@@ -35,7 +34,9 @@ class Relaxation:
         self.jacobian = jacobian
         factor = 1 + self.shift
         summands = [
-            Summand(s.role, _Multiple(s.operator, 1 / factor)) if s.role is Role.RESPONSE else s
+            Summand(s.role, s.operator.times(1 / factor))
+            if isinstance(s.operator, Elimination)
+            else s
             for s in jacobian.block.summands
         ]
         block = jacobian.block.with_summands(summands)
@@ -70,15 +71,3 @@ class Relaxation:
         shift = max(self.shift, TUNING.first_relaxation) if factor > 1 else self.shift
         shift *= np.clip(factor, TUNING.relaxation_decay, TUNING.relaxation_decay**-2)
         self.shift = max(2 * growth, shift)
-
-
-class _Multiple(Action):
-    def __init__(self, action: Action, factor: float) -> None:
-        self.action = action
-        self.factor = factor
-
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        self.action.add_product(scale, self.factor * x, y)
-
-    def _transposed(self) -> Self:
-        return type(self)(self.action.transposed(), self.factor)

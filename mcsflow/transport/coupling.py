@@ -14,17 +14,18 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from mcsflow.common.parallel import largest
 from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.operators.a_block import Role, Summand
-from mcsflow.discretisation.operators.base import Action
 from mcsflow.physics.coefficient_derivatives import gather, scatter
 from mcsflow.physics.equations import FlowEquations
 from mcsflow.physics.linearisation import Linearisation
 from mcsflow.physics.shear_thinning import ShearThinning
 from mcsflow.physics.state import State
 from mcsflow.physics.term import TermData
+from mcsflow.solvers.bordered import Elimination
 from mcsflow.transport.equations import ScalarEquations
 from mcsflow.transport.feedback import Feedback
 from mcsflow.transport.linear import PREFIX
@@ -92,7 +93,7 @@ class CoupledLinearisation(Linearisation):
         return [*super()._term_jacobians(), Summand(Role.RESPONSE, Response(self))]
 
 
-class Response(Action):
+class Response(Elimination):
     """−(∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x): how a change of the flow acts on it through the scalars."""
 
     def __init__(self, linearisation: CoupledLinearisation) -> None:
@@ -113,17 +114,39 @@ class Response(Action):
             with self.linear.options.inserted(PREFIX):
                 self.linear.take(self.equations, 1 / sizes if self.linear.transpose else sizes)
 
-    def add_product(self, scale: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        own = scale[: len(x)]
-        y -= own * (self._apply_transpose if self.linear.transpose else self._apply)(own * x)
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self.linear.matrix
 
-    def _apply(self, x: np.ndarray) -> np.ndarray:
-        sources = gather(self.dofs, self.of_wind, x).reshape(self.feedback.shape)
-        return self.feedback.apply(self.linear.solve(sources, self.rtol))
+    def sources(self, x: np.ndarray) -> np.ndarray:
+        if self.linear.transpose:
+            sources = self.feedback.apply_transpose(x)
+        else:
+            sources = gather(self.dofs, self.of_wind, x).reshape(self.feedback.shape)
+        return (sources * self.linear.of_residuals).ravel()
 
-    def _apply_transpose(self, y: np.ndarray) -> np.ndarray:
-        weights = self.linear.solve(self.feedback.apply_transpose(y), self.rtol)
-        return scatter(self.dofs, self.of_wind, weights.reshape(self.of_wind.shape[:2]))
+    def forces(self, t: np.ndarray) -> np.ndarray:
+        values = t.reshape(self.feedback.shape) * self.linear.of_values
+        if self.linear.transpose:
+            return scatter(self.dofs, self.of_wind, values.reshape(self.of_wind.shape[:2]))
+        return self.feedback.apply(values)
+
+    def solve(self, sources: np.ndarray) -> np.ndarray:
+        return self.linear.solve(sources, self.rtol)
+
+    def cycle(self, sources: np.ndarray) -> np.ndarray:
+        return self.linear.cycle(sources)
+
+    def gain(self, scale: np.ndarray) -> float:
+        """A uniform source acts most. Each scalar gets its own, as their forces might cancel."""
+        comm = self.dofs.comm
+        gains = []
+        for unit in np.eye(len(self.group.members)):
+            sources = (unit[:, None] + np.zeros(self.feedback.shape)).ravel()
+            forces = scale * self.forces(self.cycle(sources))
+            effect, cause = comm.allreduce(np.array([np.vdot(v, v) for v in (forces, sources)]))
+            gains.append(np.sqrt(effect / cause))
+        return max(gains)
 
     def _transposed(self) -> "Response":
         other = copy.copy(self)

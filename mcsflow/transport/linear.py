@@ -121,10 +121,16 @@ class ScalarLinearSolver:
         self.ageing.count(self.ksp.its, self.ksp.rtol)
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
-        """An approximate solution, whose residual is `rtol` times `rhs` if it has converged."""
-        b = as_vector(self.space.comm, rhs * self.of_residuals)
+        """A solution of the scaled system, whose residual is `rtol` times `rhs` if it converged."""
         solution = np.zeros_like(rhs)
         self.ksp.setTolerances(rtol=rtol)
-        self.ksp.solve(b, as_vector(self.space.comm, solution))
+        self.ksp.solve(*(as_vector(self.space.comm, v) for v in (rhs, solution)))
         self.count()
-        return solution * self.of_values
+        return solution
+
+    def cycle(self, rhs: np.ndarray) -> np.ndarray:
+        """What the preconditioner alone makes of the scaled system."""
+        solution = np.zeros_like(rhs)
+        self.ksp.pc.apply(*(as_vector(self.space.comm, v) for v in (rhs, solution)))
+        self.iterations += 1
+        return solution
