@@ -186,6 +186,9 @@ class Tuning:
     rebuild_update: float = tuned(
         0.1, "cavity", "A Newton update of this relative size outdates the preconditioner."
     )
+    rebuild_drift: float = tuned(
+        1.0, "buoyancy", "A smaller relative change of A x costs fewer iterations than a set-up."
+    )
     rebuild_row_change: float = tuned(
         10, "time", "Rows that have changed by this factor are misjudged by the residual's norm."
     )

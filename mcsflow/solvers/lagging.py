@@ -7,7 +7,7 @@ from mcsflow.physics.state import State
 from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.linear import SaddlePointSolver
 from mcsflow.solvers.recycling import Corrections
-from mcsflow.solvers.staleness import Ageing, RowSizes
+from mcsflow.solvers.staleness import Ageing, RowSizes, has_drifted
 from mcsflow.solvers.task import Task
 
 
@@ -35,6 +35,13 @@ class LaggedSolver:
             self.linear.prepare(jacobian, task, inexact=True)
             self._row_sizes = RowSizes(self.linear.set_up.system.block, jacobian.block)
             self._ageing.renew()
+
+    def has_drifted(self, jacobian: Jacobian, state: State) -> bool:
+        """Whether this matrix and that of the last set-up give a flow very different forces."""
+        if not self.linear.is_ready:
+            return True
+        block = jacobian.without_response().block
+        return has_drifted(self.linear.set_up.system.block, block, state.kinematic)
 
     def solve(
         self,

@@ -172,6 +172,8 @@ class Newton(Context):
             self.jacobian = self.pseudo_time.added_to(self.jacobian, iterate.residual.values)
         if self.relaxation:
             self.jacobian = self.relaxation.applied_to(self.jacobian)
+            # Many of its updates change the scalars' forces far more than the flow's own matrix.
+            self.rebuild = self.rebuild and self.solver.has_drifted(self.jacobian, iterate.state)
         self.solver.prepare(self.jacobian, self.task, self.rebuild)
 
     @_guarded

@@ -4,7 +4,8 @@ import numpy as np
 
 from mcsflow.common.parallel import largest
 from mcsflow.common.tuning import TUNING
-from mcsflow.discretisation.operators.a_block import ABlock
+from mcsflow.discretisation.matrices import divided
+from mcsflow.discretisation.operators.a_block import ABlock, Role
 
 
 class Ageing:
@@ -52,6 +53,15 @@ class Ageing:
 def decades(rtol: float) -> float:
     """The digits that a solve gains. One that gains less than one costs about as much."""
     return max(-np.log10(rtol), 1)
+
+
+def has_drifted(scaled: ABlock, block: ABlock, x: np.ndarray) -> bool:
+    """Whether `block` acts on x unlike the `scaled` A of a set-up. Collective."""
+    x = divided(x, scaled.scale[: len(x)])
+    old = scaled.without(Role.AUGMENTATION).product(x)
+    new = scaled.with_summands(block.summands).product(x)
+    squares = block.dofs.comm.allreduce(np.array([np.vdot(v, v) for v in (new - old, new, old)]))
+    return bool(squares[0] > TUNING.rebuild_drift**2 * squares[1:].min())
 
 
 class RowSizes:
