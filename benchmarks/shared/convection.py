@@ -6,6 +6,9 @@ import firedrake as fd
 import numpy as np
 
 import mcsflow as mf
+from mcsflow.meshes.build import build_mesh
+from mcsflow.meshes.data import MeshData
+from mcsflow.meshes.facets import OPPOSITE
 
 PRANDTL = 0.71
 CUBE_NUSSELT = {1e4: 2.0542, 1e5: 4.3371}  # Tric, Labrosse and Betrouni, by the Rayleigh number
@@ -16,6 +19,16 @@ BUSSE_SPEED = 40.999  # ± 0.004
 BUSSE_GRADING = (0, 0, 0.6)
 CUBE_GRADING = (0.7, 0.5, 0.5)
 RACE_RTOL = 1e-4  # It leaves a small part of the error that a race allows.
+# The corners of a unit cube's middle cell, and of the four cells round it.
+FIVE_CELLS = np.array(
+    [
+        [(0, 0, 0), (1, 1, 0), (1, 0, 1), (0, 1, 1)],
+        [(1, 1, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1)],
+        [(0, 0, 0), (0, 0, 1), (1, 0, 1), (0, 1, 1)],
+        [(0, 0, 0), (1, 1, 0), (0, 1, 0), (0, 1, 1)],
+        [(0, 0, 0), (1, 1, 0), (1, 0, 1), (1, 0, 0)],
+    ]
+)
 
 
 def graded(points: np.ndarray, grading: float | np.ndarray) -> np.ndarray:
@@ -28,6 +41,25 @@ def graded_box(counts: tuple, sides: tuple, grading: tuple) -> fd.MeshGeometry:
     points = mesh.coordinates.dat.data
     points[:] = graded(points, np.array(grading)) * sides
     return mesh
+
+
+def five_fold_box(counts: tuple, sides: tuple, grading: tuple) -> fd.MeshGeometry:
+    """Return `graded_box` with five cells in each box, which is the mirror image of the next.
+
+    Firedrake's six cells all lean the same way, and so make larger errors.
+    """
+    boxes = np.indices(counts).reshape(3, -1).T[:, None, None]
+    corners = boxes + np.where(boxes % 2, 1 - FIVE_CELLS, FIVE_CELLS)
+    lattice, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    cells = cells.reshape(-1, 4)
+    points = lattice / counts
+    facets = cells[:, OPPOSITE].reshape(-1, 3)
+    walls = {
+        1 + 2 * axis + end: facets[(points[facets, axis] == end).all(axis=1)]
+        for axis in range(3)
+        for end in (0, 1)
+    }
+    return build_mesh(MeshData(graded(points, np.array(grading)) * sides, cells, walls))
 
 
 def heated_cube(mesh: fd.MeshGeometry, rayleigh: float) -> mf.NavierStokesProblem:
@@ -68,18 +100,16 @@ def rms_speed(flow: mf.Flow) -> float:
 def race(boxes: int, method: str, rayleigh: float | None = None) -> dict[str, float]:
     """Solve the heated cube at order 2, or without a Rayleigh number Busse's case. It is a job.
 
-    The mesh has `boxes` along x and z. The cube starts from a rough flow of order 1, whose time
-    counts. These cells need no penalties.
+    The mesh has `boxes` along x and z. These cells need no penalties.
     """
     counts = (boxes, round(BUSSE_BOX[1] * boxes), boxes)
-    mesh = graded_box(
+    mesh = five_fold_box(
         counts, *(((1, 1, 1), CUBE_GRADING) if rayleigh else (BUSSE_BOX, BUSSE_GRADING))
     )
     mesh.comm.barrier()
     start = time.perf_counter()
     problem = heated_cube(mesh, rayleigh) if rayleigh else busse(mesh)
-    rough = mf.solve(problem, method, rtol=1e-2, stabilise=False) if rayleigh else None
-    flow = mf.solve(problem, method, order=2, rtol=RACE_RTOL, stabilise=False, initial=rough)
+    flow = mf.solve(problem, method, order=2, rtol=RACE_RTOL, stabilise=False)
     seconds = time.perf_counter() - start
     report = flow.report
     found = {"cells": report.cells, "steps": report.iterations, "newton_steps": report.newton_steps}

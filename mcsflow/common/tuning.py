@@ -342,6 +342,9 @@ class Tuning:
     relaxation_decay: float = tuned(
         0.5, "buoyancy", "If the steps grew faster, an unstable mode would be passed unseen."
     )
+    max_relaxation_factor: float = tuned(
+        4, "buoyancy", "Shorter steps than the first grow or shrink at most by this at once."
+    )
     response_rtol: float = tuned(
         1e-4, "buoyancy", "A product with K alone needs this, as its error grows with buoyancy."
     )

@@ -87,11 +87,14 @@ class BorderedSystem(Preconditioner):
         self.comm = flow.comm
         self.length = flow.K.getLocalSize()[0]
         self.weight = max(border.factor * border.gain(scale), LEAST_WEIGHT)
-        self._last = np.empty(0), np.empty(0)  # t and its forces
+        self._z, self._of_flow = flow.K.createVecs()
+        self._t, self._of_border = border.matrix.createVecs()
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # t and its forces
 
     def load(self, b: PETSc.Vec, offset: np.ndarray) -> PETSc.Vec:
         """The right-hand side, for the flow's b and the `offset` of its outlets' pressures."""
-        of_border = self.weight * self._sources(np.zeros(self.length), offset)
+        self._z.zeroEntries()
+        of_border = self.weight * self._sources(self._z, offset)
         return as_vector(self.comm, np.concatenate([b.array_r, of_border]))
 
     def preconditioner(self) -> PETSc.PC:
@@ -104,30 +107,30 @@ class BorderedSystem(Preconditioner):
         return pc
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        z, t = np.split(x.array_r.copy(), [self.length])
-        of_flow, of_border = np.split(y.array, [self.length])
-        self.flow.mult(matrix, as_vector(self.comm, z), as_vector(self.comm, of_flow))
-        of_flow[: self.scale.size] -= self._forces(t)
-        self.border.matrix.mult(as_vector(self.comm, t), as_vector(self.comm, of_border))
-        of_border -= self._sources(z, np.zeros_like(self.flow.R))
-        of_border *= self.weight
+        self._z.array[:], self._t.array[:] = np.split(x.array_r, [self.length])
+        self.flow.mult(matrix, self._z, self._of_flow)
+        self._of_flow.array[: self.scale.size] -= self._forces(self._t.array_r)
+        self.border.matrix.mult(self._t, self._of_border)
+        of_border = self._of_border.array_r - self._sources(self._z, np.zeros_like(self.flow.R))
+        np.concatenate([self._of_flow.array_r, self.weight * of_border], out=y.array)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        of_flow, of_border = np.split(b.array_r.copy(), [self.length])
-        z, t = np.split(x.array, [self.length])
-        t[:] = self.border.cycle(of_border / self.weight)
-        of_flow[: self.scale.size] += self._forces(t)
-        self.pc.apply(as_vector(self.comm, of_flow), as_vector(self.comm, z))
+        self._of_flow.array[:], of_border = np.split(b.array_r, [self.length])
+        t = self.border.cycle(of_border / self.weight)
+        self._of_flow.array[: self.scale.size] += self._forces(t)
+        self.pc.apply(self._of_flow, self._z)
+        np.concatenate([self._z.array_r, t], out=x.array)
 
-    def _sources(self, z: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def _sources(self, z: PETSc.Vec, offset: np.ndarray) -> np.ndarray:
         """W x, for the flow x that z stands for. It overwrites z."""
         if len(offset):
-            self.flow.recover(offset, as_vector(self.comm, z))
-        return self.border.sources(self.scale * z[: self.scale.size].reshape(self.scale.shape))
+            self.flow.recover(offset, z)
+        x = z.array_r[: self.scale.size].reshape(self.scale.shape)
+        return self.border.sources(self.scale * x)
 
     def _forces(self, t: np.ndarray) -> np.ndarray:
         """C t, scaled. The product that follows a preconditioning asks for it again."""
-        if self.comm.allreduce(not np.array_equal(t, self._last[0])):
+        if self._last is None or self.comm.allreduce(not np.array_equal(t, self._last[0])):
             forces = self.border.factor * self.scale * self.border.forces(t)
             self._last = t.copy(), forces.ravel()
         return self._last[1]

@@ -236,7 +236,7 @@ class Newton(Context):
         if self.relaxation:
             growth = self.relaxation.growth(self.norm.state(y))
             if self.relaxation.is_too_long(growth):
-                self.relaxation.adapt(growth)
+                self.relaxation.shorten(growth)
                 y.zeroEntries()
                 return True
         # Only steady convection must lower the residual. Pseudo-time and a law may raise it.

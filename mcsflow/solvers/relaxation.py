@@ -65,9 +65,18 @@ class Relaxation:
         """Whether the step would turn that mode round, or more than treble it."""
         return 1.5 * growth > self.shift
 
-    def adapt(self, growth: float, defect: float = 0.0) -> None:
+    def shorten(self, growth: float) -> None:
+        """Choose s after a step that was too long. That hides any mode which grows much faster."""
+        self.shift = TUNING.max_relaxation_factor * growth
+
+    def adapt(self, growth: float, defect: float) -> None:
         """Choose s after an update. Its `defect` is what the linearisation has missed, over R."""
         factor = defect / TUNING.target_defect
-        shift = max(self.shift, TUNING.first_relaxation) if factor > 1 else self.shift
-        shift *= np.clip(factor, TUNING.relaxation_decay, TUNING.relaxation_decay**-2)
+        usual = TUNING.first_relaxation
+        shift = max(self.shift, usual) if factor > 1 else self.shift
+        # Only steps that are longer than the first can pass an unstable mode unseen.
+        least = min(
+            TUNING.relaxation_decay * shift, max(shift / TUNING.max_relaxation_factor, usual)
+        )
+        shift = np.clip(factor * shift, least, TUNING.max_relaxation_factor * shift)
         self.shift = max(2 * growth, shift)

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -122,15 +123,24 @@ class ScalarLinearSolver:
 
     def solve(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         """A solution of the scaled system, whose residual is `rtol` times `rhs` if it converged."""
-        solution = np.zeros_like(rhs)
         self.ksp.setTolerances(rtol=rtol)
-        self.ksp.solve(*(as_vector(self.space.comm, v) for v in (rhs, solution)))
+        solution = self._applied(self.ksp.solve, rhs)
         self.count()
         return solution
 
     def cycle(self, rhs: np.ndarray) -> np.ndarray:
         """What the preconditioner alone makes of the scaled system."""
-        solution = np.zeros_like(rhs)
-        self.ksp.pc.apply(*(as_vector(self.space.comm, v) for v in (rhs, solution)))
         self.iterations += 1
-        return solution
+        return self._applied(self.ksp.pc.apply, rhs)
+
+    def _applied(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], b: np.ndarray) -> np.ndarray:
+        rhs, solution = self._vectors
+        rhs.array[:] = b
+        solution.zeroEntries()
+        apply(rhs, solution)
+        return solution.array_r.copy()
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """They are kept, since under MPI dropped ones hold their memory until a clean-up."""
+        return self.matrix.createVecs()

@@ -10,7 +10,9 @@ from samples import SIDES, assert_same_flow, distorted_cube, norm
 
 import mcsflow as mf
 from mcsflow.simulation import carrying
+from mcsflow.solvers.linear import SaddlePointSolver
 from mcsflow.solvers.options import Options
+from mcsflow.solvers.task import Task
 from mcsflow.transport.coupling import coupled
 from mcsflow.transport.system import ScalarSystem
 
@@ -39,15 +41,18 @@ def with_every_feedback(mesh, field=None, kind=mf.NavierStokesProblem):
     )
 
 
+def coupled_equations(problem, method, order, options):
+    equations = equations_of(problem, method, order)
+    model = equations.problem.model
+    system = ScalarSystem(equations.problem.dofs, model.scalars, model.coefficients(), options)
+    return coupled(equations, carrying.steady_solve(system, {}, options))
+
+
 @pytest.mark.parametrize(("order", "method"), [(1, "mcs"), (2, "hdg")])
 def test_the_jacobian_is_the_derivative_through_the_scalars_and_has_its_transpose(order, method):
-    equations = equations_of(with_every_feedback(distorted_cube(2)), method, order)
-    problem = equations.problem
     options = Options("multigrid", 1e-12, {"ksp_rtol": 1e-12})
-    system = ScalarSystem(
-        problem.dofs, problem.model.scalars, problem.model.coefficients(), options
-    )
-    equations = coupled(equations, carrying.steady_solve(system, {}, options))
+    equations = coupled_equations(with_every_feedback(distorted_cube(2)), method, order, options)
+    problem = equations.problem
     state, change, weights = (noise(equations, seed) for seed in range(3))
     state.values *= 0.3
     step = change.like(1e-6 * change.values)
@@ -58,6 +63,29 @@ def test_the_jacobian_is_the_derivative_through_the_scalars_and_has_its_transpos
     assert distance(problem.comm, jacobian.without_response() @ change, product) > 1e-4
     transposed = dot(problem.comm, jacobian.T @ weights, change)
     assert transposed == pytest.approx(dot(problem.comm, weights, product), rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_bordered_system_solves_with_the_jacobian_and_its_transpose_in_any_units():
+    """Heat and salt have opposite forces and very different sizes, and an outlet resists."""
+    mesh = distorted_cube(2)
+    heat, salt = (
+        mf.Scalar(mesh, name, 0.3, boundaries={1: mf.Value(size), 2: mf.Transfer(h, 0)})
+        for name, size, h in (("heat", 1e6, 1), ("salt", 1e-6, 2))
+    )
+    force = (0, 0, 1e3 * (1e-6 * heat.field - 1e6 * salt.field))
+    walls = {1: mf.Inflow(1, "plug"), 2: mf.Resistance(5), (3, 4, 5, 6): mf.NoSlip()}
+    problem = mf.NavierStokesProblem(mesh, 1, force, walls, scalars=[heat, salt])
+    options = Options("multigrid", 1e-12, {"ksp_rtol": 1e-12})
+    equations = coupled_equations(problem, "mcs", 1, options)
+    solver = SaddlePointSolver(equations.problem, options)
+    exact = noise(equations, 0)
+    jacobian = equations.jacobian(equations.rest())
+    for matrix in (jacobian, jacobian.T):
+        rhs = matrix @ exact
+        assert distance(mesh.comm, (matrix.without_response() @ exact).values, rhs.values) > 1e-4
+        found, _ = solver.solve(matrix, rhs, 1e-10, Task(mesh.comm))
+        assert distance(mesh.comm, found.values, exact.values) < 1e-7
 
 
 def test_a_coupled_flow_is_the_flow_of_its_own_temperature():
@@ -93,8 +121,8 @@ def test_the_heated_cube_has_the_published_nusselt_number():
 
 
 def test_busses_case_finds_the_stable_flow_and_not_the_nearer_unstable_one():
-    """That one has the Nusselt number 3.71."""
-    mesh = convection.graded_box((6, 4, 6), convection.BUSSE_BOX, convection.BUSSE_GRADING)
+    """That one has the Nusselt number 3.71. Beyond it lies another stable one, with 3.65."""
+    mesh = convection.five_fold_box((6, 4, 6), convection.BUSSE_BOX, convection.BUSSE_GRADING)
     flow = mf.solve(convection.busse(mesh), "hdg", order=2, rtol=1e-4, stabilise=False)
     assert convection.nusselt(flow, 6) == pytest.approx(convection.BUSSE_NUSSELT, rel=0.003)
     assert convection.rms_speed(flow) == pytest.approx(convection.BUSSE_SPEED, rel=0.003)
@@ -119,7 +147,7 @@ def test_a_layer_convects_only_above_the_critical_rayleigh_number():
 def test_a_faint_roll_dies_out_in_a_strongly_stratified_layer():
     flow = mf.solve(layer(-1e5))
     assert norm(flow.velocity) < 1e-8
-    assert flow.report.newton_steps <= 22
+    assert flow.report.newton_steps <= 20
 
 
 def test_a_faint_roll_grows_at_the_rate_of_linear_theory():
