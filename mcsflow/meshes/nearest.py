@@ -46,7 +46,10 @@ class Located:
         weights = self.weights.clip(-MOST_EXTRAPOLATION)
         weights /= weights.sum(axis=1, keepdims=True)
         shapes = weights if at_nodes.shape[1] == 4 else quadratic.shapes(weights)
-        return sum(shape[:, None] * at_nodes[self.cells, k] for k, shape in enumerate(shapes.T))
+        values = np.zeros((len(weights), at_nodes.shape[2]))
+        for k, shape in enumerate(shapes.T):  # Node by node takes a tenth of the memory.
+            values += shape[:, None] * at_nodes[self.cells, k]
+        return values
 
 
 def values_at(

@@ -17,7 +17,7 @@ from mcsflow.discretisation.spaces import on_mesh
 from mcsflow.flows.averages import Averages
 from mcsflow.flows.flow import Flow, mesh_as_solved, run_of, unknowns_of
 from mcsflow.flows.saved import transferred
-from mcsflow.meshes import cellwise, nearest
+from mcsflow.meshes import cellwise, nearest, quadratic
 from mcsflow.meshes.nodes import Nodes
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.discrete import DiscreteProblem
@@ -29,6 +29,9 @@ from mcsflow.simulation.initial import divergence_free, fresh_run
 
 LEAST_OVERLAP = 0.5
 """Two meshes of one domain share more of each one's volume than this. A wrong scale leaves less."""
+
+BATCH_FACETS = 8192
+"""So many facets get their unknowns at once, which keeps the temporary arrays small."""
 
 
 def start_on(flow: Flow, mesh: fd.MeshGeometry, order: int) -> Flow:
@@ -56,10 +59,14 @@ def interpolated(flow: Flow, dofs: FacetDofs) -> Flow:
 
     It serves only as a start. It is not divergence-free, and all else in it is the old mesh's.
     """
-    mesh = dofs.topology.mesh
-    values = _continuous(flow, dofs.topology)
-    velocity = cellwise.from_cell_values(mesh, values[..., :3])
-    x = dofs.interpolant(velocity, np.arange(dofs.facets.owned), 4, interior=True)
+    topology = dofs.topology
+    mesh = topology.mesh
+    values = _continuous(flow, topology)
+    x = dofs.zeros()
+    for facets in np.array_split(np.arange(len(x)), len(x) // BATCH_FACETS + 1):
+        nodes = quadratic.FACET_NODES[topology.facet_side[facets]]
+        velocities = values[topology.facet_cell[facets, None], nodes, :3]
+        x[facets] = dofs.facet_fields(facets).of_quadratic(velocities)
     u, u_hat, *omega = dofs.unpack(x).subfunctions
     pressure, *scalars = np.moveaxis(values[..., 3:], 2, 0)
     return replace(
@@ -73,7 +80,7 @@ def interpolated(flow: Flow, dofs: FacetDofs) -> Flow:
         },
         report=replace(flow.report, order=dofs.order),
         _facet_velocity=u_hat,
-        _points=dofs.topology.entries,
+        _points=topology.entries,
         _run=None,
     )
 
