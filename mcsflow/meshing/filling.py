@@ -48,7 +48,7 @@ class Boundary:
 
 
 def write_filled(boundary: Boundary, layers: Layers, target: Path) -> None:
-    points, cells, solids = _fill(boundary, layers)
+    points, cells, solids = fill(boundary, layers)
     solid_of = np.zeros(boundary.surface.faces.max() + 1, np.int64)
     for solid, faces in enumerate(boundary.solids, start=1):
         solid_of[faces] = solid
@@ -57,7 +57,7 @@ def write_filled(boundary: Boundary, layers: Layers, target: Path) -> None:
     is_reversed = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     cells[is_reversed] = cells[is_reversed][:, [1, 0, 2, 3]]
     triangles = layers.boundary.triangles
-    _check_fit(points, cells, triangles)
+    check_fit(points, cells, triangles)
     with leading("Its faces are too sharply folded for a sound mesh."):
         check_cells(points, cells)
 
@@ -85,7 +85,7 @@ def _add(
         model.mesh.addElementsByType(tag, kind, [], nodes[tags == tag].ravel() + 1)
 
 
-def _fill(boundary: Boundary, layers: Layers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def fill(boundary: Boundary, layers: Layers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the layers' points followed by new ones, the core's cells, and the solid of each."""
     core = layers.core
     clear()
@@ -106,7 +106,7 @@ def _fill(boundary: Boundary, layers: Layers) -> tuple[np.ndarray, np.ndarray, n
     return np.vstack([known, points[count:]]), cells, solids
 
 
-def _check_fit(points: np.ndarray, cells: np.ndarray, triangles: np.ndarray) -> None:
+def check_fit(points: np.ndarray, cells: np.ndarray, triangles: np.ndarray) -> None:
     """Refuse a mesh that has gaps: each triangle must be a facet, and no other facet be free."""
     facets = all_facets(cells)
     free = facets[single(facets)]

@@ -5,11 +5,7 @@ of a file can depend on what else its process has loaded and done.
 """
 
 import os
-import pickle
 import shutil
-import signal
-import subprocess
-import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -24,7 +20,7 @@ from mcsflow.meshes.data import MeshData
 from mcsflow.meshes.files import GEOMETRIES, check_file, leading
 from mcsflow.meshes.load import read_and_build
 from mcsflow.meshes.read import check_scale, read_mesh
-from mcsflow.meshing.job import Job
+from mcsflow.meshing.job import GMSH, Job
 from mcsflow.meshing.request import CREASE, PER_CIRCLE, Plane, Request
 
 
@@ -96,28 +92,7 @@ def write_mesh(path: FilePath, request: Request, target: Path) -> list[str]:
                 "load_mesh or `mcsflow info`."
             )
         job = Job(source, request, Path(folder))
-        _run_mesher(job)
+        job.run("mcsflow.meshing.mesher", GMSH)
         with job.target.open("rb") as mesh, replacing(target) as file:
             shutil.copyfileobj(mesh, file)
         return [f"{os.fspath(path)}: {warning}" for warning in job.reported("warning")]
-
-
-def _run_mesher(job: Job) -> None:
-    done = subprocess.run(
-        [sys.executable, "-P", "-m", "mcsflow.meshing.mesher"],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        input=pickle.dumps(job),
-        capture_output=True,
-    )
-    if errors := job.reported("error"):
-        raise InputError(" ".join([errors[-1], *job.reported("warning")]))
-    if not (stages := job.reported("stage")):  # The program failed at its imports.
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(
-            f"That needs Gmsh ({cause}). Install it with `pip install gmsh`. On Debian it also "
-            "needs `apt install libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1`."
-        )
-    if done.returncode or not job.target.exists():
-        is_late = done.returncode == -signal.SIGXCPU
-        fate = "ran out of time" if is_late else "crashed or ran out of memory"
-        raise InputError(f"The mesher {fate} {stages[-1]}")

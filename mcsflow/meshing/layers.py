@@ -73,13 +73,23 @@ class Layers:
     shares: np.ndarray
 
 
-def grow(surface: Triangulation, walls: list[int], count: int) -> Layers:
-    """Grow `count` layers on the faces with the tags `walls`. With no walls, all is core."""
+def usual_heights(count: int) -> np.ndarray:
+    """Return the height of each of so many layers, from the wall, over the wall's edges."""
+    return INNERMOST * RATIO ** np.arange(1 - count, 1.0)
+
+
+def grow(
+    surface: Triangulation, walls: list[int], heights: np.ndarray, flat: float = FLAT
+) -> Layers:
+    """Grow layers of these relative heights on the faces `walls`. With no walls, all is core.
+
+    They may end on a face whose unit normals are within `flat` of their mean.
+    """
     is_wall = np.isin(surface.faces, walls)
-    heights = RATIO ** np.arange(1 - count, 1.0)
+    count = len(heights)
     core = surface
     if is_wall.any():
-        core = _shrunk(surface, is_wall, INNERMOST * heights.sum())
+        core = _shrunk(surface, is_wall, heights.sum(), flat)
 
     # levels[k, v] is the point at the bottom of layer k on the vertex v. The last row is the core.
     size = len(surface.points)
@@ -114,11 +124,13 @@ def _stacked(levels: np.ndarray, bases: np.ndarray, pattern: np.ndarray) -> np.n
     return prisms[:, :, pattern].reshape(-1, pattern.shape[1])
 
 
-def _shrunk(surface: Triangulation, is_wall: np.ndarray, thickness: float) -> Triangulation:
+def _shrunk(
+    surface: Triangulation, is_wall: np.ndarray, thickness: float, flat: float
+) -> Triangulation:
     """Move the walls inwards by `thickness` times their edges' length, where there is room."""
     wall = surface.only(is_wall)
     feet = np.unique(wall.triangles)
-    sliding = _sliding(surface, is_wall)
+    sliding = allowed_steps(surface, is_wall, flat)
     directions = _directions(wall, sliding)
     graph = _adjacency(wall)
     lengths = np.bincount(wall.sides.ravel(), np.repeat(wall.lengths, 2), len(wall.points))
@@ -178,7 +190,7 @@ def _averaged(graph: csr_array, values: np.ndarray) -> np.ndarray:
     return (values + graph @ values / graph.sum(axis=1).clip(1)[:, None]) / 2
 
 
-def _sliding(surface: Triangulation, is_wall: np.ndarray) -> np.ndarray:
+def allowed_steps(surface: Triangulation, is_wall: np.ndarray, flat: float) -> np.ndarray:
     """Return each vertex's projection onto the steps that keep the faces without layers in place.
 
     A flat face lets its vertices slide. A curved one holds them, so it must not touch a wall.
@@ -188,7 +200,9 @@ def _sliding(surface: Triangulation, is_wall: np.ndarray) -> np.ndarray:
         face = surface.only(surface.faces == tag)
         vertices = np.unique(face.triangles)
         normal = face.normals[face.areas.argmax()]
-        if np.linalg.norm(np.cross(face.normals, normal), axis=1).max() < FLAT:
+        if _greatest_sine(face, normal) >= FLAT:
+            normal = unit(face.vectors.sum(axis=0))
+        if normal.any() and _greatest_sine(face, normal) < flat:
             blocked[vertices] += np.outer(normal, normal)
         elif (shared := np.intersect1d(vertices, surface.triangles[is_wall])).size:
             raise InputError(
@@ -198,6 +212,10 @@ def _sliding(surface: Triangulation, is_wall: np.ndarray) -> np.ndarray:
         else:
             blocked[vertices] += np.eye(3)
     return np.eye(3) - np.linalg.pinv(blocked, FLAT**2, hermitian=True) @ blocked
+
+
+def _greatest_sine(face: Triangulation, normal: np.ndarray) -> float:
+    return np.linalg.norm(np.cross(face.normals, normal), axis=1).max()
 
 
 def _directions(wall: Triangulation, sliding: np.ndarray) -> np.ndarray:

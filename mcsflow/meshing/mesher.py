@@ -10,14 +10,13 @@ import sys
 
 import numpy as np
 
-from mcsflow.common.errors import InputError
 from mcsflow.meshes.files import SURFACES
 from mcsflow.meshes.tags import resolve
 from mcsflow.meshing import gmsh_model
 from mcsflow.meshing.cad import Part
 from mcsflow.meshing.filling import Boundary, write_filled
-from mcsflow.meshing.job import Job, limit_memory
-from mcsflow.meshing.layers import grow
+from mcsflow.meshing.job import Job
+from mcsflow.meshing.layers import grow, usual_heights
 from mcsflow.meshing.regions import Box
 from mcsflow.meshing.request import Request
 from mcsflow.meshing.sizes import count_cells
@@ -29,21 +28,11 @@ SECONDS_PER_CELL = 5e-3
 
 def main(job: Job) -> None:
     """Write the job's mesh, or report why there is none."""
-    try:
-        job.begin("starting", "Check that Gmsh works.", 0)
-        limit_memory()
-        gmsh_model.start()
-        _mesh(job)
-    except InputError as error:
-        job.report("error", str(error))
-    except MemoryError:
-        job.report("error", f"The mesher ran out of memory {job.reported('stage')[-1]}")
-    except Exception as error:  # Gmsh and Mmg raise no kinds of their own.
-        cause = " ".join(str(error).split()).rstrip(".")
-        job.report("error", f"The mesher failed ({cause}) {job.reported('stage')[-1]}")
+    job.attempt(lambda: _mesh(job), "Check that Gmsh works.")
 
 
 def _mesh(job: Job) -> None:
+    gmsh_model.start()
     request = job.request
     if job.source.suffix.lower() in SURFACES:
         boundary = surface_boundary(job)
@@ -62,7 +51,8 @@ def _mesh(job: Job) -> None:
     bounds = Box(surface.points.min(axis=0), surface.points.max(axis=0))
     triangles = len(surface.triangles)
     _begin_filling(job, count_cells(boundary.sizes, volume, bounds, triangles, request.layers))
-    write_filled(boundary, grow(surface, _walls(boundary, request), request.layers), job.target)
+    layers = grow(surface, _walls(boundary, request), usual_heights(request.layers))
+    write_filled(boundary, layers, job.target)
 
 
 def _begin_filling(job: Job, cells: float) -> None:
