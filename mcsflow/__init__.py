@@ -33,6 +33,7 @@ _HOMES = {
     "simulation.solver": ("FlowSolver", "StokesSolver", "solve"),
     "simulation.evolve": ("evolve",),
     "simulation.periodic_cell": ("permeability",),
+    "adaptivity.loop": ("adapt",),
     "flows.flow": ("Flow",),
     "flows.saved": ("load_flow",),
     "output.records": ("Report",),

@@ -22,13 +22,15 @@ NOZZLE_PRESSURE = 281.0  # Pa at its inlet, from an axisymmetric Taylor-Hood sol
 WHOLE_NOZZLE_INLET = 3  # the tag that the mesher gives it
 
 
+def draw_channel() -> None:
+    """Draw Schäfer and Turek's channel in Gmsh's model."""
+    occ = gmsh.model.occ
+    cylinder = occ.addCylinder(0.5, 0.2, 0, 0, 0, HEIGHT, DIAMETER / 2)
+    occ.cut([(3, occ.addBox(0, 0, 0, 2.5, HEIGHT, HEIGHT))], [(3, cylinder)])
+
+
 def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
     """Return Schäfer and Turek's channel, with cells from `size` on the cylinder to 9 `size`."""
-
-    def draw() -> None:
-        occ = gmsh.model.occ
-        cylinder = occ.addCylinder(0.5, 0.2, 0, 0, 0, HEIGHT, DIAMETER / 2)
-        occ.cut([(3, occ.addBox(0, 0, 0, 2.5, HEIGHT, HEIGHT))], [(3, cylinder)])
 
     def name_of(box: np.ndarray) -> str:
         low, high = box[:, 0]
@@ -39,18 +41,26 @@ def cylinder_mesh(size: float, curved: bool = False) -> fd.MeshGeometry:
         distance = np.hypot(x - 0.5, y - 0.2) - DIAMETER / 2
         return size * min(1 + 25 * distance, np.interp(x, [1, 1.6], [6, 9]))
 
-    return gmsh_mesh(draw, name_of, graded, curved)
+    return gmsh_mesh(draw_channel, name_of, graded, curved)
 
 
-def cylinder(mesh: fd.MeshGeometry, peak: Expr | float) -> mf.NavierStokesProblem:
-    """Return Schäfer and Turek's problem, with the speed `peak` in the middle of the inlet."""
+def cylinder(
+    mesh: fd.MeshGeometry, peak: Expr | float, tags: dict | None = None
+) -> mf.NavierStokesProblem:
+    """Return Schäfer and Turek's problem, with the speed `peak` in the middle of the inlet.
+
+    `tags` has those of the boundaries' names, if the mesh lacks the names.
+    """
     _, y, z = fd.SpatialCoordinate(mesh)
     speed = 16 * peak * y * z * (HEIGHT - y) * (HEIGHT - z) / HEIGHT**4
     boundaries = {
         "inlet": mf.Velocity((speed, 0, 0)),
         "outlet": mf.Pressure(0),
-        ("wall", "cylinder"): mf.NoSlip(),
+        "wall": mf.NoSlip(),
+        "cylinder": mf.NoSlip(),
     }
+    if tags:
+        boundaries = {tags[name]: condition for name, condition in boundaries.items()}
     return mf.NavierStokesProblem(mesh, 1e-3, None, boundaries)
 
 

@@ -122,8 +122,8 @@ def _add_solve(parser: ArgumentParser) -> None:
     _add_source(parser)
     _add_outputs(
         parser,
-        ".pvd for ParaView, .h5 for load_flow, a .png, .pdf or .svg picture, or in time a .csv "
-        "table of the boundaries' totals; repeatable",
+        ".pvd for ParaView, .h5 for load_flow, a .png, .pdf or .svg picture, in time a .csv "
+        "table of the boundaries' totals, or with --adapt a .msh mesh; repeatable",
     )
     parser.add_argument(
         "--wall",
@@ -135,6 +135,7 @@ def _add_solve(parser: ArgumentParser) -> None:
     solve_arguments.add_fluid(parser)
     solve_arguments.add_conditions(parser)
     scalar_arguments.add(parser)
+    solve_arguments.add_adaptivity(parser)
     solve_arguments.add_time(parser)
     solve_arguments.add_tables(parser)
     solve_arguments.add_solver(parser)

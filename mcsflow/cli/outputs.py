@@ -5,16 +5,21 @@ from argparse import Namespace
 from collections.abc import Callable, Collection
 from pathlib import Path
 
+from firedrake import MeshGeometry
 from mpi4py import MPI
 
+from mcsflow.adaptivity.gathering import gathered
 from mcsflow.backend.progress import log
 from mcsflow.cli.inputs import check_not_input
-from mcsflow.cli.solve_arguments import CHECKPOINT_EVERY
+from mcsflow.cli.solve_arguments import CHECKPOINT_EVERY, MESH_ENDINGS
 from mcsflow.common.errors import InputError
 from mcsflow.common.files import writable
 from mcsflow.common.interrupts import Interrupts
 from mcsflow.common.parallel import on_root
 from mcsflow.flows.flow import Flow, has_averages
+from mcsflow.meshes.formats.gmsh_writer import write_gmsh
+from mcsflow.meshes.labels import CELL_LABEL, all_tags
+from mcsflow.meshes.topology import Topology
 from mcsflow.output import figures, flowfile, history, paraview
 
 Writer = Callable[[Flow, Path], object]
@@ -31,6 +36,7 @@ class Outputs:
         series: the ParaView files, which are also written as a run goes on.
         records: the checkpoint and the tables of totals, which are also written when a run stops.
         saved: the files for `load_flow`.
+        meshes: the files of the adapted mesh.
         pictures: the plots.
 
     Each is a list of pairs of a writer and its path, and all are written at the end.
@@ -40,7 +46,9 @@ class Outputs:
         self.arguments = arguments
         self.comm = comm
         self.has_wall = arguments.wall or arguments.dt is not None
+        endings: tuple[str, ...]
         endings = (*paraview.ENDINGS, *flowfile.ENDINGS, *figures.ENDINGS, *history.ENDINGS)
+        endings += MESH_ENDINGS if arguments.adapt else ()
         paths = self._checked(endings, *arguments.output)
 
         def of(endings: Collection[str], writer: Writer) -> list[tuple[Writer, Path]]:
@@ -52,6 +60,7 @@ class Outputs:
             (Flow.save, p) for p in self._checked(flowfile.ENDINGS, arguments.checkpoint)
         ]
         self.saved = of(flowfile.ENDINGS, Flow.save)
+        self.meshes = of(MESH_ENDINGS, self._write_mesh)
         self.pictures = of(figures.ENDINGS, lambda flow, path: flow.plot(path=path))
         for path in self._checked(figures.ENDINGS, arguments.plot_history):
             self.pictures.append((lambda flow, path: flow.history.plot(path), path))
@@ -75,6 +84,18 @@ class Outputs:
         return self.comm.bcast(
             on_root(self.comm, lambda: [check(p) for p in paths if p is not None])
         )
+
+    def check_mesh(self, mesh: MeshGeometry) -> None:
+        """Refuse a mesh whose tags its file could not hold."""
+        if self.meshes and 0 in all_tags(mesh, CELL_LABEL):
+            raise InputError(
+                f"The mesh has the volume 0, which {self.meshes[0][1]} cannot hold: number the "
+                "volumes from 1, or give -o NAME.h5, which has the mesh too."
+            )
+
+    def _write_mesh(self, flow: Flow, path: Path) -> None:
+        data = gathered(Topology(flow.mesh))
+        on_root(self.comm, lambda: write_gmsh(path, data, self.arguments.scale))
 
     def _keep_checkpoint(self) -> None:
         """Refuse to replace the checkpoint of an earlier run unless --resume is given."""

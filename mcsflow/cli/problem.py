@@ -3,15 +3,14 @@
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
 
-from mcsflow.backend.progress import log
 from mcsflow.cli import values
-from mcsflow.cli.inputs import chosen_mesh
 from mcsflow.cli.scalar_arguments import ScalarArguments
 from mcsflow.cli.solve_arguments import table_options, value_for
 from mcsflow.common.errors import InputError
@@ -40,15 +39,20 @@ _SCALAR_CONDITIONS: dict[str, Callable[..., ScalarCondition]] = {
 }
 
 
-def stated_problem(arguments: Namespace, comm: MPI.Comm) -> StokesProblem:
+def stated_problem(arguments: Namespace, comm: MPI.Comm) -> Callable[[Any], StokesProblem]:
+    """Read the tables, and return the function that makes the problem on a mesh."""
     inflow = [(text, _inflow(text, rate, arguments, comm)) for text, rate in arguments.inflow]
+    return partial(_problem, arguments, inflow)
+
+
+def _problem(
+    arguments: Namespace, inflow: list[tuple[str, conditions.Inflow]], mesh: Any
+) -> StokesProblem:
     viscosity = [
         *(arguments.viscosity or []),
         *((volume, PowerLaw(*numbers)) for volume, numbers in arguments.power_law),
         *((volume, CarreauYasuda(*numbers)) for volume, numbers in arguments.carreau_yasuda),
     ]
-    log.info("reading %s", arguments.mesh)
-    mesh = chosen_mesh(arguments, comm)
     names = names_of(mesh)
     slip = [_slip(text, names.boundaries) for text, _ in arguments.slip]
     given: dict[str, Any] = vars(arguments) | {"inflow": inflow, "slip": slip}

@@ -2,12 +2,15 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
 from tqdm import tqdm
 
+from mcsflow.adaptivity.loop import adapt
 from mcsflow.backend.progress import log
+from mcsflow.cli.inputs import chosen_mesh
 from mcsflow.cli.outputs import Outputs
 from mcsflow.cli.problem import stated_problem
 from mcsflow.common.errors import ConvergenceError, InputError
@@ -26,35 +29,63 @@ _LOG_REFRESH = 5.0  # longer, since in a log file each update takes a line
 
 def run(arguments: Namespace, comm: MPI.Comm) -> None:
     outputs = Outputs(arguments, comm)
-    problem = stated_problem(arguments, comm)
+    make_problem = stated_problem(arguments, comm)
+    log.info("reading %s", arguments.mesh)
+    mesh = chosen_mesh(arguments, comm)
     options = {
         name: getattr(arguments, name) for name in ("method", "order", "solver", "rtol", "alpha")
     }
     given = {name: value for name, value in options.items() if value is not None}
     given["stabilise"] = {"auto": "auto", "on": True, "off": False}[arguments.stabilise]
     given["solver_parameters"] = arguments.solver_parameters
-    if arguments.dt is None:
-        _finish(_steady(problem, given, outputs), outputs)
+    if arguments.adapt is not None:
+        outputs.check_mesh(mesh)
+        flows = adapt(
+            make_problem, mesh, tolerance=arguments.adapt, max_cells=arguments.max_cells, **given
+        )
+        _adapt(flows, arguments.adapt, outputs)
+    elif arguments.dt is None:
+        _finish(_steady(lambda: solve(make_problem(mesh), **given), outputs), outputs)
     else:
+        problem = make_problem(mesh)
         with stopping_in_order(comm):
             _finish(_follow(problem, arguments, given, outputs), outputs)
 
 
 def _finish(flow: Flow, outputs: Outputs) -> None:
     try:
-        outputs.write(flow, outputs.series + outputs.records + outputs.saved + outputs.pictures)
+        files = outputs.series + outputs.records + outputs.saved + outputs.meshes
+        outputs.write(flow, files + outputs.pictures)
     finally:
         if outputs.comm.rank == 0:
             print(flow, flush=True)
 
 
-def _steady(problem: StokesProblem, given: dict[str, Any], outputs: Outputs) -> Flow:
+def _adapt(flows: Iterator[Flow], tolerance: float, outputs: Outputs) -> None:
+    """Write the last flow that is solved, also if the loop stops short of the tolerance."""
+    flow = _steady(lambda: next(flows), outputs)
+    try:
+        for flow in flows:  # noqa: B007
+            pass
+    except (ConvergenceError, InputError, KeyboardInterrupt):
+        log.info("stopping at the mesh of %s cells", f"{flow.report.cells:,}")
+        _finish(flow, outputs)
+        raise
+    _finish(flow, outputs)
+    if flow.error_estimate > tolerance:
+        raise ConvergenceError(
+            f"The results are those of the last mesh, and miss --adapt {tolerance:g}: allow more "
+            "cells or memory, or try --order 2."
+        )
+
+
+def _steady(solved: Callable[[], Flow], outputs: Outputs) -> Flow:
     """Solve for the steady flow. If that fails, write the last iterate to the files that mark it.
 
     A picture would carry no such mark, so none is drawn.
     """
     try:
-        return solve(problem, **given)
+        return solved()
     except ConvergenceError as error:
         if error.flow is None:
             raise

@@ -7,6 +7,7 @@ from typing import Any
 from mcsflow.cli import values
 
 CHECKPOINT_EVERY = 20  # time steps; it bounds what a killed run loses, and costs it little
+MESH_ENDINGS = (".msh",)
 
 _CONDITIONS = (
     ("--no-slip", "B", values.bare, "a wall at rest"),
@@ -199,6 +200,20 @@ def add_solver(parser: ArgumentParser) -> None:
     )
 
 
+def add_adaptivity(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("a mesh that adapts to a steady flow")
+    group.add_argument(
+        "--adapt",
+        type=values.positive,
+        metavar="TOL",
+        help="remesh until the estimated relative error is below this, such as 0.05; "
+        "-o NAME.msh writes the last mesh",
+    )
+    group.add_argument(
+        "--max-cells", type=values.count, metavar="N", help="(default: as many as fit in memory)"
+    )
+
+
 def add_time(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("flow in time, from rest")
     for flag, metavar, read, meaning in _TIME:
@@ -251,9 +266,21 @@ def _inflow_fault(arguments: Namespace) -> str | None:
     return None
 
 
+def _adapt_fault(arguments: Namespace) -> str | None:
+    if arguments.adapt is None:
+        given = ["--max-cells"] if arguments.max_cells else []
+        given += [f"-o {path}" for path in arguments.output if path.lower().endswith(MESH_ENDINGS)]
+        return f"{given[0]} is for a mesh that adapts, and needs --adapt TOL" if given else None
+    if arguments.dt is not None:
+        return "--adapt is for steady flow: leave out --dt, or run on a mesh adapted before"
+    if arguments.adapt >= 1:
+        return "--adapt takes a relative error below 1, such as 0.05 for 5%"
+    return None
+
+
 def fault(arguments: Namespace) -> str | None:
     """Describe what is wrong with the combination of the arguments, or return None."""
-    if found := _inflow_fault(arguments):
+    if found := _inflow_fault(arguments) or _adapt_fault(arguments):
         return found
     if arguments.dt is not None:
         if arguments.until is None or arguments.density is None:
@@ -261,6 +288,8 @@ def fault(arguments: Namespace) -> str | None:
         if arguments.checkpoint_every and not arguments.checkpoint:
             return "--checkpoint-every needs --checkpoint FILE"
         return None
+    if arguments.tolerance is not None:
+        return "--tolerance is for flow in time, and needs --dt; a steady flow takes --adapt TOL"
     given = [
         flag for flag, *_ in _TIME if getattr(arguments, flag[2:].replace("-", "_")) is not None
     ]

@@ -1,0 +1,1 @@
+"""Meshes that adapt to the error of a steady flow."""
