@@ -345,6 +345,14 @@ class Tuning:
     max_relaxation_factor: float = tuned(
         4, "buoyancy", "Shorter steps than the first grow or shrink at most by this at once."
     )
+    recycled_directions: int = tuned(
+        40, "buoyancy", "They more than halve the iterations of Busse's case, and 60 save 3% more."
+    )
+    border_weight_change: float = tuned(
+        3,
+        "buoyancy",
+        "The iterations hardly feel so much, and a new weight drops those directions.",
+    )
     response_rtol: float = tuned(
         1e-4, "buoyancy", "A product with K alone needs this, as its error grows with buoyancy."
     )

@@ -2,8 +2,8 @@
 
 Each product with it would take an accurate solve with S. The bordered system
 
-    ⎡   F     −C  ⎤ ⎡ x ⎤   ⎡ b ⎤
-    ⎣ −w W   w S  ⎦ ⎣ t ⎦ = ⎣ 0 ⎦
+    ⎡   F    −C/w ⎤ ⎡  x  ⎤   ⎡ b ⎤
+    ⎣ −w W     S  ⎦ ⎣ w t ⎦ = ⎣ 0 ⎦
 
 has the same x, and an iteration on it takes only one cycle for S and one for F. The weight w is
 about the norm of C S⁻¹. So a residual of t counts as the force that it can cause, in any units.
@@ -11,16 +11,20 @@ about the norm of C S⁻¹. So a residual of t counts as the force that it can c
 
 import copy
 from abc import abstractmethod
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
+from mcsflow.common.tuning import TUNING
 from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.base import Action
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.preconditioners.base import Preconditioner, view_nested
 from mcsflow.solvers.outlet_coupling import CoupledOperator
+from mcsflow.solvers.set_up import SetUp
+from mcsflow.solvers.subspace import RecycledSubspace
 
 LEAST_WEIGHT = 1e-50  # It stands for zero, if t causes no force, and overflows nothing.
 
@@ -34,6 +38,11 @@ class Elimination(Action):
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
         """S."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> np.ndarray:
+        """What scales t. It is the same object for as long as it stays the same."""
 
     @abstractmethod
     def sources(self, x: np.ndarray) -> np.ndarray:
@@ -70,56 +79,74 @@ def elimination_in(jacobian: Jacobian) -> Elimination | None:
     return next((operator for operator in operators if isinstance(operator, Elimination)), None)
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What a solve leaves for the next: its directions, and the w and the scales that they have."""
+
+    subspace: RecycledSubspace
+    weight: float
+    scales: tuple[np.ndarray, np.ndarray]
+
+    def suits(self, other: "Memory") -> bool:
+        """Whether it may stand for another. That is the same on all ranks."""
+        is_near = abs(np.log(self.weight / other.weight)) < np.log(TUNING.border_weight_change)
+        return is_near and all(a is b for a, b in zip(self.scales, other.scales, strict=True))
+
+
 class BorderedSystem(Preconditioner):
     """The context of the bordered matrix, and of its upper triangular preconditioner. Collective.
 
-    `flow` and `pc` are the scaled F and its preconditioner, whose unknowns have this `scale`. A
-    rank's vectors hold its entries of theirs, and then those of t.
+    `flow` is the scaled F, and `set_up` has its preconditioner. A rank's vectors hold its entries
+    of the flow's, and then those of w t. `last` is the `memory` of the last such system.
     """
 
     def __init__(
-        self, flow: CoupledOperator, pc: PETSc.PC, scale: np.ndarray, border: Elimination
+        self, flow: CoupledOperator, set_up: SetUp, border: Elimination, last: Memory | None
     ) -> None:
         self.flow = flow
-        self.pc = pc
-        self.scale = scale
+        self.pc = set_up.pc
+        self.scale = set_up.system.scale
         self.border = border
         self.comm = flow.comm
         self.length = flow.K.getLocalSize()[0]
-        self.weight = max(border.factor * border.gain(scale), LEAST_WEIGHT)
+        weight = max(border.factor * border.gain(self.scale), LEAST_WEIGHT)
+        new = Memory(RecycledSubspace(self.comm), weight, (set_up.system.block.scale, border.scale))
+        self.memory = last if last and last.suits(new) else new
+        self.weight = self.memory.weight
+        self._recycled = self.memory.subspace.projection()
         self._z, self._of_flow = flow.K.createVecs()
         self._t, self._of_border = border.matrix.createVecs()
-        self._last: tuple[np.ndarray, np.ndarray] | None = None  # t and its forces
 
-    def load(self, b: PETSc.Vec, offset: np.ndarray) -> PETSc.Vec:
-        """The right-hand side, for the flow's b and the `offset` of its outlets' pressures."""
+    def prepare(self, b: PETSc.Vec, offset: np.ndarray) -> tuple[PETSc.PC, PETSc.Vec]:
+        """A new PC, whose operator is the bordered matrix, and the right-hand side.
+
+        `b` is that of the flow, and `offset` that of its outlets' pressures.
+        """
         self._z.zeroEntries()
-        of_border = self.weight * self._sources(self._z, offset)
-        return as_vector(self.comm, np.concatenate([b.array_r, of_border]))
-
-    def preconditioner(self) -> PETSc.PC:
-        """A new PC, whose operator is the bordered matrix."""
-        sizes = (self.length + self.border.matrix.getLocalSize()[0], None)
+        load = np.concatenate([b.array_r, self.weight * self._sources(self._z, offset)])
+        sizes = (len(load), None)
         matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=self.comm).setUp()
         pc = self.install(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix(self.pc.getOptionsPrefix())
         pc.setOperators(matrix, matrix)
-        return pc
+        return pc, as_vector(self.comm, load)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._z.array[:], self._t.array[:] = np.split(x.array_r, [self.length])
         self.flow.mult(matrix, self._z, self._of_flow)
         self._of_flow.array[: self.scale.size] -= self._forces(self._t.array_r)
         self.border.matrix.mult(self._t, self._of_border)
-        of_border = self._of_border.array_r - self._sources(self._z, np.zeros_like(self.flow.R))
-        np.concatenate([self._of_flow.array_r, self.weight * of_border], out=y.array)
+        self._of_border.array[:] -= self.weight * self._sources(self._z, np.zeros_like(self.flow.R))
+        np.concatenate([self._of_flow.array_r, self._of_border.array_r], out=y.array)
+        self.memory.subspace.add(x.array_r, y.array_r)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._of_flow.array[:], of_border = np.split(b.array_r, [self.length])
-        t = self.border.cycle(of_border / self.weight)
+        known, rest = self._recycled.split(b.array_r) if self._recycled else (0.0, b.array_r)
+        self._of_flow.array[:], of_border = np.split(rest, [self.length])
+        t = self.border.cycle(of_border)
         self._of_flow.array[: self.scale.size] += self._forces(t)
         self.pc.apply(self._of_flow, self._z)
-        np.concatenate([self._z.array_r, t], out=x.array)
+        x.array[:] = known + np.concatenate([self._z.array_r, t])
 
     def _sources(self, z: PETSc.Vec, offset: np.ndarray) -> np.ndarray:
         """W x, for the flow x that z stands for. It overwrites z."""
@@ -129,11 +156,7 @@ class BorderedSystem(Preconditioner):
         return self.border.sources(self.scale * x)
 
     def _forces(self, t: np.ndarray) -> np.ndarray:
-        """C t, scaled. The product that follows a preconditioning asks for it again."""
-        if self._last is None or self.comm.allreduce(not np.array_equal(t, self._last[0])):
-            forces = self.border.factor * self.scale * self.border.forces(t)
-            self._last = t.copy(), forces.ravel()
-        return self._last[1]
+        return (self.border.factor / self.weight * self.scale * self.border.forces(t)).ravel()
 
     def view(self, owner: PETSc.Mat | PETSc.PC, viewer: PETSc.Viewer) -> None:
         if isinstance(owner, PETSc.Mat):

@@ -22,7 +22,7 @@ from mcsflow.physics.state import State
 from mcsflow.solvers import krylov
 from mcsflow.solvers.assembled_system import assembled_system
 from mcsflow.solvers.block_preconditioner import block_preconditioner
-from mcsflow.solvers.bordered import BorderedSystem, elimination_in
+from mcsflow.solvers.bordered import BorderedSystem, Memory, elimination_in
 from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.nullspace import RigidBodyNullSpace, with_outlet_friction, with_pins
 from mcsflow.solvers.options import Options
@@ -53,6 +53,7 @@ class SaddlePointSolver:
         self.options = options
         self.comm = problem.comm
         self._ready: _Ready | None = None
+        self._memory: Memory | None = None
 
     @property
     def is_ready(self) -> bool:
@@ -233,9 +234,9 @@ class SaddlePointSolver:
         pc = set_up.pc
         unknowns = z
         if border:
-            bordered = BorderedSystem(coupled, pc, system.scale, border)
-            pc = bordered.preconditioner()
-            b = bordered.load(b, offset)
+            bordered = BorderedSystem(coupled, set_up, border, self._memory)
+            self._memory = bordered.memory
+            pc, b = bordered.prepare(b, offset)
             unknowns = b.duplicate()
         # Each solve has a KSP of its own, so that its many vectors are not held in between.
         ksp = krylov.create(config.krylov, pc, max_iterations)

@@ -118,6 +118,10 @@ class Response(Elimination):
     def matrix(self) -> PETSc.Mat:
         return self.linear.matrix
 
+    @property
+    def scale(self) -> np.ndarray:
+        return self.linear.scale
+
     def sources(self, x: np.ndarray) -> np.ndarray:
         if self.linear.transpose:
             sources = self.feedback.apply_transpose(x)

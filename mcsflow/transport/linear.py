@@ -70,7 +70,7 @@ class ScalarLinearSolver:
         scale = diagonal**-0.5
         changes = np.append((scale / self.scale) ** 2, sizes / self.sizes)
         differ = bool((abs(np.log(changes)) > np.log(TUNING.rebuild_row_change)).any())
-        if self.space.comm.allreduce(self.ageing.is_due or differ):
+        if self.space.comm.allreduce(differ or not self.ksp):
             self.scale = scale
             self.sizes = sizes
             self.ageing.is_due = True
