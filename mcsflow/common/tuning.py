@@ -343,7 +343,7 @@ class Tuning:
         0.5, "buoyancy", "If the steps grew faster, an unstable mode would be passed unseen."
     )
     max_relaxation_factor: float = tuned(
-        4, "buoyancy", "Shorter steps than the first grow or shrink at most by this at once."
+        4, "buoyancy", "A step shrinks at most by this at once, and a short one grows so much."
     )
     recycled_directions: int = tuned(
         40, "buoyancy", "They more than halve the iterations of Busse's case, and 60 save 3% more."

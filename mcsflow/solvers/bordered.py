@@ -11,6 +11,7 @@ about the norm of C S⁻¹. So a residual of t counts as the force that it can c
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,11 +23,15 @@ from mcsflow.discretisation.matrices import as_vector
 from mcsflow.discretisation.operators.base import Action
 from mcsflow.physics.jacobian import Jacobian
 from mcsflow.preconditioners.base import Preconditioner, view_nested
+from mcsflow.solvers.krylov import Convergence
 from mcsflow.solvers.outlet_coupling import CoupledOperator
 from mcsflow.solvers.set_up import SetUp
-from mcsflow.solvers.subspace import RecycledSubspace
+from mcsflow.solvers.subspace import Projection, RecycledSubspace
 
 LEAST_WEIGHT = 1e-50  # It stands for zero, if t causes no force, and overflows nothing.
+
+Iteration = Callable[[PETSc.PC, PETSc.Vec, PETSc.Vec], Convergence]
+"""Runs the Krylov method with a PC and its operator, from a load to the unknowns."""
 
 
 class Elimination(Action):
@@ -81,23 +86,23 @@ def elimination_in(jacobian: Jacobian) -> Elimination | None:
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What a solve leaves for the next: its directions, and the w and the scales that they have."""
+    """What a solve leaves for the next: its directions, and the w and the scale of t in them."""
 
     subspace: RecycledSubspace
     weight: float
-    scales: tuple[np.ndarray, np.ndarray]
+    scale: np.ndarray
 
     def suits(self, other: "Memory") -> bool:
         """Whether it may stand for another. That is the same on all ranks."""
         is_near = abs(np.log(self.weight / other.weight)) < np.log(TUNING.border_weight_change)
-        return is_near and all(a is b for a, b in zip(self.scales, other.scales, strict=True))
+        return is_near and self.scale is other.scale
 
 
 class BorderedSystem(Preconditioner):
     """The context of the bordered matrix, and of its upper triangular preconditioner. Collective.
 
     `flow` is the scaled F, and `set_up` has its preconditioner. A rank's vectors hold its entries
-    of the flow's, and then those of w t. `last` is the `memory` of the last such system.
+    of the flow's, and then those of w t. `last` is the `memory` of the last one on that set-up.
     """
 
     def __init__(
@@ -110,26 +115,32 @@ class BorderedSystem(Preconditioner):
         self.comm = flow.comm
         self.length = flow.K.getLocalSize()[0]
         weight = max(border.factor * border.gain(self.scale), LEAST_WEIGHT)
-        new = Memory(RecycledSubspace(self.comm), weight, (set_up.system.block.scale, border.scale))
+        new = Memory(RecycledSubspace(self.comm), weight, border.scale)
         self.memory = last if last and last.suits(new) else new
         self.weight = self.memory.weight
-        self._recycled = self.memory.subspace.projection()
+        self._recycled: Projection | None = None
         self._z, self._of_flow = flow.K.createVecs()
         self._t, self._of_border = border.matrix.createVecs()
 
-    def prepare(self, b: PETSc.Vec, offset: np.ndarray) -> tuple[PETSc.PC, PETSc.Vec]:
-        """A new PC, whose operator is the bordered matrix, and the right-hand side.
-
-        `b` is that of the flow, and `offset` that of its outlets' pressures.
-        """
+    def solve(
+        self, iterate: Iteration, b: PETSc.Vec, z: PETSc.Vec, offset: np.ndarray
+    ) -> Convergence:
+        """Find the flow's z for its load b, and for this `offset` of its outlets' pressures."""
         self._z.zeroEntries()
-        load = np.concatenate([b.array_r, self.weight * self._sources(self._z, offset)])
-        sizes = (len(load), None)
-        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=self.comm).setUp()
+        of_border = self.weight * self._sources(self._z, offset)
+        load = as_vector(self.comm, np.concatenate([b.array_r, of_border]))
+        unknowns = load.duplicate()
+        matrix = PETSc.Mat().createPython((load.sizes, load.sizes), self, comm=self.comm).setUp()
         pc = self.install(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix(self.pc.getOptionsPrefix())
         pc.setOperators(matrix, matrix)
-        return pc, as_vector(self.comm, load)
+        self._recycled = self.memory.subspace.projection()
+        try:
+            convergence = iterate(pc, load, unknowns)
+        finally:
+            self._recycled = None  # Under MPI this context lives until the next clean-up.
+        z.array[:] = unknowns.array_r[: self.length]
+        return convergence
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._z.array[:], self._t.array[:] = np.split(x.array_r, [self.length])

@@ -138,6 +138,7 @@ class SaddlePointSolver:
         if previous and self._last.purpose == purpose:
             return
         self._ready = None  # A set-up that fails half way leaves nothing to go on with.
+        self._memory = None
         # An update allocates little, and would only have to fetch its pages again.
         release = collect if previous else release_memory
         # PETSc's work arrays halve the time of GAMG's products, if those are to be redone.
@@ -231,25 +232,24 @@ class SaddlePointSolver:
         solution = rhs.like()
         z = as_vector(self.comm, solution.distributed)
         set_up.pc.setOperators(coupled.as_matrix(), set_up.matrix)
-        pc = set_up.pc
-        unknowns = z
-        if border:
+        level = logging.DEBUG if config.regime.inexact else task.level
+
+        def iterate(pc: PETSc.PC, load: PETSc.Vec, x: PETSc.Vec) -> Convergence:
+            # Each solve has a KSP of its own, so that its many vectors are not held in between.
+            ksp = krylov.create(config.krylov, pc, max_iterations)
+            try:
+                return krylov.solve(ksp, load, x, rtol, start, task.interrupted, level, enough)
+            finally:
+                task.count(ksp.its)
+                ksp.destroy()
+                set_up.pc.setOperators(set_up.matrix, set_up.matrix)
+
+        if border is None:
+            convergence = iterate(set_up.pc, b, z)
+        else:
             bordered = BorderedSystem(coupled, set_up, border, self._memory)
             self._memory = bordered.memory
-            pc, b = bordered.prepare(b, offset)
-            unknowns = b.duplicate()
-        # Each solve has a KSP of its own, so that its many vectors are not held in between.
-        ksp = krylov.create(config.krylov, pc, max_iterations)
-        level = logging.DEBUG if config.regime.inexact else task.level
-        stops = task.interrupted
-        try:
-            convergence = krylov.solve(ksp, b, unknowns, rtol, start, stops, level, enough)
-        finally:
-            task.count(ksp.its)
-            ksp.destroy()
-            set_up.pc.setOperators(set_up.matrix, set_up.matrix)
-        if border:
-            solution.distributed[:] = unknowns.array_r[: z.local_size]
+            convergence = bordered.solve(iterate, b, z, offset)
 
         pressures = coupled.recover(offset, z)
         solution.kinematic *= system.scale

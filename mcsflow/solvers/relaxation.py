@@ -75,8 +75,7 @@ class Relaxation:
         usual = TUNING.first_relaxation
         shift = max(self.shift, usual) if factor > 1 else self.shift
         # Only steps that are longer than the first can pass an unstable mode unseen.
-        least = min(
-            TUNING.relaxation_decay * shift, max(shift / TUNING.max_relaxation_factor, usual)
-        )
-        shift = np.clip(factor * shift, least, TUNING.max_relaxation_factor * shift)
+        limit = TUNING.max_relaxation_factor
+        least = min(TUNING.relaxation_decay * shift, max(shift / limit, usual))
+        shift = np.clip(factor * shift, least, limit * shift)
         self.shift = max(2 * growth, shift)

@@ -35,9 +35,11 @@ class RecycledSubspace:
     def projection(self) -> "Projection | None":
         """That on the present vectors, if there are any, for a new solve. Collective.
 
-        The mere end of a solve that was too long to keep would do harm, and is dropped.
+        The mere end of a solve that was too long to keep would do harm, and is dropped. So are the
+        vectors of one that broke down.
         """
-        if self._added > len(self._pairs):
+        is_broken = not all(np.isfinite(pair).all() for pair in self._pairs)
+        if self._added > len(self._pairs) or self.comm.allreduce(is_broken):
             self._pairs.clear()
         self._added = 0
         return Projection(self.comm, np.stack(self._pairs, axis=1)) if self._pairs else None

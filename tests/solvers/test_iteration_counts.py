@@ -50,7 +50,7 @@ MEASURED = {
     "scalar": (47, 0),
     "scalar reaction": (74, 0),
     "scalar time": (65, 0),
-    "buoyancy": (388, 9),
+    "buoyancy": (363, 10),
     "order 2": (17, 0),
     "order 2 hdg": (21, 0),
     "order 2 paper": (44, 0),
