@@ -176,14 +176,6 @@ class ScalarTerms:
     def diffusivity_holds(self, fields: Sequence[fd.Function]) -> bool:
         return bool(set(functions_in(s for _, s in self.model.diffusivity)) & set(fields))
 
-    @cached_property
-    def wind_derivative(self) -> ufl.Form:
-        """The derivative of the residual by the velocity."""
-        psi = fd.TestFunction(self.space.functions)
-        form = forms.advection(self.space, self.wind, self.model.field, psi)
-        form += sum(term.form for term in self.local_terms)
-        return expand_derivatives(fd.derivative(form, self.wind))
-
     def outflow(self) -> np.ndarray:
         """What leaves through each exterior facet in unit time, for the field's present values.
 
