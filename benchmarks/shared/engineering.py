@@ -13,6 +13,7 @@ from layered_pipe import LENGTH, NU, OMEGA, TIMES, G
 
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
+from mcsflow.meshes.topology import Topology
 from mcsflow.paper.rows import peak_bytes
 
 Row = dict[str, Any]
@@ -112,11 +113,16 @@ def heartbeat(path: str, dt: float, tolerance: float | None = None) -> Row:
     outlet = mf.Windkessel(100, 1e-4, 1500, start=3000)
     sides = {"inlet": mf.Inflow(rate), "outlet": outlet, "wall": mf.NoSlip()}
     problem = mf.NavierStokesProblem(mf.load_mesh(path), NU, None, sides)
+    # The partition differs from run to run, so the samples are sorted by their places.
+    topology = Topology(problem.mesh)
+    wall = topology.exterior
+    centres = topology.points[topology.facet_corners[wall]].mean(axis=1).round(9)
     reports, shears = [], []
     for flow in mf.evolve(problem, dt=dt, until=1, tolerance=tolerance):
         reports.append(flow.report)
         if np.isclose(20 * flow.time, round(20 * flow.time), rtol=0, atol=1e-7):
-            shear = flow.wall_shear.dat.data_ro
-            shears += shear[shear.any(axis=1)][::10, 2].tolist()
+            rows = np.column_stack([centres, flow.wall_shear.dat.data_ro[wall, 2]])
+            rows = np.concatenate(problem.mesh.comm.allgather(rows))
+            shears += rows[np.lexsort(rows[:, :3].T)][::10, 3].tolist()
     seconds = sum(report.seconds for report in reports)
     return {"time_steps": len(reports), "seconds": seconds, "shears": shears}
