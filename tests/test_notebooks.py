@@ -17,6 +17,7 @@ COMPARISONS = {
     "4-preconditioner": 0,
     "5-wall-shear": 1,
     "6-convection": 1,
+    "7-design": 1,
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 

@@ -7,6 +7,6 @@ file, and a script imports it before any other module of the benchmarks.
 import sys
 from pathlib import Path
 
-FOLDERS = ("shared", "paper", "verification", "performance", "peers")
+FOLDERS = ("shared", "paper", "verification", "performance", "peers", "design")
 
 sys.path[:0] = [str(Path(__file__).resolve().parents[1] / folder) for folder in FOLDERS]

@@ -13,7 +13,6 @@ from layered_pipe import LENGTH, NU, OMEGA, TIMES, G
 
 import mcsflow as mf
 from mcsflow.meshes.topology import Topology
-from mcsflow.meshes.topology import Topology
 from mcsflow.paper.rows import peak_bytes
 
 Row = dict[str, Any]

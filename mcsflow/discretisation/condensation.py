@@ -32,6 +32,11 @@ class Condensation:
     compliance: np.ndarray
     tests: np.ndarray
 
+    def response(self, loads: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The bubbles that balance a load on the inner velocities for ν = 1, as such velocities."""
+        subscripts = "cji,cj->ci" if transpose else "cij,cj->ci"
+        return np.einsum(subscripts, self.compliance, loads @ self.bubbles) @ self.bubbles.T
+
 
 def condense(matrices: np.ndarray, selections: list[np.ndarray]) -> Condensation:
     """Eliminate by Slate's matrices of the viscous term on the kinematic space, for ν = 1.

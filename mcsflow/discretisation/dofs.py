@@ -15,6 +15,7 @@ import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from mcsflow.discretisation.interpolation import Projection
 from mcsflow.discretisation.jumps import JumpSquares
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.positive_fields import PositiveField
@@ -112,6 +113,11 @@ class FacetDofs(ABC):
         self.normal, self.tangential = self.fields[:2]
 
     # Static condensation
+
+    @property
+    def inner_entries(self) -> np.ndarray:
+        """Where each owned cell's inner velocities are, among the entries of a velocity."""
+        return self.spaces.velocity.cell_node_map().values[:, 4 * self.normal.stop :]
 
     is_condensed: ClassVar[bool]
     """Whether the inner velocities follow from the method, so that `for_method` has work to do."""
@@ -223,11 +229,16 @@ class FacetDofs(ABC):
     def normal_unknowns(self, entries: np.ndarray) -> np.ndarray:
         """The unknowns of u·n, among the entries of a vector on `spaces.velocity`."""
 
+    @property
     @abstractmethod
+    def projection(self) -> Projection:
+        """What `interpolant` computes."""
+
     def interpolant(
         self, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
     ) -> np.ndarray:
         """The unknowns of a velocity on some owned facets, which must be exterior unless told."""
+        return self.projection.unknowns(self, g, facets, degree, interior)
 
     @abstractmethod
     def sliding_speeds(self, x: np.ndarray, facets: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -1,18 +1,22 @@
 """The unknowns of a given velocity, facet by facet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
+import scipy.linalg
 import ufl
 from ufl.core.expr import Expr
 
-from mcsflow.backend.internals import assembler_of
 from mcsflow.common.coefficients import curl
 from mcsflow.common.quadrature import rule
 from mcsflow.discretisation import kernels, reference
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.forms import from_centre, stretch
+from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.topology import Topology
 
 if TYPE_CHECKING:
@@ -29,7 +33,7 @@ def only_on(topology: Topology, facets: np.ndarray, value: Expr) -> Expr:
 
 def marker(topology: Topology, facets: np.ndarray) -> fd.Function:
     """One on some owned facets, and zero on the others."""
-    function = fd.Function(topology.facets.space)
+    function = fd.Function(topology.facets.space, name=Derived.MARKER)
     function.dat.data_wo[facets] = 1
     return function
 
@@ -38,20 +42,17 @@ def facet_integrals(
     dofs: "FacetDofs", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
 ) -> np.ndarray:
     """The integrals on each of some owned facets, of an integrand with tests in U_h."""
-    return facet_integrator(dofs, integrand, facets, degree, interior)()
+    form = over_facets(dofs.topology, integrand, facets, degree, interior)
+    return dofs.pack(fd.assemble(form))[facets]
 
 
-def facet_integrator(
-    dofs: "FacetDofs", integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
-) -> Callable[[], np.ndarray]:
-    """What gives the `facet_integrals` for the data that the integrand has at each call."""
-    mesh = dofs.topology.mesh
-    picked = only_on(dofs.topology, facets, integrand)
-    form = picked * fd.ds(mesh, degree=degree)
-    if interior:
-        form += picked("+") * fd.dS(mesh, degree=degree)
-    assemble = assembler_of(form)
-    return lambda: dofs.pack(assemble())[facets]
+def over_facets(
+    topology: Topology, integrand: Expr, facets: np.ndarray, degree: int, interior: bool = False
+) -> ufl.Form:
+    """The integral over some owned facets, which must be exterior unless told."""
+    picked = only_on(topology, facets, integrand)
+    form = picked * fd.ds(topology.mesh, degree=degree)
+    return form + picked("+") * fd.dS(topology.mesh, degree=degree) if interior else form
 
 
 def facet_means(
@@ -67,47 +68,72 @@ def facet_means(
     return values.dat.data_ro[facets] / topology.areas(facets)
 
 
-def second_order_interpolant(
-    dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
-) -> np.ndarray:
-    """The L² projections of g·c and of g's two components, on the reference facet."""
-    spaces = dofs.spaces
-    area = stretch(dofs.spaces.mesh)
-    (v, v_hat) = fd.TestFunctions(spaces.kinematic)
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The L² projections on the reference facet that give a velocity's unknowns.
+
+    Attributes:
+        integrand: that of the moments, for a velocity and a test function of each factor.
+        inverse: the matrix from a facet's moments to its unknowns. It is the same on all facets.
+        least_degree: of a rule that serves.
+    """
+
+    integrand: Callable[[Expr, Sequence[Expr]], Expr]
+    inverse: np.ndarray
+    least_degree: int = 0
+
+    def unknowns(
+        self, dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
+    ) -> np.ndarray:
+        integrand = self.integrand(g, fd.TestFunctions(dofs.spaces.kinematic))
+        moments = facet_integrals(dofs, integrand, facets, max(degree, self.least_degree), interior)
+        # A moment that is not finite spoils only the unknowns of its own field.
+        return np.hstack([moments[:, field] @ self.inverse[field, field] for field in dofs.fields])
+
+
+def second_order_projection(spaces: Spaces) -> Projection:
+    """The projections of g·c and of g's two components, where c is the edges' cross product."""
+    area = stretch(spaces.mesh)
     n = fd.FacetNormal(spaces.mesh)
-    integrand = ufl.dot(g, n) * ufl.dot(v, n) * area + ufl.dot(spaces.components(g), v_hat) / area
-    moments = facet_integrals(dofs, integrand, facets, max(degree, 4), interior)
+
+    def integrand(g: Expr, tests: Sequence[Expr]) -> Expr:
+        v, v_hat = tests
+        return ufl.dot(g, n) * ufl.dot(v, n) * area + ufl.dot(spaces.components(g), v_hat) / area
+
     points, weights = rule(3, 6)
     tables = reference.normal_traces(points), reference.hat_shapes(points)
     normal, hat = (np.linalg.inv(table.T * weights @ table / 2) for table in tables)
-    return np.hstack(
-        [moments[:, :6] @ normal, (hat @ moments[:, 6:].reshape(-1, 3, 2)).reshape(-1, 6)]
-    )
+    return Projection(integrand, scipy.linalg.block_diag(normal, np.kron(hat, np.eye(2))), 4)
+
+
+def lowest_order_projection(spaces: Spaces, spin: Callable[[Expr], Expr] = curl) -> Projection:
+    """The paper's (I_V g, Î g, I_W curl g). The six functions are orthogonal on their facet."""
+    area = stretch(spaces.mesh)
+    n = fd.FacetNormal(spaces.mesh)
+
+    def integrand(g: Expr, tests: Sequence[Expr]) -> Expr:
+        v, v_hat, eta = tests
+        normal = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(spin(g), n) * ufl.dot(eta, n)
+        return normal * area + ufl.dot(g, spaces.tangents * v_hat) / area
+
+    bdm, rt = kernels.normal_traces()
+    mean_squares = ((bdm**2).sum(axis=0) + bdm.sum(axis=0) ** 2) / 12
+    return Projection(integrand, np.diag(2 / np.hstack([mean_squares, 1, 1, rt**2])))
 
 
 def lowest_order_interpolant(
     dofs: "FacetDofs", g: Expr, facets: np.ndarray, degree: int, interior: bool
 ) -> np.ndarray:
-    """The paper's (I_V g, Î g, I_W curl g), which are L² projections on each facet."""
-    topology = dofs.topology
-    mesh = dofs.topology.mesh
+    """Where the curl of g is not finite, that of its linear projection takes its place."""
     spin = dofs.fields[2]
-    v, v_hat, eta = fd.TestFunctions(dofs.spaces.kinematic)
-    n = fd.FacetNormal(mesh)
-    integrand = ufl.dot(g, n) * ufl.dot(v, n) + ufl.dot(g, dofs.spaces.tangents * v_hat)
-    integrand += ufl.dot(curl(g), n) * ufl.dot(eta, n)
-    moments = facet_integrals(dofs, integrand, facets, degree, interior)
-    steep = ~np.isfinite(moments[:, spin.start])
-    if topology.comm.allreduce(bool(steep.any())):
-        integrand = ufl.dot(_projected_curl(mesh, g), n) * ufl.dot(eta, n)
-        again = facet_integrals(dofs, integrand, facets[steep], degree, interior)
-        moments[steep, spin] = again[:, spin]
-
-    # The six functions are orthogonal on their facet.
-    area = topology.areas(facets)[:, None]
-    bdm, rt = kernels.normal_traces()
-    mean_squares = ((bdm**2).sum(axis=0) + bdm.sum(axis=0) ** 2) / 12
-    return moments / np.hstack([mean_squares / (4 * area), area, area, rt**2 / (4 * area)])
+    x = dofs.projection.unknowns(dofs, g, facets, degree, interior)
+    steep = ~np.isfinite(x[:, spin.start])
+    if dofs.comm.allreduce(bool(steep.any())):
+        projection = lowest_order_projection(
+            dofs.spaces, partial(_projected_curl, dofs.spaces.mesh)
+        )
+        x[steep, spin] = projection.unknowns(dofs, g, facets[steep], degree, interior)[:, spin]
+    return x
 
 
 def _projected_curl(mesh: fd.MeshGeometry, g: Expr) -> Expr:

@@ -1,6 +1,7 @@
 """Order 1, the paper's: three unknowns of u·n, two of û and one of ω·n on each facet."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -95,6 +96,10 @@ class LowestOrder(FacetDofs):
     def normal_unknowns(self, entries: np.ndarray) -> np.ndarray:
         return entries.reshape(-1, 3)
 
+    @cached_property
+    def projection(self) -> interpolation.Projection:
+        return interpolation.lowest_order_projection(self.spaces)
+
     def interpolant(
         self, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
     ) -> np.ndarray:
@@ -134,10 +139,13 @@ class LowestOrder(FacetDofs):
 
     def shear_rate(self, method: Method, use_kernels: bool) -> EnergyRate:
         nu = uniform_field(self.spaces, len(self.topology.volumes))
-        unit = self.viscous_operator(method, nu, 0.0, use_kernels) or ElementMatrices.of_tensor(
-            self, method.tensor(self.spaces, nu.expression), method.title
-        )
-        return EnergyRate(self, unit, use_kernels)
+
+        def tensor() -> fd.slate.TensorBase:
+            return method.tensor(self.spaces, nu.expression)
+
+        fast = self.viscous_operator(method, nu, 0.0, use_kernels)
+        unit = fast or ElementMatrices.of_tensor(self, tensor(), method.title)
+        return EnergyRate(self, unit, tensor, use_kernels)
 
     def boundary_means(self, pressure: fd.Function) -> np.ndarray:
         return pressure.dat.data_ro[self.topology.facet_cell[self.topology.exterior]]

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation import forms
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.stretching import REGULAR
 from mcsflow.meshes.topology import Topology
@@ -32,8 +33,12 @@ def weights(stabilise: Any, topology: Topology) -> np.ndarray | None:
         raise InputError(f"stabilise is {stabilise!r}: use 'auto', True or False.")
     if not (stabilise if is_given else topology.is_stretched):
         return None
-    w = np.maximum(0, 1 - (REGULAR / topology.stretches) ** 2)
+    w = weights_for(topology.stretches)
     return w if is_given else w * topology.stretched[:, None]
+
+
+def weights_for(stretches: np.ndarray) -> np.ndarray:
+    return np.maximum(0, 1 - (REGULAR / stretches) ** 2)
 
 
 def slope(spaces: Spaces, u: Expr) -> Expr:
@@ -51,7 +56,7 @@ def slope_allows_slip(spaces: Spaces) -> bool:
 
 def mean_penalty(spaces: Spaces, weights: np.ndarray, nu: Expr) -> fd.slate.TensorBase:
     """3 w ν/h ‖Π(û − u)_t‖² on each cell's boundary, with Π⁰ at order 1 and Π¹ at order 2."""
-    w = spaces.on_cells(weights.max(axis=1))
+    w = spaces.on_cells(weights.max(axis=1), Derived.MEAN_WEIGHT)
     stiffness = 3 * w * nu / forms.height(spaces)
     if spaces.order == 2:
         J = forms.projected_jump(spaces)

@@ -24,19 +24,20 @@ from mcsflow.discretisation.operators.element_matrices import ElementMatrices, s
 from mcsflow.discretisation.operators.form_action import FormAction
 from mcsflow.discretisation.operators.quadratic_upwind import QuadraticCells, QuadraticUpwind
 from mcsflow.discretisation.positive_fields import PositiveField, uniform_field
-from mcsflow.discretisation.reference import INNER
 from mcsflow.discretisation.shear_rate import PointRate
 from mcsflow.discretisation.spaces import to_corners
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.topology import Topology
 
 _CORNERS = np.eye(3)
+SLOPES = np.eye(4)[1:] - 1 / 4  # the three linear pressures of mean zero, at a cell's corners
 
 
 class SecondOrder(FacetDofs):
     """The inner velocities follow from the `method`, by `condensation.py`. Without one they are 0.
 
     The method's cell matrices for ν = 1 are kept, since they serve any ν that is constant on cells.
+    The sum of the tensors in `resistance` has the energy that the inner velocities minimise.
     """
 
     order = 2
@@ -57,11 +58,12 @@ class SecondOrder(FacetDofs):
     ) -> None:
         super().__init__(topology)
         entries = self.spaces.velocity.cell_node_map().values
-        self._inner = entries[:, INNER]
+        self._inner = self.inner_entries.copy()
         self._normal = entries[:, :24].reshape(-1, 4, 6)[self.facets.holders]
         self.condensation = without_inner_velocities(len(entries))
         self.unit_operator: ElementMatrices | None = None
         self._made_for = b""
+        self.resistance: list[fd.slate.TensorBase] = []
         if method is not None:
             self._condense(method, grad_div, penalty_weights)
 
@@ -73,10 +75,12 @@ class SecondOrder(FacetDofs):
         nu = self._unit_viscosity()
         tensor = method.tensor(self.spaces, nu.expression, grad_div)
         matrices = resisting = slate_matrices(topology, tensor, f"{method.title} at order 2")
+        self.resistance = [tensor]
         if penalty_weights is not None and method.needs_mean_penalty:
             # MCS alone would hardly resist a bubble.
             penalty = penalties.mean_penalty(self.spaces, penalty_weights, nu.mean)
             resisting = matrices + slate_matrices(topology, penalty, penalties.NAME)
+            self.resistance.append(penalty)
         try:
             self.condensation = condense(resisting, self._selections())
             fault = None
@@ -131,14 +135,13 @@ class SecondOrder(FacetDofs):
         condensation = self.condensation
         slopes = np.einsum("cik,ci->ck", condensation.tests, inner_residual())
         slopes *= np.sign(self.topology.determinants)[:, None]
-        pressure = mean_pressure[:, None] + slopes @ (np.eye(4)[1:] - 0.25)
+        pressure = mean_pressure[:, None] + slopes @ SLOPES
         u = state.subfunctions[0]
         work = 0.0
         if bubble_load is not None:
-            loads = bubble_load @ condensation.bubbles
-            sizes = np.einsum("cij,cj->ci", condensation.compliance, loads) / nu[:, None]
-            u.dat.data[self._inner] += sizes @ condensation.bubbles.T
-            work = float(np.vdot(loads, sizes))
+            bubbles = condensation.response(bubble_load) / nu[:, None]
+            u.dat.data[self._inner] += bubbles
+            work = float(np.vdot(bubble_load, bubbles))
         vorticity = fd.Function(self.spaces.vorticity, name="vorticity").interpolate(fd.curl(u))
         return CellFields(self.spaces.at_corners(pressure, "pressure"), vorticity, work)
 
@@ -189,10 +192,9 @@ class SecondOrder(FacetDofs):
         columns = size * self.facets.first + np.arange(size * self.facets.owned)[:, None]
         return from_rows(self.comm, np.ones(columns.shape), columns, len(columns), (1, size))
 
-    def interpolant(
-        self, g: Expr, facets: np.ndarray, degree: int, interior: bool = False
-    ) -> np.ndarray:
-        return interpolation.second_order_interpolant(self, g, facets, degree, interior)
+    @cached_property
+    def projection(self) -> interpolation.Projection:
+        return interpolation.second_order_projection(self.spaces)
 
     def facet_fields(self, facets: np.ndarray) -> "QuadraticFields":
         return QuadraticFields(self.topology, facets)

@@ -1,6 +1,7 @@
 """The shear rate √(2 ε:ε) of a discrete flow, at the samples of each cell, and its derivative."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -39,6 +40,18 @@ class Strain:
         return np.einsum("...i,...i", self.stress, other.motion)
 
 
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """left · (tensor x) + volumes · |T| on each cell, in which only the tensor and |T| vary.
+
+    The vectors are in Slate's order.
+    """
+
+    tensor: fd.slate.TensorBase
+    left: np.ndarray
+    volumes: np.ndarray
+
+
 class ShearRate(ABC):
     """Measures the strain of flows. Every method is collective."""
 
@@ -58,6 +71,10 @@ class ShearRate(ABC):
     def outer_products(self, strain: Strain, weights: np.ndarray) -> Operator:
         """The integral of weight · (ε:ε(u)) (ε:ε(v)), for the given strain ε."""
 
+    @abstractmethod
+    def expansion(self, x: np.ndarray, on_cells: np.ndarray, weights: np.ndarray) -> Expansion:
+        """What changes with the mesh as Σ weights · s does. `on_cells` is x in Slate's order."""
+
     def _integrated(self, z: np.ndarray, weights: np.ndarray) -> ElementMatrices:
         """Σ weight · z zᵀ over the samples, times their share of the cell's volume."""
         weighted = z * (weights * self.volumes[:, None] / self.dofs.samples)[..., None]
@@ -68,12 +85,19 @@ class EnergyRate(ShearRate):
     """The rate of order 1, from the method's own energy on a cell: xᵀ A_T x = ν |T| s.
 
     So the flow minimises a convex potential whenever the stress rises with the rate, and the
-    Jacobian is symmetric. `unit` is the method's operator for ν = 1.
+    Jacobian is symmetric. `unit` is the method's operator for ν = 1, and `tensor` makes its form.
     """
 
-    def __init__(self, dofs: FacetDofs, unit: CellOperator, use_kernels: bool) -> None:
+    def __init__(
+        self,
+        dofs: FacetDofs,
+        unit: CellOperator,
+        tensor: Callable[[], fd.slate.TensorBase],
+        use_kernels: bool,
+    ) -> None:
         super().__init__(dofs)
         self.unit = unit
+        self.tensor = tensor
         self.use_kernels = use_kernels
 
     def strain(self, x: np.ndarray) -> Strain:
@@ -88,6 +112,11 @@ class EnergyRate(ShearRate):
             self._forces(A, everywhere) for A in (self.unit, self.unit.transposed())
         )
         return (plain + transposed) / 2
+
+    def expansion(self, x: np.ndarray, on_cells: np.ndarray, weights: np.ndarray) -> Expansion:
+        densities = weights / self.volumes[:, None]
+        volumes = -(densities * self.strain(x).squares)[:, 0]
+        return Expansion(self.tensor(), densities * on_cells, volumes)
 
     def _forces(self, A: CellOperator, x: np.ndarray) -> np.ndarray:
         return A.on_cells(x).reshape(-1, 1, 24) / self.volumes[:, None, None]
@@ -120,10 +149,20 @@ class PointRate(ShearRate):
         return Strain(strain, strain)
 
     def half_gradients(self, x: np.ndarray) -> np.ndarray:
+        G, of_addition = self._half_slopes(x)
+        return self._tested(G) + self._tested(of_addition).mean(axis=1, keepdims=True)
+
+    def expansion(self, x: np.ndarray, on_cells: np.ndarray, weights: np.ndarray) -> Expansion:
+        G, of_addition = self._half_slopes(x)
+        by_strain = 2 * (weights[..., None] * G + weights.mean(axis=1)[:, None, None] * of_addition)
+        at_corners = (rule(4, 2)[0].T @ by_strain).reshape(-1, 36)
+        return Expansion(_strain_tensor(self.dofs), at_corners, np.zeros_like(self.volumes))
+
+    def _half_slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G, and the factor of δG whose mean over the points is half the change of the addition."""
         G, deviation, variance, mean_square = self._moments(x)
         ratio = divided(variance, mean_square)[:, None, None]
-        of_addition = self._tested(2 * ratio * deviation - ratio**2 * G).mean(axis=1, keepdims=True)
-        return self._tested(G) + of_addition
+        return G, 2 * ratio * deviation - ratio**2 * G
 
     def outer_products(self, strain: Strain, weights: np.ndarray) -> Operator:
         return self._integrated(self._tested(strain.stress[..., :9]), weights)
@@ -140,8 +179,8 @@ class PointRate(ShearRate):
         return np.einsum("cpi,cpij->cpj", tensors, self.matrices)
 
 
-def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
-    """The map from each cell's unknowns to G at its four points.
+def _strain_tensor(dofs: FacetDofs) -> fd.slate.TensorBase:
+    """The map from the kinematic space to G at each cell's corners.
 
     G is linear, with (G, τ) = (ε(u), τ) + (τ n, Π¹(û − u)_t) for all symmetric linear τ. The energy
     of either method is at least ν ‖G‖².
@@ -151,7 +190,12 @@ def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
     tau = fd.TestFunction(space)
     mass = fd.Tensor(forms.inside(spaces, inner(fd.TrialFunction(space), tau), 2))
     pairing = forms.lifted_strain(spaces, sym(tau), fd.TrialFunction(spaces.kinematic))
-    at_corners = slate_matrices(dofs.topology, mass.inv * pairing, "the shear rate")
+    return mass.inv * pairing
+
+
+def _strain_matrices(dofs: FacetDofs) -> np.ndarray:
+    """The map from each cell's unknowns to G at its four points."""
+    at_corners = slate_matrices(dofs.topology, _strain_tensor(dofs), "the shear rate")
     result = np.empty((len(at_corners), 4, 9, 48))
     for cells in chunks(len(result)):
         reduced = at_corners[cells] @ np.concatenate(dofs.extensions(cells), axis=1)

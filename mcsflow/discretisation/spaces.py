@@ -123,9 +123,9 @@ class Spaces:
         frame = self.tangents if self.order == 1 else ufl.geometry.FacetJacobian(self.mesh)
         return frame.T * vector
 
-    def on_cells(self, values: np.ndarray) -> fd.Function:
+    def on_cells(self, values: np.ndarray, name: str | None = None) -> fd.Function:
         """The Function with the given value on each owned cell."""
-        return filled(self.constants, values)
+        return filled(self.constants, values, name)
 
     @cached_property
     def _facet_constants(self) -> WithGeometry:

@@ -21,6 +21,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from mcsflow.backend.internals import cell_table
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.spaces import Spaces
 from mcsflow.meshes.cellwise import broken_space
 from mcsflow.meshes.quadratic import ENDS
@@ -64,13 +65,23 @@ def _shapes(mesh: fd.MeshGeometry) -> Expr:
         [*(f for f in lam for _ in range(6)), *(f for f in q for _ in range(4))]
     )
 
-    jacobians = fd.Function(broken_space(mesh, 0, (3, 3))).interpolate(ufl.Jacobian(mesh))
-    T = _edge_tensors(jacobians.dat.data_ro).reshape(-1, 24, 3, 3)
-    S = [_outer(a, b) + _outer(b, a) for a, b in combinations_with_replacement(_AXES, 2)]
-    tensors = cell_table(mesh, np.concatenate([np.broadcast_to(4 * S, T.shape), T], axis=1))
+    tensors = cell_table(mesh, basis_tensors(central_jacobians(mesh)))
+    tensors.rename(Derived.STRESS_BASIS)
     # With a free index, and no list of 48 tensors, the kernels compile in a third of the time.
     k, i, j = ufl.indices(3)
     return ufl.as_tensor(ufl.algebra.Product(factors[k], tensors[k, i, j]), (k, i, j))
+
+
+def central_jacobians(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The Jacobian at the centre of each owned cell."""
+    return fd.Function(broken_space(mesh, 0, (3, 3))).interpolate(ufl.Jacobian(mesh)).dat.data_ro
+
+
+def basis_tensors(jacobians: np.ndarray) -> np.ndarray:
+    """The 24 S and the 24 T of each cell."""
+    T = _edge_tensors(jacobians).reshape(-1, 24, 3, 3)
+    S = [_outer(a, b) + _outer(b, a) for a, b in combinations_with_replacement(_AXES, 2)]
+    return np.concatenate([np.broadcast_to(4 * S, T.shape), T], axis=1)
 
 
 def _edge_tensors(jacobians: np.ndarray) -> np.ndarray:

@@ -1,19 +1,20 @@
 """A computed flow, and what can be asked of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import FrozenInstanceError, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from mcsflow.common.coefficients import three_numbers
 from mcsflow.common.errors import InputError
 from mcsflow.common.field_names import AVERAGES, FIELDS, WALL_FIELDS
 from mcsflow.common.files import FilePath
-from mcsflow.common.parallel import on_root
+from mcsflow.common.parallel import on_root, warn
 from mcsflow.discretisation.dofs import FacetDofs
 from mcsflow.discretisation.orders import ORDERS
 from mcsflow.discretisation.spaces import Spaces, filled, on_mesh
@@ -36,6 +37,37 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Total = Callable[[BoundaryIntegrals], Any]
+"""A number or a vector that is linear in the integrals over a piece of the boundary."""
+
+
+class Tape(Protocol):
+    """What puts a flow's results on pyadjoint's tape, as they are asked for."""
+
+    def add_fields(self, flow: "Flow", names: Sequence[str]) -> None:
+        """Record these attributes of the flow."""
+
+    def total(self, places: list[int], total: Total, scalar: str | None) -> Any:
+        """The sum over the pieces in these places, or None if it depends on nothing there."""
+
+    def at(self, function: fd.Function, points: np.ndarray, values: np.ndarray) -> Any:
+        """The function's values at the points."""
+
+
+class _derived_field(cached_property):
+    """A field that is computed at its first use, and is on the tape if its flow is."""
+
+    def __get__(self, flow: Any, owner: Any = None) -> Any:
+        with stop_annotating():
+            function = super().__get__(flow, owner)
+        if flow is not None and (tape := tape_of(flow)) and annotate_tape():
+            tape.add_fields(flow, [str(self.attrname)])
+        return function
+
+    def __set__(self, flow: Any, value: Any) -> None:
+        """With this method, each use comes here, and not only the first."""
+        raise FrozenInstanceError(f"cannot assign to field {self.attrname!r}")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Flow:
@@ -50,6 +82,8 @@ class Flow:
 
     If the mesh is moved, the Functions move with it, as all of Firedrake's do. The methods of a
     flow go on answering for the mesh as it was.
+
+    While pyadjoint annotates, the fields, the totals and the values of `at` are on its tape.
     """
 
     velocity: fd.Function
@@ -70,37 +104,38 @@ class Flow:
     time: float = 0.0
     _run: Run | None = None
     scalars: Mapping[str, fd.Function] = field(default_factory=dict)
+    _tape: Tape | None = None
 
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.velocity.function_space().mesh()
 
-    @cached_property
+    @_derived_field
     def stress(self) -> fd.Function:
         """The viscous stress, without the pressure. Its first use computes it, collectively."""
         stress = on_mesh(self._recover_stress(mesh_as_solved(self)), self.mesh)
         stress.rename("stress")
         return stress
 
-    @cached_property
+    @_derived_field
     def mean_wall_shear(self) -> fd.Function:
         """TAWSS, the average of |wall_shear| over the run so far. Its first use is collective."""
         values = self._averages().mean_shear(self.time)
         return Spaces(self.mesh).on_facets(values, "mean_wall_shear")
 
-    @cached_property
+    @_derived_field
     def oscillatory_index(self) -> fd.Function:
         """OSI, (1 − |∫ wall_shear dt| / ∫ |wall_shear| dt) / 2. Its first use is collective."""
         values = self._averages().oscillatory_index()
         return Spaces(self.mesh).on_facets(values, "oscillatory_index")
 
-    @cached_property
+    @_derived_field
     def relative_residence_time(self) -> fd.Function:
         """RRT, 1 / ((1 − 2 OSI) TAWSS), or 0 without any shear. Its first use is collective."""
         values = self._averages().residence_time(self.time)
         return Spaces(self.mesh).on_facets(values, "relative_residence_time")
 
-    @cached_property
+    @_derived_field
     def mean_velocity(self) -> fd.Function:
         """The average of the velocity, over the time of the others. Its first use is collective."""
         averages = self._averages()
@@ -125,6 +160,12 @@ class Flow:
         """The boundaries' totals at every step of the run, up to this one."""
         if self._run is None:
             raise InputError("A steady flow has no history: use evolve.")
+        if self._tape and annotate_tape():
+            warn(
+                self.mesh.comm,
+                "flow.history is not on pyadjoint's tape, so a functional of it has no gradient: "
+                "take each step's totals from its own flow, or pause the tape.",
+            )
         names = {tag: name for name, tag in reversed(names_of(self.mesh).boundaries.items())}
         labels = {tag: names.get(tag, str(tag)) for tag in self.boundaries}  # type: ignore[arg-type]
         rows = self._run.rows()
@@ -141,9 +182,18 @@ class Flow:
         tags = resolve(boundary, self.boundaries, names, interior=self._interior_tags)
         return touching(self._pieces, tags)
 
+    def _total(self, boundary: Any, total: Total, scalar: str | None = None) -> Any:
+        pieces = self._on(boundary)
+        if self._tape and annotate_tape():
+            places = [self._pieces.index(piece) for piece in pieces]
+            if (taped := self._tape.total(places, total, scalar)) is not None:
+                return taped
+        value = np.sum([total(piece) for piece in pieces], axis=0)
+        return value if value.ndim else float(value)
+
     def area(self, boundary: Any) -> float:
         """The area of a boundary: a tag, a name, or a tuple of them."""
-        return sum(piece.area for piece in self._on(boundary))
+        return self._total(boundary, lambda piece: piece.area)
 
     def flux(self, boundary: Any, scalar: str | None = None) -> float:
         """The volume that leaves through a boundary in unit time, or so much of a scalar.
@@ -151,23 +201,22 @@ class Flow:
         That of a scalar is all that is carried and diffused.
         """
         if scalar is None:
-            return sum(piece.flux for piece in self._on(boundary))
+            return self._total(boundary, lambda piece: piece.flux)
         require_scalar(scalar, list(self.scalars))
-        return sum(piece.carried[scalar] for piece in self._on(boundary))
+        return self._total(boundary, lambda piece: piece.carried[scalar], scalar)
 
     def mean_pressure(self, boundary: Any) -> float:
         """The mean over a boundary of the pressure in the cells next to it."""
-        return sum(piece.pressure for piece in self._on(boundary)) / self.area(boundary)
+        return self._total(boundary, lambda piece: piece.pressure) / self.area(boundary)
 
     def force(self, boundary: Any) -> np.ndarray:
         """The force of the fluid on a boundary, pressure included."""
-        return np.sum([piece.force for piece in self._on(boundary)], axis=0)
+        return self._total(boundary, lambda piece: piece.force)
 
     def torque(self, boundary: Any, about: Sequence[float] = (0, 0, 0)) -> np.ndarray:
         """The torque of the fluid on a boundary, about a point."""
         point = three_numbers(about, "about", "a point, such as (0, 0, 0)")
-        pieces = self._on(boundary)
-        return np.sum([p.torque + np.cross(p.centre - point, p.force) for p in pieces], axis=0)
+        return self._total(boundary, lambda p: p.torque + np.cross(p.centre - point, p.force))
 
     def at(self, points: ArrayLike, field: str = "velocity") -> np.ndarray:
         """A field's value at a point, or its values at an array of points. Collective.
@@ -176,8 +225,14 @@ class Flow:
         of theirs. `field` is "velocity", "pressure", "vorticity", "stress", "viscosity",
         "error_indicator", a scalar's name or, in a run, "mean_velocity".
         """
-        return probes.values_at(self._fields(field)[field], points)
+        with stop_annotating():
+            values = probes.values_at(self._fields(field)[field], points)
+        if self._tape and annotate_tape():
+            function = self.scalars[field] if field in self.scalars else getattr(self, field)
+            return self._tape.at(function, np.asarray(points, float), np.asarray(values))
+        return values
 
+    @no_annotations
     def write(self, path: FilePath, *, wall: bool | None = None) -> None:
         """Write all fields for ParaView: NAME.pvd, and NAME_0.vtu beside it. Collective.
 
@@ -197,6 +252,7 @@ class Flow:
             self._fields(*_fields_of(self), *self.scalars), numbers, surface, moment, path
         )
 
+    @no_annotations
     def save(self, path: FilePath) -> None:
         """Store the flow with its mesh in an .h5 file, for `load_flow`. Collective.
 
@@ -207,6 +263,7 @@ class Flow:
         target = comm.bcast(on_root(comm, lambda: flowfile.checked_target(path)))
         flowfile.write(comm, target, *contents_of(self))
 
+    @no_annotations
     def plot(
         self,
         field: str = "velocity",
@@ -283,6 +340,7 @@ class Flow:
         found = (self.scalars[n] if n in self.scalars else getattr(self, n) for n in names)
         return {name: on_mesh(f, mesh) for name, f in zip(names, found, strict=True)}
 
+    @no_annotations
     def _summary(self) -> summary.Summary:
         totals = {
             tag: (self.area(tag), self.flux(tag), self.mean_pressure(tag), *self.force(tag))
@@ -290,7 +348,7 @@ class Flow:
             for tag in self.boundaries
         }
         names = names_of(self.mesh).boundaries
-        numbers = (self.dissipation, self.error_estimate)
+        numbers = (float(self.dissipation), float(self.error_estimate))
         time = self.time if self._run else None
         return summary.Summary(self.report, *numbers, totals, names, time)
 
@@ -360,7 +418,7 @@ def with_step(
     totals = (earlier.totals, row_of(level.time, flow._pieces, list(flow.scalars))[None])
     levels = (level, *earlier.levels[:2])
     run = replace(earlier, levels=levels, rate=rate, averages=averages, totals=totals)
-    return replace(flow, _run=run)
+    return replace(flow, _run=replace(run, dissipation=float(flow.dissipation)))
 
 
 def with_scalars(flow: Flow, topology: Topology, solved: Mapping[str, SolvedScalar]) -> Flow:
@@ -379,6 +437,24 @@ def with_scalars(flow: Flow, topology: Topology, solved: Mapping[str, SolvedScal
 def without_run(flow: Flow) -> Flow:
     """The flow as a steady one."""
     return replace(flow, time=0.0, _run=None)
+
+
+def with_tape(flow: Flow, tape: Tape | None) -> Flow:
+    return replace(flow, _tape=tape)
+
+
+def tape_of(flow: Flow) -> Tape | None:
+    return flow._tape
+
+
+def pieces_of(flow: Flow) -> tuple[BoundaryIntegrals, ...]:
+    return flow._pieces
+
+
+def level_of(flow: Flow) -> TimeLevel:
+    """The level of a flow in time."""
+    assert flow._run is not None
+    return flow._run.levels[0]
 
 
 def run_of(flow: Flow) -> Run | None:

@@ -72,11 +72,9 @@ def _flow(solution: Solution, solver: str, time: float) -> Flow:
     topology = dofs.topology
     x = linearisation.equations.with_bcs(solution.state)
     means = solution.state.pressure.copy()
-    reactions, dissipation = _reactions(linearisation, x)
+    reactions, dissipation = reactions_of(linearisation, x)
 
-    # Only without any other term is the response of a cell's bubbles to its load all viscous.
-    is_viscous = all(term.role is Role.VISCOUS for term in linearisation.terms)
-    bubble_load = data.load.inner if is_viscous else None
+    bubble_load = data.load.inner if has_bubbles(linearisation) else None
     state = dofs.unpack(x)
     inner_residual = partial(linearisation.inner_residual, x)
     cells = dofs.cell_fields(state, means, inner_residual, bubble_load, data.nu.means)
@@ -126,7 +124,12 @@ def _flow(solution: Solution, solver: str, time: float) -> Flow:
     )
 
 
-def _reactions(linearisation: Linearisation, x: np.ndarray) -> tuple[np.ndarray, float]:
+def has_bubbles(linearisation: Linearisation) -> bool:
+    """Only without any other term is the response of a cell's bubbles to its load all viscous."""
+    return all(term.role is Role.VISCOUS for term in linearisation.terms)
+
+
+def reactions_of(linearisation: Linearisation, x: np.ndarray) -> tuple[np.ndarray, float]:
     """A x − f on the exterior facets, without the boundary's own loads, and the dissipation."""
     dofs = linearisation.data.dofs
     outer = dofs.topology.exterior

@@ -19,6 +19,7 @@ class Run:
         rate: the greatest typical shear rate so far, for a law.
         totals: a pair of the earlier totals, or None, and of some rows as `History` takes them.
         capacitors: the keys of the outlets that are Windkessels, or None if a file does not say.
+        dissipation: that of the newest level, for the backflow term.
     """
 
     name: str
@@ -27,6 +28,12 @@ class Run:
     averages: Averages
     totals: Any = None
     capacitors: tuple[str, ...] | None = None
+    dissipation: float = 0.0
+
+    @property
+    def charged(self) -> tuple[str, ...]:
+        """The keys of the outlets whose capacitors have a pressure."""
+        return tuple(self.levels[0].outlets) if self.capacitors is None else self.capacitors
 
     def rows(self) -> np.ndarray:
         blocks = []

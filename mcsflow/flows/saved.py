@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from mcsflow.backend.progress import notice_if_slow
 from mcsflow.common.errors import InputError
@@ -23,6 +24,7 @@ from mcsflow.output import flowfile, storage
 from mcsflow.physics.time_step import TimeLevel
 
 
+@no_annotations
 def load_flow(path: FilePath, *, comm: MPI.Comm = fd.COMM_WORLD) -> Flow:
     """The flow that `Flow.save` wrote, on a new mesh shared by the ranks of `comm`. Collective.
 

@@ -124,12 +124,29 @@ def elongations(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
     where λ are the eigenvalues of the sum, over the vertex's star, of the cells' covariance
     matrices, each scaled to the trace 1.
     """
-    edges = np.stack([_squares(corners[:, i] - corners[:, j]) for i, j in EDGES])
+    ratios = vertices.with_halo(eigenvalue_ratios(star_shapes(vertices, corners)))
+    return elongations_among(corners, ratios[vertices.of_cells])
+
+
+def cell_shapes(corners: np.ndarray) -> np.ndarray:
+    """Return each cell's covariance matrix, scaled to the trace 1."""
     arms = corners - corners.mean(axis=1, keepdims=True)
-    shapes = np.einsum("cad,cae->dec", arms, arms) / _squares(arms).sum(axis=1)
-    stars = np.array([[vertices.sums(entry) for entry in row] for row in shapes])
-    least, _, greatest = np.linalg.eigvalsh(stars.transpose(2, 0, 1)).T
-    of_stars = vertices.with_halo(greatest / np.maximum(least, 1e-15 * greatest))
+    return np.einsum("cad,cae->cde", arms, arms) / _squares(arms).sum(axis=1)[:, None, None]
+
+
+def star_shapes(vertices: Nodes, corners: np.ndarray) -> np.ndarray:
+    """Return the sum of the `cell_shapes` round each owned vertex. Collective."""
+    entries = cell_shapes(corners).reshape(-1, 9).T
+    return np.column_stack([vertices.sums(entry) for entry in entries]).reshape(-1, 3, 3)
+
+
+def eigenvalue_ratios(shapes: np.ndarray) -> np.ndarray:
+    least, _, greatest = np.linalg.eigvalsh(shapes).T
+    return greatest / np.maximum(least, 1e-15 * greatest)
+
+
+def elongations_among(corners: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Return the `elongations` of cells whose four stars have these `eigenvalue_ratios`."""
+    edges = np.stack([_squares(corners[:, i] - corners[:, j]) for i, j in EDGES])
     of_edges = edges.max(axis=0) / edges.min(axis=0)
-    squared = np.maximum(of_edges / 4, of_stars[vertices.of_cells].min(axis=1))
-    return ELONGATION_FACTOR * np.sqrt(squared)
+    return ELONGATION_FACTOR * np.sqrt(np.maximum(of_edges / 4, ratios.min(axis=1)))

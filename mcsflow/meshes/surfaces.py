@@ -39,12 +39,17 @@ class Surface:
         return float(np.sqrt(self.areas.sum() / np.pi))
 
     @cached_property
-    def in_plane(self) -> np.ndarray:
-        """The corners, in radii, as a height over the best-fit plane and two coordinates in it."""
+    def axes(self) -> np.ndarray:
+        """Three orthonormal columns: the normal of the best-fit plane, and two axes in it."""
         offsets = (self.corners - self.centre) / self.radius
         points = np.concatenate([offsets, offsets.sum(axis=1, keepdims=True)], axis=1)
         moments = np.einsum("f,fad,fae->de", self.areas / self.areas.sum(), points, points)
-        return offsets @ np.linalg.eigh(moments)[1]
+        return np.linalg.eigh(moments)[1]
+
+    @cached_property
+    def in_plane(self) -> np.ndarray:
+        """The corners, in radii, as a height over the best-fit plane and two coordinates in it."""
+        return (self.corners - self.centre) / self.radius @ self.axes
 
     @property
     def deviation(self) -> float:

@@ -46,6 +46,15 @@ class Weights(NamedTuple):
     tangential: np.ndarray
 
 
+class Slopes(NamedTuple):
+    """The partial derivatives of an opening's θ. The `areas` are those of the exterior facets."""
+
+    wind: np.ndarray
+    areas: np.ndarray
+    density: float
+    power: float
+
+
 class Backflow:
     """θ and τ for a wind. `absorbed` is asked only if kinetic energy accumulates. Collective.
 
@@ -59,6 +68,8 @@ class Backflow:
     ) -> None:
         topology = model.topology
         self._wind = wind
+        self._density = density
+        self._power = Power(0.0)
         self._outer = outer = topology.exterior
         self._count, pieces = model.openings
         self.weights = Weights(np.zeros(len(wind)), np.ones(len(wind)))
@@ -73,13 +84,14 @@ class Backflow:
         leaving, self._of_leaving = _kinetic_fluxes(topology, wind, density)
         self._of_inflow = -kernels.flux_weight() * topology.sense(outer)
         inflow = self._of_inflow * wind[outer, 0]
-        parts = (self._kept * entering, leaving, inflow, topology.areas(outer))
+        self._areas = topology.areas(outer)
+        parts = (self._kept * entering, leaving, inflow, self._areas)
         sums = [np.bincount(self._groups, part, self._count + 1).astype(float) for part in parts]
         entering, leaving, inflow, areas = topology.comm.allreduce(np.array(sums))
-        speeds = np.maximum(inflow, 0) / np.where(areas > 0, areas, 1)
+        self._plug_speeds = speeds = np.maximum(inflow, 0) / np.where(areas > 0, areas, 1)
         self._plug_slopes = 3 / 2 * density * speeds**2  # of E⁰ = ρ Q³ / (2 A²), by Q
-        accumulates = entering.sum() > leaving.sum() and entering[:-1].any()
-        self._power = absorbed() if accumulates else Power(0.0)
+        if entering.sum() > leaving.sum() and entering[:-1].any():
+            self._power = absorbed()
         self._powers = np.r_[entering, leaving, density / 2 * areas * speeds**3, self._power.value]
 
         normal, tangential = self.weights
@@ -89,27 +101,36 @@ class Backflow:
 
     def gradients(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each opening whose θ acts and follows the wind: 1 on its facets, and dθ/d(wind)."""
+        of_power = cache(self._power.gradient)
+        for marker, slopes in self.slopes():
+            yield marker, slopes.wind + slopes.power * of_power() if slopes.power else slopes.wind
+
+    def slopes(self) -> Iterator[tuple[np.ndarray, Slopes]]:
+        """For each opening whose θ acts and can change: 1 on its facets, and θ's derivatives."""
         if not self._count:
             return
         steps = 1j * COMPLEX_STEP * np.eye(len(self._powers))
         slopes = np.array([_thetas(self._powers + step).imag for step in steps]) / COMPLEX_STEP
-        of_power = cache(self._power.gradient)
         for opening, slope in enumerate(slopes.T):
-            if not (slope.any() and self._powers[opening]):
-                continue
-            by_entering, by_leaving, by_plug = slope[:-1].reshape(3, -1)[:, self._groups, None]
-            gradient = np.zeros_like(self._wind)
-            gradient[self._outer, :3] = (
-                by_entering * self._kept[:, None] * self._of_entering
-                + by_leaving * self._of_leaving
-            )
-            by_inflow = by_plug[:, 0] * self._plug_slopes[self._groups]
-            gradient[self._outer, 0] += by_inflow * self._of_inflow
-            if slope[-1]:
-                gradient += slope[-1] * of_power()
-            marker = np.zeros(len(gradient))
-            marker[self._outer] = self._groups == opening
-            yield marker, gradient
+            if slope.any() and self._powers[opening]:
+                marker = np.zeros(len(self._wind))
+                marker[self._outer] = self._groups == opening
+                yield marker, self._slopes_for(slope)
+
+    def _slopes_for(self, by_powers: np.ndarray) -> Slopes:
+        """A facet's kinetic flux is cubic in its unknowns, and falls as its area's square."""
+        by_entering, by_leaving, by_plug = by_powers[:-1].reshape(3, -1)[:, self._groups]
+        of_fluxes = (by_entering * self._kept)[:, None] * self._of_entering
+        of_fluxes += by_leaving[:, None] * self._of_leaving
+        by_inflow = by_plug * self._plug_slopes[self._groups]
+        by_wind = np.zeros_like(self._wind)
+        by_wind[self._outer, :3] = of_fluxes
+        by_wind[self._outer, 0] += by_inflow * self._of_inflow
+        weighted_fluxes = (of_fluxes * self._wind[self._outer, :3]).sum(axis=1) / 3
+        by_areas = -2 * weighted_fluxes / self._areas
+        by_areas -= 2 / 3 * by_inflow * self._plug_speeds[self._groups]
+        by_density = by_powers[:-1] @ self._powers[:-1] / self._density
+        return Slopes(by_wind, by_areas, by_density, by_powers[-1] if self._power.value else 0.0)
 
 
 def _set_given_weights(model: Model, weights: Weights) -> np.ndarray:

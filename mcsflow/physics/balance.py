@@ -1,5 +1,7 @@
 """In a closed domain, what flows in must flow out. Only an error of the mesh may be corrected."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
@@ -19,7 +21,22 @@ NOTABLE = 0.01  # of the stream: a greater correction gets a warning
 CREASE = np.radians(25)  # a facet that is tilted more against the surface lies at an edge
 
 
-def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Each exterior facet has lost the part shares / Σ shares of the net `flux`.
+
+    Attributes:
+        is_fine: whether the fluxes of Velocity data are those of the first of the `FINE_RULES`.
+        is_leak: whether the shares are the walls' leaks. Otherwise they are |flux| or zero.
+    """
+
+    flux: np.ndarray
+    shares: np.ndarray
+    is_fine: bool
+    is_leak: bool
+
+
+def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> Correction:
     """Remove the net flux from the boundary `values`, or refuse it. Collective."""
     topology = model.topology
     comm = model.topology.comm
@@ -29,7 +46,9 @@ def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
     flux = to_flux * values[:, 0]
     net, round_off = comm.allreduce(np.array([flux.sum(), 1e-10 * (abs(flux) + sliding).sum()]))
     shares = abs(flux)
-    if abs(net) > round_off:
+    is_fine = abs(net) > round_off
+    is_leak = False
+    if is_fine:
         given, doubt = _measured_closely(model, values, to_flux)
         flux = to_flux * values[:, 0]
         # A wall that slides along a curved surface crosses the facets that stand for it.
@@ -51,9 +70,11 @@ def balance(model: Model, dofs: FacetDofs, values: np.ndarray) -> None:
                 f"On this mesh {streams}, which the coarseness of the Velocity data may explain. "
                 "They were scaled to balance: refine the mesh there, or use Inflow.",
             )
-        shares = leaks if rest <= 0 < explained else given * abs(flux)
+        is_leak = rest <= 0 < explained
+        shares = leaks if is_leak else given * abs(flux)
     if net:
         values[:, 0] -= net * shares / comm.allreduce(shares.sum()) / to_flux
+    return Correction(flux, shares, is_fine, is_leak)
 
 
 def _measured_closely(

@@ -24,16 +24,27 @@ from mcsflow.meshes.labels import FACET_LABEL
 from mcsflow.meshes.surfaces import Surface
 
 PLANE = 0.1  # how far an inlet may leave its plane, over its radius
+# This drag turns a rim without any wall into plug flow, not into a singular matrix.
+SLIGHT_DRAG = 1e-9
 EDGES = [[1, 2], [0, 2], [0, 1]]
 _DIRECT = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}
 
 
 @dataclass(frozen=True, eq=False)
-class Acceleration:
-    """ρ ∂w/∂t ≈ inertia · w − momentum, with the momentum at the six nodes of each triangle."""
+class SectionData:
+    """The coefficients, with a row for each triangle.
 
-    inertia: float
-    momentum: np.ndarray
+    Attributes:
+        friction: one over the slip length, for the triangles `sliding` instead.
+        inertia, momentum: ρ ∂w/∂t ≈ inertia · w − momentum, with the momentum at the six nodes.
+            In steady flow it is None.
+    """
+
+    viscosity: np.ndarray
+    drag: np.ndarray
+    friction: np.ndarray
+    inertia: float = 0.0
+    momentum: np.ndarray | None = None
 
 
 class CrossSection:
@@ -59,7 +70,7 @@ class CrossSection:
     ) -> None:
         self.degree = degree
         self.flux_weights = flux_weights
-        surface = Surface(nodes[:, :3], area_vectors)
+        self.surface = surface = Surface(nodes[:, :3], area_vectors)
         self.areas = surface.areas
         flat = _flattened(label, surface)
         # Vertices at the two ends of a period stay apart, with a free rim between them.
@@ -96,49 +107,47 @@ class CrossSection:
         self.load = fd.Function(fd.FunctionSpace(self.mesh, "DG", 2, variant="equispaced"))
         self.speed = fd.Function(self.space)
         self.squares = ufl.grad(self.speed) ** 2 * fd.TestFunction(constants) * fd.dx
+        self.sizes = self.read(fd.assemble(fd.TestFunction(constants) * fd.dx))[:, 0]
 
-    def flow(
-        self,
-        flow_rate: float,
-        viscosity: np.ndarray,
-        drag: np.ndarray,
-        friction: np.ndarray,
-        acceleration: Acceleration | None,
-    ) -> np.ndarray:
-        """For each triangle, w at its six nodes, and the root mean square of ∇w.
+    def flow(self, flow_rate: float, data: SectionData) -> np.ndarray:
+        """For each triangle, w at its six nodes, and the root mean square of ∇w."""
+        speeds, _ = self.speeds(flow_rate, data)
+        return np.column_stack([speeds, self.shear(speeds)])
 
-        `friction` is one over the slip length, for the triangles `sliding`.
-        """
+    def shear(self, speeds: np.ndarray) -> np.ndarray:
+        self.write(self.speed, speeds)
+        return np.sqrt(self.read(fd.assemble(self.squares))[:, 0] / self.sizes / self.areas.sum())
+
+    def speeds(self, flow_rate: float, data: SectionData) -> tuple[np.ndarray, np.ndarray]:
+        """w, and its whole load: G with the momentum. The data stay in place for `response`."""
         area = self.areas.sum()
-        self.mu.dat.data_wo[:] = viscosity[self.order]
-        # The slight drag turns a rim without any wall into plug flow, not into a singular matrix.
-        self.brake.dat.data_wo[:] = (area * drag + 1e-9 * viscosity)[self.order]
-        on_edges = np.append(area**0.5 * friction, 0)[self.beside][self.order[:, None], self.corner]
-        self.rub.dat.data_wo[self.rub.cell_node_map().values] = on_edges
-        self.inertia.assign(area * acceleration.inertia if acceleration else 0.0)
-        solver, solution = self._unsteady if acceleration else self._steady
-        solver.invalidate_jacobian()
-
-        def response(load: np.ndarray) -> np.ndarray:
-            self._write(self.load, load)
-            solver.solve()
-            return self._read(solution)
+        self.mu.dat.data_wo[:] = data.viscosity[self.order]
+        self.brake.dat.data_wo[:] = (area * data.drag + SLIGHT_DRAG * data.viscosity)[self.order]
+        self.write(self.rub, np.append(area**0.5 * data.friction, 0)[self.beside])
+        self.inertia.assign(area * data.inertia)
+        self._solver_in_use = self._steady if data.momentum is None else self._unsteady
+        self._solver_in_use[0].invalidate_jacobian()
 
         # w is linear in G: it is the flow that coasts with G = 0, plus G times that of a unit G.
-        driven = response(np.ones_like(self.flux_weights))
-        coasting = response(area * acceleration.momentum) if acceleration else 0 * driven
+        driven = self.response(np.ones_like(self.flux_weights))
+        load = 0 * driven if data.momentum is None else area * data.momentum
+        coasting = load if data.momentum is None else self.response(load)
         missing = flow_rate - np.vdot(self.flux_weights, coasting)
-        speeds = coasting + missing / np.vdot(self.flux_weights, driven) * driven
-        self._write(self.speed, speeds)
-        squares = np.empty(len(speeds))
-        squares[self.order] = fd.assemble(self.squares).dat.data_ro
-        return np.column_stack([speeds, np.sqrt(squares / self.areas)])
+        gradient = missing / np.vdot(self.flux_weights, driven)
+        return coasting + gradient * driven, load + gradient
+
+    def response(self, load: np.ndarray) -> np.ndarray:
+        """The speeds under a load at the nodes, for the last data."""
+        solver, solution = self._solver_in_use
+        self.write(self.load, load)
+        solver.solve()
+        return self.read(solution)
 
     @cached_property
     def _steady(self) -> tuple[fd.LinearVariationalSolver, fd.Function]:
         w = fd.TrialFunction(self.space)
         v = fd.TestFunction(self.space)
-        return self._solver(self._friction(w, v), v, self.space)
+        return self._solver(self.friction(w, v), v, self.space)
 
     @cached_property
     def _unsteady(self) -> tuple[fd.LinearVariationalSolver, fd.Function]:
@@ -151,9 +160,9 @@ class CrossSection:
         w, projected = fd.TrialFunctions(space)
         v, q = fd.TestFunctions(space)
         mass = (self.inertia * projected * v + (projected - w) * q) * fd.dx
-        return self._solver(self._friction(w, v) + mass, v, space)
+        return self._solver(self.friction(w, v) + mass, v, space)
 
-    def _friction(self, w: Expr, v: Expr) -> ufl.Form:
+    def friction(self, w: Expr, v: Expr) -> ufl.Form:
         inside = self.mu * ufl.dot(ufl.grad(w), ufl.grad(v)) + self.brake * w * v
         return inside * fd.dx + self.mu * self.rub * w * v * fd.ds
 
@@ -169,15 +178,20 @@ class CrossSection:
         solver = fd.LinearVariationalSolver(problem, solver_parameters=_DIRECT)
         return solver, solution.subfunctions[0]
 
-    def _write(self, function: fd.Function, values: np.ndarray) -> None:
-        entries = values[self.order[:, None], self.nodes]
-        function.dat.data_wo[function.cell_node_map().values] = entries
+    def write(self, function: fd.Function, values: np.ndarray) -> None:
+        """The inverse of `read`."""
+        function.dat.data_wo[function.cell_node_map().values] = values[self._places(values)]
 
-    def _read(self, function: fd.Function) -> np.ndarray:
-        values = np.empty_like(self.flux_weights)
+    def read(self, function: fd.Function | fd.Cofunction) -> np.ndarray:
+        """Each triangle's one entry, or those at its corners, on its edges, or at both."""
         entries = function.dat.data_ro[function.cell_node_map().values]
-        values[self.order[:, None], self.nodes] = entries
+        values = np.empty_like(entries)
+        values[self._places(values)] = entries
         return values
+
+    def _places(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | int]:
+        count = values.shape[1]
+        return self.order[:, None], self.nodes[:, :count] if count > 1 else 0
 
 
 def _flattened(label: str, surface: Surface) -> np.ndarray:

@@ -7,11 +7,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from mcsflow.backend.internals import assembler_of
 from mcsflow.common.coefficients import rule_for
 from mcsflow.common.parallel import refuse
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.interpolation import facet_integrator, only_on
-from mcsflow.physics.balance import balance
+from mcsflow.discretisation.interpolation import only_on
+from mcsflow.physics.balance import Correction, balance
 from mcsflow.physics.inflow import InflowProfile
 from mcsflow.physics.time_step import TimeStep
 from mcsflow.problems.conditions import Inflow, Pressure, Traction, Velocity
@@ -28,6 +29,7 @@ class Load:
         inner: the force on the inner velocities of each owned cell.
         traction, values: the load and the Dirichlet values on each exterior facet.
         has_dirichlet_data: whether any rank has a boundary value that is not zero.
+        correction: what has balanced the values of a closed domain.
     """
 
     force: np.ndarray
@@ -35,6 +37,7 @@ class Load:
     traction: np.ndarray
     values: np.ndarray
     has_dirichlet_data: bool
+    correction: Correction | None = None
 
     def plus(self, f: np.ndarray, inner: np.ndarray | float = 0.0) -> "Load":
         """The load with a further force, which is given on all unknowns."""
@@ -57,7 +60,7 @@ class Load:
 
 
 class Loads:
-    """Evaluates a problem's data, and keeps the inflow profiles between calls."""
+    """Evaluates a problem's data. It keeps the inflow profiles, and the forms of the tractions."""
 
     def __init__(self, model: Model, dofs: FacetDofs) -> None:
         self.model = model
@@ -69,13 +72,13 @@ class Loads:
             for region in model.regions
             if isinstance(region.condition, Inflow)
         }
+        ds = fd.ds(self.topology.mesh, degree=model.quadrature_degree)
         self.tractions = {
-            region.label: facet_integrator(
-                dofs, self._work(region), region.facets, model.quadrature_degree
-            )
+            region.label: only_on(self.topology, region.facets, self._work(region)) * ds
             for region in model.regions
             if isinstance(region.condition, Pressure | Traction) and region.data is not None
         }
+        self._assemblers = {label: assembler_of(form) for label, form in self.tractions.items()}
 
     def evaluate(self, materials: Materials, step: TimeStep | None = None) -> Load:
         exterior = self.topology.exterior
@@ -92,14 +95,13 @@ class Loads:
                         rate, materials, step
                     )
                 case _ if region.label in self.tractions:
-                    traction[rows] = self.tractions[region.label]()
+                    traction[rows] = self.dofs.pack(self._assemblers[region.label]())[region.facets]
             self._check_finite(
                 values[rows] + traction[rows], region.facets, f"data on {region.label}"
             )
-        if self.model.is_closed:
-            balance(self.model, self.dofs, values)
+        correction = balance(self.model, self.dofs, values) if self.model.is_closed else None
         has_dirichlet_data = bool(self.topology.comm.allreduce(int(values.any())))
-        return Load(*self._force(), traction, values, has_dirichlet_data)
+        return Load(*self._force(), traction, values, has_dirichlet_data, correction)
 
     def _force(self) -> tuple[np.ndarray, np.ndarray]:
         """(f, v), on the facets' unknowns and on the inner velocities."""
@@ -107,20 +109,18 @@ class Loads:
         if self.model.force is None:
             inner = np.zeros((len(self.topology.volumes), self.dofs.inner_size))
             return np.zeros((len(facets), self.dofs.loaded.stop)), inner
-        force, inner = self.dofs.load(self._force_form(self.model.force))
+        force, inner = self.dofs.load(self.force_form(self.model.force))
         self._check_finite(force, facets, "force")
         return force[:, self.dofs.loaded].copy(), inner
 
-    def _force_form(self, force: Expr) -> ufl.Form:
+    def force_form(self, force: Expr) -> ufl.Form:
         work = ufl.dot(force, fd.TestFunction(self.spaces.velocity))
         return work * fd.dx(**rule_for(force, self.model.quadrature_degree))
 
     def forms(self) -> list[ufl.Form]:
         """The linear forms of the force and of each traction."""
-        ds = fd.ds(self.topology.mesh, degree=self.model.quadrature_degree)
-        loaded = (region for region in self.model.regions if region.label in self.tractions)
-        forms = [only_on(self.topology, r.facets, self._work(r)) * ds for r in loaded]
-        return forms if self.model.force is None else [*forms, self._force_form(self.model.force)]
+        forms = list(self.tractions.values())
+        return forms if self.model.force is None else [*forms, self.force_form(self.model.force)]
 
     def _work(self, region: BoundaryRegion) -> Expr:
         """t · ((v·n) n + v̂), with t = −p₀ n for Pressure."""

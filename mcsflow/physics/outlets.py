@@ -24,6 +24,14 @@ class Relation:
     proximal: np.ndarray
     far: np.ndarray
 
+    @classmethod
+    def of(cls, circuits: np.ndarray, shift: float, history: np.ndarray | float) -> "Relation":
+        """The relation for capacitors with dP/dt = shift · P − history. Steady flow has 0 and 0."""
+        proximal, capacitance, distal, pressure = circuits.T
+        lag = 1 + distal * capacitance * shift
+        offset = (pressure + distal * capacitance * history) / lag
+        return cls(offset, proximal + distal / lag, proximal, pressure)
+
     def capacitors(self, fluxes: np.ndarray) -> np.ndarray:
         """The pressure of each capacitor."""
         return self.offset + (self.resistance - self.proximal) * fluxes
@@ -57,15 +65,14 @@ class Outlets:
         for region, w, pressure in zip(self.regions, self.to_flux, pressures, strict=True):
             f[region.facets, 0] += pressure * w
 
+    def circuits(self) -> np.ndarray:
+        """A row for each outlet, with the present values of its `circuit`."""
+        return np.reshape([condition.circuit() for condition in self.conditions], (-1, 4))
+
     def relation(self, step: TimeStep | None = None) -> Relation:
-        """The relation for steady flow, or for capacitors with dP/dt = shift · P − history."""
-        shift = step.shift if step else 0.0
-        history = step.capacitor_history if step else 0.0
-        circuits = np.reshape([condition.circuit() for condition in self.conditions], (-1, 4))
-        proximal, capacitance, distal, pressure = circuits.T
-        lag = 1 + distal * capacitance * shift
-        offset = (pressure + distal * capacitance * history) / lag
-        return Relation(offset, proximal + distal / lag, proximal, pressure)
+        if step is None:
+            return Relation.of(self.circuits(), 0.0, 0.0)
+        return Relation.of(self.circuits(), step.shift, step.capacitor_history)
 
     def power(self, relation: Relation, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Σ (P − far) · flux, which the circuits take from the flow x, and its derivative by x.

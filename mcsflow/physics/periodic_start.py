@@ -26,7 +26,7 @@ def periodic_capacitors(
     problem: DiscreteProblem, start: float, period: float, set_time: Callable[[float], object]
 ) -> np.ndarray:
     """Each outlet's P at the time `start`. `set_time` moves the data to a time. Collective."""
-    circuits = np.array([condition.circuit() for condition in problem.outlets.conditions])
+    circuits = problem.outlets.circuits()
     proximal, capacitance, distal, far = circuits.T
     for region in problem.model.regions_of(Opening):
         condition = region.condition

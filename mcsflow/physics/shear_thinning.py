@@ -30,21 +30,23 @@ class TypicalRate:
         self.strain = measure.strain(x)
         topology = self.dofs.topology
         own = [(topology.volumes @ self.strain.squares).mean(), topology.volumes.sum()]
-        self._energy, volume = topology.comm.allreduce(np.array(own))
-        self._mean = (2 * self._energy / volume) ** 0.5
-        self._rigid = RIGID_RATE * greatest_speed(self.dofs, x) / topology.diameter
-        self.value = float(max(self._mean, self._rigid, earlier))
+        self.energy, self.volume = topology.comm.allreduce(np.array(own))
+        mean = (2 * self.energy / self.volume) ** 0.5
+        rigid = RIGID_RATE * greatest_speed(self.dofs, x) / topology.diameter
+        self.value = float(max(mean, rigid, earlier))
+        self.is_mean = self.value == mean > 0
+        self.is_rigid = self.value == rigid > 0
 
     def log_gradient(self, half_gradients: np.ndarray) -> np.ndarray:
         """d log(value) / dx on the owned facets, from ½ ∂s/∂x at the samples. Collective."""
         topology = self.dofs.topology
-        if self.value == self._mean > 0:
-            shares = topology.volumes[:, None] * half_gradients.mean(axis=1) / self._energy
+        if self.is_mean:
+            shares = topology.volumes[:, None] * half_gradients.mean(axis=1) / self.energy
             return topology.neighbours.summed(shares.reshape(-1, self.dofs.size))
         gradient = self.dofs.zeros()
         speeds = mean_speeds(self.dofs, self.x)
         fastest_rank = np.argmax(topology.comm.allgather(speeds.max(initial=0)))
-        if self.value == self._rigid > 0 and topology.comm.rank == fastest_rank:
+        if self.is_rigid and topology.comm.rank == fastest_rank:
             # U² is quadratic in its facet's unknowns, so central differences are exact.
             facet = speeds.argmax()
             step = abs(self.x[facet]).max()

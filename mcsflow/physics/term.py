@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 from mcsflow.backend.internals import ingredients
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.dofs import FacetDofs, Form
 from mcsflow.discretisation.method import Method
 from mcsflow.discretisation.operators import operator_of
@@ -51,6 +52,9 @@ class TermOptions:
 class TermData:
     """All that a term may depend on, at one state of the flow.
 
+    A form gets its gradients through the UFL of the `model`, through `nu` and through `drag`. The
+    plain numbers in `materials` are for kernels.
+
     Attributes:
         nu: ν, twice the viscosity, at this state. A form that holds `nu.mean` or `nu.expression`
             gets its derivative through a law with no further code.
@@ -74,6 +78,11 @@ class TermData:
     @cached_property
     def x_with_bcs(self) -> np.ndarray:
         return self.load.with_bcs(self.dofs, self.unknowns)
+
+    @cached_property
+    def drag(self) -> fd.Function:
+        """The drag of each cell, for forms. There must be one."""
+        return self.dofs.spaces.on_cells(np.asarray(self.materials.drag), Derived.DRAG)
 
 
 @dataclass(frozen=True, eq=False)

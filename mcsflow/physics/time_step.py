@@ -10,12 +10,14 @@ class TimeLevel:
     """The unknowns of each owned facet at a time, with their boundary values.
 
     `outlets` has each outlet's pressure and its capacitor's. `scalars` has each one's values.
+    `has_own_wind` tells that its step was convected by its own flow, not an extrapolated one.
     """
 
     time: float
     unknowns: np.ndarray
     outlets: dict[str, tuple[float, float]]
     scalars: dict[str, np.ndarray] = field(default_factory=dict)
+    has_own_wind: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,10 +63,13 @@ class Inflow(Condition):
     def follows_time(self) -> bool:
         return callable(self.rate) and not isinstance(self.rate, Expr)
 
+    def datum_at(self, time: float) -> Data:
+        """The rate as the user gives it, which may be UFL."""
+        return self.rate(time) if self.follows_time else self.rate
+
     def rate_at(self, time: float) -> float:
-        if self.follows_time:
-            return number(self.rate(time), f"The rate of Inflow at the time {time:g}")
-        return number(self.rate, "The rate of Inflow")
+        when = f" at the time {time:g}" if self.follows_time else ""
+        return number(self.datum_at(time), f"The rate of Inflow{when}")
 
 
 @dataclass(frozen=True)
@@ -134,14 +137,19 @@ class Traction(Opening):
 class Outlet(Opening):
     """An opening like `Pressure`, whose pressure follows the flux that leaves through it."""
 
+    circuit_names: ClassVar[tuple[str | None, ...]]
+    """The attributes that hold the parts of `circuit`. None stands for zero."""
+
     def circuit(self) -> tuple[float, ...]:
         """The present proximal resistance, capacitance, distal resistance and far pressure."""
-        raise NotImplementedError
-
-    def _numbers(self, *names: str) -> list[float]:
-        values = [number(getattr(self, name), f"{type(self).__name__}'s {name}") for name in names]
-        require_sign(self, not_negative=[name for name in names if name != "pressure"])
-        return values
+        kind = type(self).__name__
+        names = self.circuit_names
+        values = (
+            number(getattr(self, name), f"{kind}'s {name}") if name else 0.0 for name in names
+        )
+        circuit = tuple(values)
+        require_sign(self, not_negative=[name for name in names[:-1] if name])
+        return circuit
 
 
 @dataclass(frozen=True)
@@ -151,14 +159,11 @@ class Resistance(Outlet):
     R: Data
     pressure: Data = 0.0
     backflow: Data = None
+    circuit_names = ("R", None, None, "pressure")
 
     def __post_init__(self) -> None:
         self.backflow_share()
         self.circuit()
-
-    def circuit(self) -> tuple[float, ...]:
-        resistance, pressure = self._numbers("R", "pressure")
-        return resistance, 0.0, 0.0, pressure
 
 
 @dataclass(frozen=True)
@@ -177,12 +182,10 @@ class Windkessel(Outlet):
     pressure: Data = 0.0
     start: Data = None
     backflow: Data = None
+    circuit_names = ("proximal", "capacitance", "distal", "pressure")
 
     def __post_init__(self) -> None:
         self.backflow_share()
         self.circuit()
         if self.start is not None:
             number(self.start, "Windkessel's start")
-
-    def circuit(self) -> tuple[float, ...]:
-        return tuple(self._numbers("proximal", "capacitance", "distal", "pressure"))

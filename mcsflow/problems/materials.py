@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -75,11 +76,12 @@ def exponents(
     model: Model, dofs: FacetDofs, rates: np.ndarray, viscosity: np.ndarray
 ) -> np.ndarray:
     """d log(viscosity) / d log(rate) at the samples, where it has the given values. Collective."""
+    return np.nan_to_num(at_rates(model, dofs, rates, partial(by_log_rate, model)) / viscosity)
 
-    def by_log_rate(law: Expr) -> Expr:
-        return expand_derivatives(ufl.derivative(law, model.shear_rate, model.shear_rate))
 
-    return np.nan_to_num(at_rates(model, dofs, rates, by_log_rate) / viscosity)
+def by_log_rate(model: Model, law: Expr) -> Expr:
+    """d law / d log(rate)."""
+    return expand_derivatives(ufl.derivative(law, model.shear_rate, model.shear_rate))
 
 
 def stress_slopes(model: Model, dofs: FacetDofs, rate: float) -> np.ndarray:

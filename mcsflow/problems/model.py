@@ -49,13 +49,17 @@ class Model:
     shear_rate: fd.Function | None
     scalars: tuple[ScalarModel, ...] = ()
 
-    def coefficients(self) -> list[fd.Function]:
-        """The Functions in the data of the flow."""
+    def data(self) -> list[Any]:
+        """All data of the flow. Some are UFL."""
         data: list[Any] = [self.force, self.density, self.extra and self.extra.form]
         data += [scalar for _, scalar in (*self.viscosity, *self.drag)]
         for region in self.regions:
             data += [region.data, *vars(region.condition).values()]
-        return functions_in(data)
+        return data
+
+    def coefficients(self) -> list[fd.Function]:
+        """The Functions in those data."""
+        return functions_in(self.data())
 
     def regions_of(self, kind: Any) -> list[BoundaryRegion]:
         return [region for region in self.regions if isinstance(region.condition, kind)]

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from petsc4py import PETSc
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from mcsflow.backend.installation import check_scalars
@@ -82,6 +83,7 @@ def model_of(problem: StokesProblem) -> Model:
     return problem._model
 
 
+@no_annotations
 def _checked(problem: StokesProblem) -> Model:
     mesh = problem.mesh
     check_scalars(PETSc.ScalarType)

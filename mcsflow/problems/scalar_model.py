@@ -51,14 +51,14 @@ class ScalarModel:
     def is_limited(self) -> bool:
         return bool(np.isfinite(self.bounds).any())
 
-    def coefficients(self) -> list[fd.Function]:
-        """The Functions in the data of its equation."""
+    def data(self) -> list[Expr | None]:
+        """The data of its equation."""
         data = [self.source, *(scalar for _, scalar in self.diffusivity)]
-        return functions_in(data + [d for r in self.regions for d in (r.outside, r.supply)])
+        return data + [d for r in self.regions for d in (r.outside, r.supply)]
 
-    def inputs(self) -> list[fd.Function]:
-        """All Functions on which its values depend."""
-        return [*self.coefficients(), *functions_in([self.initial])]
+    def coefficients(self) -> list[fd.Function]:
+        """The Functions in those data."""
+        return functions_in(self.data())
 
 
 def scalar_models(topology: Topology, scalars: Any) -> tuple[ScalarModel, ...]:

@@ -25,7 +25,7 @@ from mcsflow.solvers.step_control import Measure
 from mcsflow.solvers.task import Task
 from mcsflow.transport.limiter import cell_means
 from mcsflow.transport.openings import check_openings
-from mcsflow.transport.system import ScalarSolve, ScalarSystem
+from mcsflow.transport.system import ScalarSolve, ScalarSystem, Values
 
 # A scalar's error in time is measured against its variation, since its level is arbitrary. This
 # share of the level counts too, or the round-off of a constant would steer the steps.
@@ -42,13 +42,20 @@ def steady_solve(
 
 
 def step_solve(
-    system: ScalarSystem, past: Extrapolation, step: TimeStep, tolerances: StepTolerances
+    system: ScalarSystem,
+    past: Extrapolation,
+    step: TimeStep,
+    tolerances: StepTolerances,
+    known: Values | None = None,
 ) -> ScalarSolve:
-    """The solve from the predictor. That may overshoot, so the fields get the last level."""
-    system.assign(past.levels[0].scalars)
+    """The solve from the `known` solution, or from the predictor.
+
+    That may overshoot, so the fields get the last level.
+    """
+    system.assign(known or past.levels[0].scalars)
     rtol = min(tolerances.rtol, tolerances.linear) / TUNING.dirichlet_tightening
     goal = Goal(rtol, tolerances.linear, past.is_first)
-    return ScalarSolve(system, past.predicted_level.scalars, step, goal)
+    return ScalarSolve(system, known or past.predicted_level.scalars, step, goal)
 
 
 def check(system: ScalarSystem, equations: FlowEquations) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import stop_annotating
 
+from mcsflow.adjoint.tape import Stage, record_of
 from mcsflow.common.coefficients import Data, is_uniform, number
 from mcsflow.common.errors import InputError
 from mcsflow.common.tuning import TUNING
@@ -19,6 +20,7 @@ from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation.dynamics import Dynamics, FlowDynamics
 from mcsflow.simulation.given_flow import GivenFlow
 from mcsflow.simulation.other_mesh import on_same_cells, with_new_run
+from mcsflow.simulation.replay import RunReplay, StartReplay, recorded
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
 from mcsflow.simulation.transport_problem import TransportProblem, checked
@@ -89,7 +91,9 @@ def evolve(
             f"tolerance is {tolerance:g}: give a step's relative error, from {LEAST_TOLERANCE:g} "
             "to below 1, such as 1e-3."
         )
-    last = on_same_cells(initial, topology) if isinstance(initial, Flow) else None
+    given = initial
+    with stop_annotating():
+        last = on_same_cells(initial, topology) if isinstance(initial, Flow) else None
     initial = last or initial
     start = initial.time if isinstance(initial, Flow) else 0.0
     count = step_count(start, until, dt)
@@ -124,7 +128,10 @@ def evolve(
     steps = range(whole_steps(start - origin, dt) + 1, step_count(origin, until, dt))
     targets = chain((origin + k * dt for k in steps), [until] if count else [])
     watch = ResolutionWatch(until)
-    return (watch.check(flow) for flow in stepper.steps(targets))
+    flows = (watch.check(flow) for flow in stepper.steps(targets))
+    replay = RunReplay(dynamics, tolerances, time)
+    first = StartReplay(replay, initial, since, period, is_moved=initial is not given)
+    return recorded(flows, first, Stage(last, run), record_of(given))
 
 
 def _check_rates(problem: StokesProblem, times: Iterable[float]) -> None:

@@ -1,12 +1,13 @@
 """The solver of a TransportProblem, steady and in time."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from mcsflow.adjoint.inputs import Inputs
+from mcsflow.adjoint.solved import Solved
 from mcsflow.common.errors import InputError
 from mcsflow.discretisation.orders import ORDERS
-from mcsflow.flows.flow import Flow, unknowns_of, with_scalars, without_run
+from mcsflow.flows.flow import Flow, level_of, unknowns_of, with_scalars, with_tape, without_run
 from mcsflow.flows.run import Run
 from mcsflow.physics.time_step import TimeLevel
 from mcsflow.simulation import carrying
@@ -27,7 +28,8 @@ class GivenFlow:
         self.problem = problem
         self.options = options
         self.topology, self.scalars = checked(problem)
-        flow = without_run(problem.flow)
+        self.given = problem.flow
+        flow = with_tape(without_run(problem.flow), None)
         report = replace(flow.report, iterations=0, newton_steps=0, residuals=(0.0,))
         self.flow = replace(flow, report=replace(report, ranks=self.topology.comm.size))
         self.dofs = ORDERS[report.order](self.topology)
@@ -66,12 +68,7 @@ class GivenFlow:
         return carrying.measures(self.system)
 
     def attempt(
-        self,
-        past: bdf.Extrapolation,
-        shear_rate: float,
-        tolerances: bdf.StepTolerances,
-        task: Task,
-        may_fall_back: bool,
+        self, past: bdf.Extrapolation, run: Run, tolerances: bdf.StepTolerances, task: Task
     ) -> Trial:
         scalars = carrying.step_solve(self.system, past, past.step(0.0, 0.0, None), tolerances)
         self._finish(scalars, task)
@@ -79,7 +76,26 @@ class GivenFlow:
         level = TimeLevel(past.time, self.unknowns, {}, scalars.values)
         return Trial(level, True, lambda: with_scalars(flow, self.topology, scalars.results))
 
-    def inputs(self) -> Iterable[Any]:
-        yield from (self.flow.velocity, self.topology.mesh)
-        for scalar in self.scalars:
-            yield from scalar.inputs()
+    def inputs(self, time: float = 0.0, clock: Any = None, initial: Any = None) -> Inputs:
+        data = [self.flow.velocity, self.problem.scalars, *(s.data() for s in self.scalars)]
+        fixed = {"the mesh, in a TransportProblem": [self.topology.mesh]}
+        return Inputs(self.topology.mesh, data, fixed, own=[clock])
+
+    def on_present_mesh(self) -> "GivenFlow":
+        checked(self.problem)
+        return self
+
+    def solved(self, flow: Flow, task: Task) -> Solved:
+        """The equations at one of its steady results, for the present data."""
+        return self._solved(flow, carrying.steady_solve(self.system, flow.scalars, self.options))
+
+    def solved_step(
+        self, run: Run, flow: Flow, tolerances: bdf.StepTolerances, task: Task
+    ) -> Solved:
+        past = bdf.Extrapolation(run.levels, flow.time)
+        step = past.step(0.0, 0.0, None)
+        scalars = carrying.step_solve(self.system, past, step, tolerances, level_of(flow).scalars)
+        return replace(self._solved(flow, scalars), past=past)
+
+    def _solved(self, flow: Flow, scalars: ScalarSolve) -> Solved:
+        return Solved(flow, self.dofs, self.unknowns, None, scalars, self.inputs().functions)

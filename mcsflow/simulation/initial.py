@@ -12,9 +12,7 @@ import numpy as np
 from mcsflow.common.coefficients import expression, number
 from mcsflow.common.errors import InputError
 from mcsflow.common.parallel import refuse
-from mcsflow.discretisation.divergence import divergence_matrix, negative_divergence
 from mcsflow.discretisation.dofs import FacetDofs
-from mcsflow.discretisation.matrices import as_vector
 from mcsflow.flows.averages import Averages
 from mcsflow.flows.flow import Flow, run_of, unknowns_of
 from mcsflow.flows.run import Run
@@ -23,10 +21,8 @@ from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.outlets import Outlets
 from mcsflow.physics.periodic_start import periodic_capacitors
 from mcsflow.physics.time_step import TimeLevel
-from mcsflow.preconditioners import PressureLaplacian
 from mcsflow.problems.conditions import Windkessel
-from mcsflow.solvers.options import Options
-from mcsflow.solvers.projection import LerayProjection
+from mcsflow.solvers.projection import divergence_free
 
 
 def first_run(
@@ -44,13 +40,13 @@ def first_run(
     if (run := resumed_run(initial, problem.dofs)) is None:
         x = _unknowns(problem, initial)
         run = fresh_run(x, problem.dofs.velocity(x), problem.topology)
-    charged = list(run.levels[0].outlets) if run.capacitors is None else run.capacitors
+    charged = run.charged
     now = run.levels[0].time
     periodic = None if period is None else _periodic(problem, charged, now, period, clock)
     levels = tuple(_with_outlets(level, outlets, charged, periodic) for level in run.levels)
-    return replace(
-        averaged_from(run, average_from), levels=levels, capacitors=outlets.with_capacitors
-    )
+    run = replace(run, levels=levels, capacitors=outlets.with_capacitors)
+    dissipation = float(initial.dissipation) if isinstance(initial, Flow) else 0.0
+    return replace(averaged_from(run, average_from), dissipation=dissipation)
 
 
 def fresh_run(x: np.ndarray, velocity: fd.Function, topology: Topology) -> Run:
@@ -145,20 +141,3 @@ def _unknowns(problem: DiscreteProblem, initial: Any) -> np.ndarray:
         else None,
     )
     return divergence_free(problem, x)
-
-
-def divergence_free(problem: DiscreteProblem, x: np.ndarray) -> np.ndarray:
-    """The nearest flow that can be a wind, with the same fluxes where those are given."""
-    topology = problem.topology
-    facets = topology.facets
-    scale = np.zeros_like(x)
-    scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
-    scale[problem.dirichlet_mask] = 0
-    ones = np.ones_like(topology.volumes)
-    B = divergence_matrix(topology, ones, facets.with_halo(scale))
-    weights, constant = (as_vector(topology.comm, a) for a in (np.ones(x.size), ones))
-    prefix = Options.prefix + "initial_"
-    laplacian = PressureLaplacian(B, weights, constant, problem.model.is_closed, prefix)
-    change = np.zeros_like(x)
-    LerayProjection(laplacian, scale, ones).project(change, -negative_divergence(topology, x))
-    return x + change

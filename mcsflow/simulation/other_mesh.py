@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -24,8 +23,8 @@ from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.time_step import TimeLevel
 from mcsflow.problems.conditions import NoSlip, Slip
 from mcsflow.simulation.dynamics import Dynamics, FlowDynamics
-from mcsflow.simulation.given_flow import GivenFlow
-from mcsflow.simulation.initial import divergence_free, fresh_run
+from mcsflow.simulation.initial import fresh_run
+from mcsflow.solvers.projection import divergence_free
 
 LEAST_OVERLAP = 0.5
 """Two meshes of one domain share more of each one's volume than this. A wrong scale leaves less."""
@@ -91,7 +90,7 @@ def with_new_run(flow: Flow, dynamics: Dynamics) -> Flow:
     It keeps the pressures of its outlets.
     """
     problem = dynamics.workspace.problem if isinstance(dynamics, FlowDynamics) else None
-    dofs = problem.dofs if problem else cast(GivenFlow, dynamics).dofs
+    dofs = dynamics.dofs
     start = interpolated(flow, dofs)
     x = unknowns_of(start, dofs)
     if problem is not None:

@@ -5,9 +5,10 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake as fd
+from pyadjoint import no_annotations
 
-from mcsflow.common.coefficients import Data
+from mcsflow.adjoint.inputs import Inputs
+from mcsflow.common.coefficients import Data, functions_in
 from mcsflow.common.parallel import warn
 from mcsflow.discretisation import penalties
 from mcsflow.discretisation.method import Definition, Method
@@ -16,7 +17,9 @@ from mcsflow.discretisation.positive_fields import uniform_field
 from mcsflow.meshes.topology import Topology
 from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.physics.term import TermOptions
+from mcsflow.problems.conditions import Inflow, Opening
 from mcsflow.problems.model import Model
+from mcsflow.problems.problem import StokesProblem
 from mcsflow.solvers.capacity import Capacity
 from mcsflow.solvers.lagging import LaggedSolver
 from mcsflow.solvers.linear import SaddlePointSolver
@@ -37,21 +40,16 @@ class Workspace:
         """False if the mesh has moved, or the method has changed the condensation. Collective."""
         return self.problem.model is model and self.problem.dofs.suits(method)
 
-    def inputs(self, method: Method) -> list[Any]:
-        """The Functions and the mesh on which a solve depends."""
-        problem = self.problem
-        of_scalars = [f for scalar in problem.model.scalars for f in scalar.inputs()]
-        return [*_coefficients(problem, method), *of_scalars, problem.topology.mesh]
 
-
-def _coefficients(problem: DiscreteProblem, method: Method) -> list[fd.Function]:
-    """The user's Functions in the flow's data, and in a method that the user has written."""
-    functions = problem.model.coefficients()
-    if not method.is_built_in:
-        spaces = problem.dofs.spaces
-        nu = uniform_field(spaces, len(problem.topology.volumes))
-        functions += method.tensor(spaces, nu.expression).coefficients()
-    return functions
+def _of_method(problem: DiscreteProblem, method: Method) -> list[Any]:
+    """The user's Functions and Constants in a method that the user has written."""
+    if method.is_built_in:
+        return []
+    spaces = problem.dofs.spaces
+    nu = uniform_field(spaces, len(problem.topology.volumes)).expression
+    tensor = method.tensor(spaces, nu)
+    own = functions_in([nu])
+    return [*(f for f in tensor.coefficients() if f not in own), *tensor.constants()]
 
 
 class Settings:
@@ -91,6 +89,25 @@ class Settings:
         """The method with the present value of alpha."""
         return Method.chosen(self._method, self._alpha, self.dofs.order)
 
+    @no_annotations
+    def inputs(
+        self,
+        problem: StokesProblem,
+        workspace: Workspace,
+        time: float = 0.0,
+        clock: Any = None,
+        initial: Any = None,
+    ) -> Inputs:
+        """All that a solve or the step to `time` depends on, or else the start from `initial`."""
+        model = workspace.problem.model
+        conditions = [region.condition for region in model.regions]
+        data = [problem, *model.data(), *_of_method(workspace.problem, self.method()), initial]
+        data += [c.datum_at(time) for c in conditions if isinstance(c, Inflow)]
+        data += [scalar.data() for scalar in model.scalars]
+        backflows = [c.backflow for c in conditions if isinstance(c, Opening)]
+        fixed = {"alpha": [self._alpha], "an opening's backflow": backflows}
+        return Inputs(problem.mesh, data, fixed, own=[clock, model.shear_rate])
+
     def workspace(self, model: Model, method: Method, task: Task) -> Workspace:
         options = self.options
         weights = penalties.weights(self._stabilise, model.topology)
@@ -101,7 +118,8 @@ class Settings:
         problem = DiscreteProblem(model, dofs, TermOptions(weights, options.grad_div, use_kernels))
         scalars = None
         if model.scalars:
-            scalars = ScalarSystem(dofs, model.scalars, _coefficients(problem, method), options)
+            of_flow = functions_in([*model.data(), *_of_method(problem, method)])
+            scalars = ScalarSystem(dofs, model.scalars, of_flow, options)
         return Workspace(problem, LaggedSolver(SaddlePointSolver(problem, options)), scalars)
 
 

@@ -4,20 +4,15 @@ import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from pyadjoint import stop_annotating
-
 from mcsflow.backend.garbage import collect_if_due
-from mcsflow.backend.lifetimes import collect
 from mcsflow.common.errors import ConvergenceError
-from mcsflow.common.interrupts import Interrupts
 from mcsflow.flows.flow import Flow, run_of, with_step
 from mcsflow.flows.postprocess import timed
 from mcsflow.flows.run import Run
-from mcsflow.simulation import tape
 from mcsflow.simulation.dynamics import Dynamics, Trial
 from mcsflow.solvers import bdf
 from mcsflow.solvers.step_control import StepControl
-from mcsflow.solvers.task import Task
+from mcsflow.solvers.task import Task, running
 
 
 class Stepper:
@@ -34,7 +29,7 @@ class Stepper:
         clock: Any,
         run: Run,
         last: Flow | None,
-        control: StepControl | None,
+        control: StepControl | None = None,
     ) -> None:
         self.dynamics = dynamics
         self.tolerances = tolerances
@@ -47,13 +42,13 @@ class Stepper:
         """The flow after each step. Steps end at each of the times `targets`."""
         for target in targets:
             while self.run.levels[0].time < target:
-                yield self._step(target)
+                yield self.step(target)
 
-    def _step(self, target: float) -> Flow:
+    def step(self, target: float) -> Flow:
+        """The flow after one step towards `target`."""
         topology = self.dynamics.topology
         comm = topology.comm
-        with Interrupts(comm) as interrupts, stop_annotating():
-            task = Task(comm, interrupts.pending, logging.DEBUG)
+        with running(comm, logging.DEBUG) as task:
             collect_if_due(topology.cell_count // comm.size)
             if self.control is None:
                 trial = self._attempt(bdf.Extrapolation(self.run.levels, target), task)
@@ -62,9 +57,6 @@ class Stepper:
             with task.phase("results"):
                 flow = self._record(trial)
                 self.dynamics.options.warn_of_unused(comm)
-                collect(comm)
-            interrupts.check()
-        tape.record(self.dynamics.inputs)
         return timed(flow, task.phases)
 
     def _controlled(self, control: StepControl, target: float, task: Task) -> Trial:
@@ -97,8 +89,7 @@ class Stepper:
     def _attempt(self, past: bdf.Extrapolation, task: Task) -> Trial:
         if self.clock is not None:
             self.clock.assign(past.time)
-        may_fall_back = self.control is None
-        return self.dynamics.attempt(past, self.run.rate, self.tolerances, task, may_fall_back)
+        return self.dynamics.attempt(past, self.run, self.tolerances, task)
 
     def _record(self, trial: Trial) -> Flow:
         """The step's flow, from which the run goes on. An unconverged trial raises."""

@@ -31,24 +31,28 @@ from mcsflow.solvers.task import Task
 class Extrapolation:
     """The polynomials through the last levels of a run, at the new `time`.
 
-    `levels` has the newest first. One that lies very close to the next is passed over.
+    `levels` has the newest first. One that lies very close to the next is passed over, and `ages`
+    has the places of the others.
     """
 
     def __init__(self, levels: Sequence[TimeLevel], time: float) -> None:
         self.time = time
         self.length = time - levels[0].time
         self.is_first = len(levels) == 1
-        self.levels = [levels[0]]
-        for level in levels[1:]:
-            if self.levels[-1].time - level.time > self.length / TUNING.max_step_ratio:
-                self.levels.append(level)
+        self.ages = [0]
+        for age, level in enumerate(levels[1:], 1):
+            if levels[self.ages[-1]].time - level.time > self.length / TUNING.max_step_ratio:
+                self.ages.append(age)
+        self.levels = [levels[age] for age in self.ages]
         self.times = np.array([level.time for level in self.levels])
         self.shift = float((1 / (time - self.times[:2])).sum())
+        self.wind_weights = lagrange_weights(self.times[:2], time)
+        self.history_weights = self.wind_weights / (time - self.times[:2])
 
     @cached_property
     def predicted_level(self) -> TimeLevel:
         """The parabola through three levels, at the new time."""
-        weights = _lagrange_weights(self.times, self.time)
+        weights = lagrange_weights(self.times, self.time)
         x, outlets = self._combined(weights)
         pairs = ((pressure, capacitor) for pressure, capacitor in outlets.tolist())
         pressures = dict(zip(self.levels[0].outlets, pairs, strict=True))
@@ -59,14 +63,12 @@ class Extrapolation:
 
         For equal steps that is (3 u − 4 u₁ + u₂) / (2 Δt). The wind is 2 u₁ − u₂.
         """
-        weights = _lagrange_weights(self.times[:2], self.time)
-        gaps = self.time - self.times[:2]
         shift = self.shift
         if last_shift and math.isclose(shift, last_shift, rel_tol=1e-12):
             shift = last_shift  # The mass term can then be kept.
-        history, outlets = self._combined(weights / gaps)
-        wind, _ = self._combined(weights)
-        scalars = self._scalars(weights / gaps)
+        history, outlets = self._combined(self.history_weights)
+        wind, _ = self._combined(self.wind_weights)
+        scalars = self._scalars(self.history_weights)
         return TimeStep(
             self.time, shift, history, outlets[:, 1], wind, dissipation, shear_rate, scalars
         )
@@ -85,7 +87,7 @@ class Extrapolation:
         return np.asarray(x), np.asarray(outlets)
 
 
-def _lagrange_weights(times: np.ndarray, now: float) -> np.ndarray:
+def lagrange_weights(times: np.ndarray, now: float) -> np.ndarray:
     """The weights of the values at `times`, in their polynomial's value at `now`."""
     return np.array([math.prod((now - s) / (t - s) for s in times if s != t) for t in times])
 
@@ -94,12 +96,14 @@ def _lagrange_weights(times: np.ndarray, now: float) -> np.ndarray:
 class StepTolerances:
     """By which factor a linear and a nonlinear step lower the predictor's residual.
 
-    Either also stops at `rtol` times the forces.
+    Either also stops at `rtol` times the forces. If Newton's method fails in a long step, that
+    `may_fall_back` on the extrapolated wind.
     """
 
     linear: float
     nonlinear: float
     rtol: float
+    may_fall_back: bool
 
     @classmethod
     def of(cls, options: Options, is_default: bool, is_controlled: bool) -> "StepTolerances":
@@ -111,7 +115,7 @@ class StepTolerances:
             linear = reduction
         if is_default and nonlinear:
             nonlinear = reduction
-        return cls(linear, nonlinear, options.overall_rtol)
+        return cls(linear, nonlinear, options.overall_rtol, may_fall_back=not is_controlled)
 
     def goal(self, equations: FlowEquations, is_first: bool) -> Goal:
         reduction = self.linear if equations.is_linear else self.nonlinear
@@ -125,12 +129,8 @@ def advance(
     past: Extrapolation,
     tolerances: StepTolerances,
     task: Task,
-    may_fall_back: bool,
 ) -> Solution:
-    """Solve the equations of a step, from its predictor `start`. Collective.
-
-    If Newton's method fails in a long step, that `may_fall_back` on the extrapolated wind.
-    """
+    """Solve the equations of a step, from its predictor `start`. Collective."""
     rebuild = False
     step = equations.step
     assert step is not None and step.wind is not None
@@ -153,7 +153,7 @@ def advance(
             start = extrapolated.state  # The flow has become fast within the step.
             rebuild = True
         implicit = solved(replace(equations, step=replace(step, wind=None)), start, rebuild)
-        if implicit.reason is None or task.interrupted() or not may_fall_back:
+        if implicit.reason is None or task.interrupted() or not tolerances.may_fall_back:
             return implicit
         return _fallback(extrapolated or solved(equations, start, True), implicit, task)
     except ConvergenceError as error:
@@ -196,4 +196,5 @@ def new_level(solution: Solution, time: float) -> TimeLevel:
     pressures = solution.state.outlets
     capacitors = pressures - equations.relation.proximal * outlets.fluxes(x)
     pairs = zip(pressures.tolist(), capacitors.tolist(), strict=True)
-    return TimeLevel(time, x, dict(zip(outlets.keys, pairs, strict=True)))
+    at_outlets = dict(zip(outlets.keys, pairs, strict=True))
+    return TimeLevel(time, x, at_outlets, has_own_wind=equations.has_implicit_convection)

@@ -11,9 +11,12 @@ from petsc4py import PETSc
 
 from mcsflow.common.errors import ConvergenceError
 from mcsflow.common.tuning import TUNING
+from mcsflow.discretisation.divergence import divergence_matrix, negative_divergence
 from mcsflow.discretisation.matrices import as_vector, divided
+from mcsflow.physics.discrete import DiscreteProblem
 from mcsflow.preconditioners import PressureLaplacian
 from mcsflow.solvers.krylov import failure_reason
+from mcsflow.solvers.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +61,25 @@ class LerayProjection:
                 reason,
                 ksp.getConvergenceHistory().tolist(),
             )
+
+
+def start_projection(problem: DiscreteProblem) -> LerayProjection:
+    """The projection for a run's first velocity. It keeps the fluxes that are given. Collective."""
+    topology = problem.topology
+    facets = topology.facets
+    scale = problem.dofs.zeros()
+    scale[:, 0] = topology.all_areas / facets.sums(topology.volumes) ** 0.5
+    scale[problem.dirichlet_mask] = 0
+    ones = np.ones_like(topology.volumes)
+    B = divergence_matrix(topology, ones, facets.with_halo(scale))
+    weights, constant = (as_vector(topology.comm, a) for a in (np.ones(scale.size), ones))
+    prefix = Options.prefix + "initial_"
+    laplacian = PressureLaplacian(B, weights, constant, problem.model.is_closed, prefix)
+    return LerayProjection(laplacian, scale, ones)
+
+
+def divergence_free(problem: DiscreteProblem, x: np.ndarray) -> np.ndarray:
+    """The nearest flow that can be a wind, by the `start_projection`. Collective."""
+    change = np.zeros_like(x)
+    start_projection(problem).project(change, -negative_divergence(problem.topology, x))
+    return x + change

@@ -1,12 +1,15 @@
 """What the stages of one solve or time step share: its clock, its count and Ctrl-C."""
 
 import logging
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 
+from mcsflow.backend.lifetimes import collect
 from mcsflow.backend.progress import phase
+from mcsflow.common.interrupts import Interrupts
 
 
 class Task:
@@ -36,3 +39,12 @@ class Task:
 
     def count(self, iterations: int) -> None:
         self.iterations += iterations
+
+
+@contextmanager
+def running(comm: MPI.Comm, level: int = logging.INFO) -> Iterator[Task]:
+    """A task off pyadjoint's tape, which Ctrl-C stops on all ranks together. Collective."""
+    with Interrupts(comm) as interrupts, stop_annotating():
+        yield Task(comm, interrupts.pending, level)
+        collect(comm)
+        interrupts.check()

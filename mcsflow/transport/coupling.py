@@ -28,7 +28,6 @@ from mcsflow.physics.term import TermData
 from mcsflow.solvers.bordered import Elimination
 from mcsflow.transport.equations import ScalarEquations
 from mcsflow.transport.feedback import Feedback
-from mcsflow.transport.linear import PREFIX
 from mcsflow.transport.system import Group, ScalarSolve
 
 ACCURACY = 1e-11  # of a scalar's greatest value: what round-off leaves of its solve
@@ -103,16 +102,9 @@ class Response(Elimination):
         self.feedback = linearisation.feedback
         self.dofs = group.space.dofs
         self.of_wind = self.equations.by_flow()
-        self.linear = group.linear
+        self.linear = group.solver_for(self.equations, transpose=False)
         options = self.linear.options
         self.rtol = options.rtol if "ksp_rtol" in options.given else TUNING.response_rtol
-        self._prepare()
-
-    def _prepare(self) -> None:
-        if not self.linear.holds(self.equations):
-            sizes = self.group.linear.sizes
-            with self.linear.options.inserted(PREFIX):
-                self.linear.take(self.equations, 1 / sizes if self.linear.transpose else sizes)
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -154,6 +146,5 @@ class Response(Elimination):
 
     def _transposed(self) -> "Response":
         other = copy.copy(self)
-        other.linear = self.group.linear if self.linear.transpose else self.group.transposed
-        other._prepare()
+        other.linear = self.group.solver_for(self.equations, not self.linear.transpose)
         return other

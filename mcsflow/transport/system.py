@@ -22,7 +22,7 @@ from mcsflow.solvers.options import Options
 from mcsflow.transport import limiter
 from mcsflow.transport.advection import Advection
 from mcsflow.transport.equations import ScalarEquations
-from mcsflow.transport.linear import ScalarLinearSolver
+from mcsflow.transport.linear import PREFIX, ScalarLinearSolver
 from mcsflow.transport.load_derivative import LoadDerivative
 from mcsflow.transport.openings import check_inflow
 from mcsflow.transport.solver import solve_scalars
@@ -45,6 +45,15 @@ class Group:
         self.names = [terms.model.name for terms in members]
         self.linear = ScalarLinearSolver(self.space, len(members), options)
         self.load_derivative = LoadDerivative(self.space, [terms.model.field for terms in members])
+
+    def solver_for(self, equations: ScalarEquations, transpose: bool) -> ScalarLinearSolver:
+        """The solver, ready for the Jacobian of the equations' last residual or its transpose."""
+        linear = self.transposed if transpose else self.linear
+        if not linear.holds(equations):
+            sizes = self.linear.sizes
+            with linear.options.inserted(PREFIX):
+                linear.take(equations, 1 / sizes if transpose else sizes)
+        return linear
 
     @cached_property
     def transposed(self) -> ScalarLinearSolver:

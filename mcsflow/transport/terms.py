@@ -27,6 +27,18 @@ from mcsflow.transport.space import ScalarSpace
 MAX_VARIATION = 2
 
 
+def diffusivity_of(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the spread of a `Diffusivity` in each cell, from its one or four samples."""
+    means = samples.mean(axis=1)
+    nodes = samples
+    if samples.shape[1] > 1:
+        low, high = means / MAX_VARIATION, means * MAX_VARIATION
+        nodes = scaled_into(to_corners(samples), means, low, high)
+    spread = np.ones_like(means)
+    np.divide(nodes.max(axis=1), nodes.min(axis=1), out=spread, where=means > 0)
+    return nodes, spread
+
+
 class LocalTerm:
     """A residual form that couples no cells. It may be nonlinear in the scalars' fields."""
 
@@ -97,16 +109,9 @@ class ScalarTerms:
                 require(topology, values, values >= 0, what, "finite and not negative", cells)
 
     def _set_diffusivity(self, samples: np.ndarray) -> None:
-        means = samples.mean(axis=1)
-        nodes = samples
-        if self.space.order == 2:
-            nodes = scaled_into(
-                to_corners(samples), means, means / MAX_VARIATION, means * MAX_VARIATION
-            )
+        nodes, spread = diffusivity_of(samples)
         value = self.kappa.value
         value.dat.data_wo[value.cell_node_map().values] = nodes
-        spread = np.ones_like(means)
-        np.divide(nodes.max(axis=1), nodes.min(axis=1), out=spread, where=means > 0)
         self.kappa.spread.dat.data_wo[:] = spread
         self.samples = samples
         self._diffusion = None
@@ -185,8 +190,12 @@ class ScalarTerms:
 
     @cached_property
     def _outflow(self) -> Callable[[], fd.Cofunction]:
+        return assembler_of(self.outflow_form(fd.TestFunction(self.space.topology.facets.space)))
+
+    def outflow_form(self, weight: Expr) -> ufl.Form:
+        """The outflow, times a weight that is constant on each facet."""
         space = self.space
         one = space.function(np.ones_like(space.zeros()), "one")
         flux = ufl.dot(self.wind, fd.FacetNormal(space.mesh)) * self.model.field
         flux += sum(part for parts in self._on_boundary(one).values() for part in parts)
-        return assembler_of(flux * fd.TestFunction(space.topology.facets.space) * forms.ds(space))
+        return flux * weight * forms.ds(space)

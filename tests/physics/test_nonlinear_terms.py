@@ -6,6 +6,8 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from firedrake.adjoint import Control, ReducedFunctional
+from gradient_cases import annotating
 from samples import SIDES, both_methods, both_solvers, distorted_cube, fingerprint, norm
 from scipy.integrate import solve_bvp
 
@@ -149,6 +151,17 @@ def test_the_architecture_pages_term_needs_only_its_file_and_the_list(monkeypatc
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     monkeypatch.setattr(terms, "TERMS", [*terms.TERMS, names["Forchheimer"]])
-    problem = mf.NavierStokesProblem(distorted_cube(2), 0.5, None, PLUG, drag=8, density=3)
-    beta = 0.55 * 3 * (8 / 0.5) ** 0.5
-    assert mf.solve(problem).flux(2) == pytest.approx(plug_speed(8, beta), rel=1e-6)
+
+    def speed(viscosity, drag, density):
+        return plug_speed(drag, 0.55 * density * (drag / viscosity) ** 0.5)
+
+    mesh = distorted_cube(2)
+    values = np.array([0.5, 8, 3])
+    data = [fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value) for value in values]
+    with annotating():
+        problem = mf.NavierStokesProblem(mesh, data[0], None, PLUG, drag=data[1], density=data[2])
+        flux = mf.solve(problem).flux(2)
+        gradient = ReducedFunctional(flux, [Control(datum) for datum in data]).derivative()
+    assert flux == pytest.approx(speed(*values), rel=1e-6)
+    slopes = [(speed(*(values + h)) - speed(*(values - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert [part.dat.data_ro[0] for part in gradient] == pytest.approx(slopes, rel=1e-5)

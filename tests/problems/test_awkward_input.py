@@ -4,13 +4,6 @@ import cases
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    pause_annotation,
-    set_working_tape,
-)
 from samples import SIDES, assert_same_flow, distorted_cube, fingerprint, layered_cube, norm
 
 import mcsflow as mf
@@ -156,28 +149,6 @@ def test_names_outlive_new_labels_and_submeshes():
     for other in (marked, fd.Submesh(marked, 3, 77)):
         flow = mf.solve(mf.StokesProblem(other, {"oil": 2, "water": 1}, None, sides))
         assert flow.flux("outlet") == pytest.approx(1)
-
-
-@pytest.fixture
-def tape():
-    with set_working_tape():
-        continue_annotation()
-        yield
-        pause_annotation()
-
-
-def test_pyadjoint_cannot_pass_through_a_solve_but_may_pass_by_it(tape):
-    mesh = distorted_cube(2)
-    push, other = (fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2.0) for _ in range(2))
-    flow = mf.solve(mf.StokesProblem(mesh, 1, (push, 0, 0), CHANNEL))
-    J = fd.assemble(other * flow.velocity**2 * fd.dx)
-    beside = ReducedFunctional(J, Control(other))
-    assert beside.derivative().dat.data_ro[0] == pytest.approx(J / 2)
-    assert beside(other) == pytest.approx(J)
-    through = ReducedFunctional(J, Control(push))
-    for use in (through.derivative, lambda: through(other)):
-        with pytest.raises(mf.InputError, match="cannot differentiate or replay"):
-            use()
 
 
 @pytest.mark.parametrize("kind", [np.complex128, np.float32])

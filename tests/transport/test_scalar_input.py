@@ -6,13 +6,6 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
-from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    pause_annotation,
-    set_working_tape,
-)
 from samples import SIDES, distorted_cube, layered_cube, norm
 
 import mcsflow as mf
@@ -143,19 +136,6 @@ def test_a_transfer_without_a_coefficient_lets_the_flow_turn_round(mesh):
     *_, flow = flows
     assert flow.history.flux(1, "c")[0] == pytest.approx(-0.5)
     assert flow.flux(2, "c") == pytest.approx(-5, rel=0.01)  # A little leaves there too.
-
-
-def test_pyadjoint_cannot_pass_through_a_scalars_data(mesh):
-    source = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
-    with set_working_tape():
-        continue_annotation()
-        try:
-            flow = solve(mesh, DUCT, mf.Scalar(mesh, "c", 1, source, 0, INLET))
-            functional = fd.assemble(flow.scalars["c"] * source * fd.dx)
-        finally:
-            pause_annotation()
-        with pytest.raises(mf.InputError, match="pyadjoint"):
-            ReducedFunctional(functional, Control(source)).derivative()
 
 
 def heated(mesh, *more):

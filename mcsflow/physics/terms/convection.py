@@ -13,6 +13,7 @@ import ufl
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.dofs import Transport
 from mcsflow.discretisation.forms import inside, jump
 from mcsflow.discretisation.operators import operator_of
@@ -57,27 +58,28 @@ class Convection(Term):
 
     def _in_cells(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         acceleration = fd.Constant(self.wind.shift) * u + grad(u) * w
-        return inside(self.spaces, fd.Constant(self.wind.density) * dot(acceleration, v), 2)
+        return inside(self.spaces, self.data.model.density * dot(acceleration, v), 2)
 
     def _on_boundary(self, weights: Weights, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """The backflow term of `backflow.py`. With τ = 1, u_t is upwinded against the load's."""
-        tau = self.spaces.on_facets(weights.tangential)
+        tau = self.spaces.on_facets(weights.tangential, Derived.TANGENTIAL_BACKFLOW)
         tangential = tau * (dot(u, v) - dot(u, self.n) * dot(v, self.n))
         upwind = self._entering(w) * tangential * fd.ds(**self.rule)
         return upwind + self._on_normal(weights.normal, w, u, v)
 
     def _on_normal(self, theta: np.ndarray, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """θ/2 ρ |w·n| (u·n, v·n), which cancels the share θ of the energy that u·n brings in."""
-        normal = self.spaces.on_facets(theta) / 2 * dot(u, self.n) * dot(v, self.n)
+        share = self.spaces.on_facets(theta, Derived.NORMAL_BACKFLOW)
+        normal = share / 2 * dot(u, self.n) * dot(v, self.n)
         return self._entering(w) * normal * fd.ds(**self.rule)
 
     def _entering(self, w: Expr) -> Expr:
         """ρ max(−w·n, 0)."""
-        return fd.Constant(self.wind.density) * ufl.max_value(-dot(w, self.n), 0)
+        return self.data.model.density * ufl.max_value(-dot(w, self.n), 0)
 
     @cached_property
     def _w(self) -> fd.Function:
-        return self.dofs.velocity(self.wind.unknowns)
+        return self.dofs.velocity(self.wind.unknowns, fd.Function(self.space, name=Derived.WIND))
 
     @property
     def _backflow(self) -> Backflow:

@@ -27,7 +27,7 @@ class Drag(Term):
         return np.asarray(self.data.materials.drag)
 
     def residual(self, u: Expr, v: Expr) -> ufl.Form:
-        return inside(self.spaces, self.spaces.on_cells(self.coefficients) * ufl.dot(u, v), 2)
+        return inside(self.spaces, self.data.drag * ufl.dot(u, v), 2)
 
     def operator(self) -> Operator:
         fast = self.data.options.use_kernels and self.dofs.mass_operator(self.coefficients)

@@ -6,8 +6,12 @@ With convection it is part of that term, so that one kernel serves both. Its oth
 
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
+from mcsflow.discretisation.forms import inside
 from mcsflow.discretisation.operators.a_block import Role
 from mcsflow.physics.term import TermData
 from mcsflow.physics.terms.drag import Drag
@@ -25,6 +29,13 @@ class Mass(Drag):
 
     @cached_property
     def coefficients(self) -> np.ndarray:
-        step = self.data.step
-        assert step is not None
-        return np.full(len(self.dofs.topology.volumes), self.data.materials.density * step.shift)
+        return np.full(len(self.dofs.topology.volumes), self.data.materials.density * self._shift)
+
+    def residual(self, u: Expr, v: Expr) -> ufl.Form:
+        inertia = self.data.model.density * fd.Constant(self._shift)
+        return inside(self.spaces, inertia * ufl.dot(u, v), 2)
+
+    @property
+    def _shift(self) -> float:
+        assert self.data.step is not None
+        return self.data.step.shift

@@ -1,7 +1,7 @@
 """The two penalties for stretched cells. `discretisation/penalties.py` says why they are needed."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ from ufl import avg, dot, jump
 from ufl.core.expr import Expr
 
 from mcsflow.discretisation import penalties
+from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.operators.assembled import require_overlap
 from mcsflow.discretisation.operators.base import Operator
 from mcsflow.physics.term import Term, TermData
@@ -36,7 +37,7 @@ class SlopePenalty(Term):
         spaces = self.spaces
         model = self.data.model
         nu = self.data.nu.mean
-        weight = spaces.on_facets(self._weights())
+        weight = spaces.on_facets(slope_weights(self.data).in_series, Derived.SLOPE_WEIGHT)
         u, v = (penalties.slope(spaces, w) for w in (u, v))
         rule = {"degree": 2 * spaces.order}
         form = avg(weight) / avg(1 / nu) * dot(jump(u), jump(v)) * fd.dS(**rule)
@@ -51,29 +52,33 @@ class SlopePenalty(Term):
         require_overlap(self.dofs.topology, self.name)  # as its derivative through a law does
 
         def coefficients() -> np.ndarray:
-            return self._weights() * facets.cell_counts / facets.sums(1 / self.data.nu.means)
+            weights = slope_weights(self.data).in_series
+            return weights * facets.cell_counts / facets.sums(1 / self.data.nu.means)
 
         fast = self.data.options.use_kernels and self.dofs.slope_penalty_operator(coefficients)
         return fast or super().operator()
 
-    def _weights(self) -> np.ndarray:
-        """w/h on each owned facet. Slivers are left alone, as the penalty would lock them.
 
-        On the boundary the penalty acts in series with the wall's friction ν / (2 length). So it
-        is zero where there is none.
-        """
-        topology = self.dofs.topology
-        facets = topology.facets
-        w = facets.extremes(_weights_of(self.data), MPI.MAX)
-        weights = (
-            w * topology.all_areas / 3 * facets.sums(1 / topology.volumes) / facets.cell_counts
-        )
-        lengths = self.data.materials.slip_length
-        holds = np.isfinite(lengths) if penalties.slope_allows_slip(self.spaces) else lengths == 0
-        outer = weights[topology.exterior]
-        in_series = outer / (1 + 2 * outer * np.where(holds, lengths, 0))
-        weights[topology.exterior] = np.where(holds, in_series, 0)
-        return weights
+class SlopeWeights(NamedTuple):
+    """On each owned facet: w, w/h, and that in series with the wall's friction ν / (2 length)."""
+
+    w: np.ndarray
+    over_height: np.ndarray
+    in_series: np.ndarray
+
+
+def slope_weights(data: TermData) -> SlopeWeights:
+    """Slivers are left alone, as the penalty would lock them. So is a wall without friction."""
+    topology = data.dofs.topology
+    facets = topology.facets
+    w = facets.extremes(_weights_of(data), MPI.MAX)
+    weights = w * topology.all_areas / 3 * facets.sums(1 / topology.volumes) / facets.cell_counts
+    lengths = data.materials.slip_length
+    holds = np.isfinite(lengths) if penalties.slope_allows_slip(data.dofs.spaces) else lengths == 0
+    outer = weights[topology.exterior]
+    in_series = weights.copy()
+    in_series[topology.exterior] = holds * outer / (1 + 2 * outer * np.where(holds, lengths, 0))
+    return SlopeWeights(w, weights, in_series)
 
 
 class MeanPenalty(Term):

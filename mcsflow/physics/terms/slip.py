@@ -6,6 +6,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
+from mcsflow.discretisation.derived import Derived
 from mcsflow.physics.term import Term, TermData
 
 
@@ -26,7 +27,7 @@ class NavierSlip(Term):
         spaces = self.spaces
         values = np.zeros(self.dofs.facets.owned)
         values[self.dofs.topology.exterior] = _inverse_lengths(self.data)
-        friction = self.data.nu.mean / 2 * spaces.on_facets(values)
+        friction = self.data.nu.mean / 2 * spaces.on_facets(values, Derived.INVERSE_SLIP_LENGTH)
         work = ufl.dot(spaces.tangents * u, spaces.tangents * v)
         return friction * work * fd.ds(degree=3 * spaces.order - 2)
 

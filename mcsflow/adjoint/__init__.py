@@ -1,0 +1,1 @@
+"""The derivatives of a flow by its data, and its blocks on pyadjoint's tape."""

@@ -1,0 +1,117 @@
+"""What a solve depends on, as the tape sees it."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import AdjFloat
+from ufl.algorithms.analysis import extract_type
+
+from mcsflow.adjoint.lagrangian import DERIVED
+from mcsflow.adjoint.refusal import cannot_differentiate
+from mcsflow.common.coefficients import functions_in
+from mcsflow.problems.scalars import Field
+
+AS_REAL = 'give it as a Function in the space FunctionSpace(mesh, "R", 0)'
+
+
+class Inputs:
+    """The Functions and the numbers in some `data`, and the mesh. Collective.
+
+    Args:
+        data: UFL, and any tuples, dicts or records of the user's that may hold it.
+        fixed: data that have no derivative, by their names in a message.
+        own: what the solver itself sets, such as the time. These are no inputs.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        data: Iterable[Any],
+        fixed: Mapping[str, Iterable[Any]],
+        own: Iterable[Any] = (),
+    ) -> None:
+        self.mesh = mesh
+        self.own = [value for value in own if value is not None]
+        self._fixed = {
+            value: name
+            for name, some in fixed.items()
+            for value in (*functions_in(some), *(mesh for datum in some if datum is mesh))
+        }
+        leaves = list(_leaves([*data, *fixed.values()]))
+        self.functions = [
+            f
+            for f in functions_in(leaves)
+            if not (isinstance(f, Field) or f.name() in DERIVED or f in self.own)
+        ]
+        symbolic = (leaf for leaf in leaves if isinstance(leaf, ufl.core.expr.Expr | ufl.Form))
+        constants = {c for leaf in symbolic for c in extract_type(leaf, fd.Constant)}
+        self._constants = {
+            c: c.dat.data_ro.copy() for c in sorted(constants, key=fd.Constant.count)
+        }
+        floats = [leaf for leaf in leaves if isinstance(leaf, AdjFloat)]
+        self.all = [
+            mesh,
+            *self.functions,
+            *(c for c in self._constants if c not in self.own),
+            *floats,
+        ]
+        self._numbers: list[np.ndarray] = []
+
+    def remember(self, saved: Sequence[Any]) -> None:
+        """Note the tape's values of `all`, as the solve is recorded."""
+        self._numbers = [_values(number) for number in saved[1 + len(self.functions) :]]
+
+    def check(self, wanted: Iterable[int]) -> None:
+        """Refuse any of these places in `all` that has no derivative."""
+        for value in (self.all[place] for place in wanted):
+            if isinstance(value, fd.Constant | AdjFloat):
+                raise cannot_differentiate(f"by a {type(value).__name__} in the data", AS_REAL)
+            if value in self._fixed:
+                raise cannot_differentiate(f"by {self._fixed[value]}", "keep it fixed")
+
+    @contextmanager
+    def as_saved(self, saved: Sequence[Any]) -> Iterator[None]:
+        """Give the user's objects the tape's values of `all`, and afterwards their own again."""
+        count = 1 + len(self.functions)
+        for place, (now, then) in enumerate(zip(saved[count:], self._numbers, strict=True), count):
+            if not np.array_equal(_values(now), then):
+                self.check([place])
+        pairs = zip(self.functions, saved[1:count], strict=True)
+        entries = [
+            (own, its.data_ro) for f, g in pairs for own, its in zip(f.dat, g.dat, strict=True)
+        ]
+        entries += [(constant.dat, values) for constant, values in self._constants.items()]
+        entries += [(value.dat, value.dat.data_ro) for value in self.own]
+        present = [own.data_ro.copy() for own, _ in entries]
+        try:
+            for own, values in entries:
+                own.data_wo[...] = values
+            yield
+        finally:
+            for (own, _), values in zip(entries, present, strict=True):
+                own.data_wo[...] = values
+
+
+def _values(number: fd.Constant | float) -> np.ndarray:
+    return np.array(number.dat.data_ro if isinstance(number, fd.Constant) else float(number))
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, fd.slate.TensorBase):
+        yield from (*value.coefficients(), *value.constants())
+    elif isinstance(value, Mapping):
+        yield from _leaves(list(value.values()))
+    elif isinstance(value, tuple | list) or (
+        isinstance(value, np.ndarray) and value.dtype == object
+    ):
+        for entry in value:
+            yield from _leaves(entry)
+    elif is_dataclass(value) and not isinstance(value, type):
+        yield from _leaves([getattr(value, field.name) for field in fields(value) if field.init])
+    else:
+        yield value
