@@ -30,8 +30,9 @@ such as the solver's on another number of ranks."""
 FINEST = 1e-7
 """No size is a lower share of the domain's extent, so that rounding cannot flatten a cell."""
 
-MOST_STRETCHED = 0.02
-"""A mesh may have this share of stretched cells outside its layers. They become regular ones."""
+MOST_STRETCHED = 0.25
+"""A mesh may have this share of stretched cells outside its layers. They become regular ones.
+A coarse mesh has some by chance, where its sizes change abruptly."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,9 @@ from mcsflow.problems import wellposed
 ATTEMPTS = 3
 """A mesh with more cells than are allowed is made again with fewer, so many times in all."""
 
-RETRY_SHARE = 0.9
-"""Another attempt aims at this share of the cells that are allowed."""
+SHARE_OF_LIMIT = 0.85
+"""A mesh aims at no more than this share of the cells that are allowed, since Mmg makes up to a
+fifth more than it is asked for."""
 
 
 class Meshes:
@@ -51,7 +52,6 @@ class Meshes:
         if not topology.is_curved and order == 2 and self.comm.bcast(self._is_faceted()):
             # The estimate does not see the facets' error, and could accept them.
             self._take(lambda: self._domain.remeshed(np.ones(len(data.cells))))
-        self._yield = 1.0  # the cells that the last remeshing made, over those asked for
 
     def on_root(self, estimate: Estimate) -> Estimate:
         """Return the estimate with all its shares on rank 0, as `remesh` takes it."""
@@ -81,12 +81,12 @@ class Meshes:
     def _attempts(
         self, estimate: Estimate, count: float, most: float
     ) -> tuple[Domain, list[str]] | None:
+        asked = min(count, SHARE_OF_LIMIT * most)
         for _ in range(ATTEMPTS):
-            asked = min(count, RETRY_SHARE * most) / self._yield
             domain, messages = self._domain.remeshed(children(estimate, asked))
-            self._yield = len(domain.draft.cells) / asked
-            if len(domain.draft.cells) <= most:
+            if (made := len(domain.draft.cells)) <= most:
                 return domain, messages
+            asked *= SHARE_OF_LIMIT * most / made
         return None
 
 

@@ -16,6 +16,9 @@ from mcsflow.meshing.triangulation import Triangulation, dots, sums, unit
 SHARP = np.radians(CREASE) + ANGLE_TOLERANCE
 """A surface or a curve that turns by more has a crease or a corner, as in `mesh_geometry`."""
 
+STEEPEST = np.radians(55)
+"""The cells of a quadric turn by no more. A hexagonal duct, whose edges lie on a cylinder, does."""
+
 KINK = np.radians(8)
 """Curved cells show lesser creases too. With 8 a circle, they turn by 2° on a smooth wall."""
 
@@ -28,12 +31,8 @@ ON_QUADRIC = 1e-5
 
 def shape_of(surface: Triangulation) -> Shape:
     """Divide the faces into smooth ones, and find how those are curved."""
-    surface = _with_creases(surface)
+    surface = with_borders(_with_creases(surface))
     quadrics = _quadrics(surface)
-    # Within a quadric, a sharp edge only shows that the cells are coarse.
-    sides = crease_sides(surface)
-    is_real = ~np.isin(surface.faces[sides // 3], list(quadrics))
-    surface = with_borders(replace(surface, creases=surface.sides[sides[is_real]]))
     is_corner, bends = _along_creases(surface)
     if surface.bulges is None:
         surface = replace(surface, bulges=_bulges(surface, quadrics, bends))
@@ -59,9 +58,19 @@ def _with_creases(surface: Triangulation) -> Triangulation:
     else:
         angles = turns(_side_normals(surface, surface.bulges), pairs)
         is_kink = angles > KINK
-    faces = components(pairs[~is_kink & (angles <= SHARP)] // 3, len(surface.triangles)) + 1
-    creases = surface.sides[pairs[angles > SHARP, 0]]
-    return replace(surface, faces=faces.astype(np.int64), creases=creases)
+    # Within a quadric, a turn only shows that the cells are coarse.
+    parts = _divided(surface, pairs[angles <= STEEPEST])
+    is_smooth = (angles <= STEEPEST) & np.isin(
+        parts.faces[pairs[:, 0] // 3], list(_quadrics(parts))
+    )
+    is_sharp = ~is_smooth & (angles > SHARP)
+    divided = _divided(surface, pairs[is_smooth | ~(is_kink | is_sharp)])
+    return replace(divided, creases=surface.sides[pairs[is_sharp, 0]])
+
+
+def _divided(surface: Triangulation, links: np.ndarray) -> Triangulation:
+    """Make a face of each set of triangles that these pairs of sides connect."""
+    return replace(surface, faces=components(links // 3, len(surface.faces)).astype(np.int64) + 1)
 
 
 def _borders_plane(surface: Triangulation, pairs: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ with layers      Mmg remeshes the surface, new layers grow on it, Gmsh fills the
 
 import pickle
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mmgpy import MmgMesh3D
@@ -18,6 +20,7 @@ from mcsflow.adaptivity.job import Remeshing
 from mcsflow.adaptivity.recovery import with_borders
 from mcsflow.adaptivity.shape import STRAIGHT
 from mcsflow.adaptivity.wall_layers import NEARLY_FLAT
+from mcsflow.common.errors import InputError
 from mcsflow.meshes import quadratic
 from mcsflow.meshes.checks import check_cells, locate
 from mcsflow.meshes.creases import SIDES
@@ -48,9 +51,18 @@ KEPT_QUALITY = 0.7
 HALVINGS = 4
 """The steps that do a cell more harm are halved so many times, and then left out."""
 
-PASSES = 3
+PASSES = 5
+"""Mmg knows the sizes only at the vertices that it is given, and so needs several passes to repair
+a very uneven mesh. One is the rule."""
+
+POOR_QUALITY = 0.05
+"""A cell of a lower quality asks for another pass. A regular cell has 1."""
+
+MOST_SWELLING = 2
+"""The passes end once they have multiplied the cells by this."""
+
 SHRINKING = 0.6
-"""Where cells cannot follow the shape, their size is lowered by this factor, in so many passes."""
+"""Where cells cannot follow the shape, a pass lowers their size by this factor."""
 
 SLIDING = 2 * NEARLY_FLAT
 """Layers slide on faces that are this flat. New triangles may be steeper than the first ones."""
@@ -76,6 +88,26 @@ class _Pass:
     layers: Layers
     astray: np.ndarray
 
+    @property
+    def is_on_shape(self) -> bool:
+        return len(self.astray) == 0
+
+    @cached_property
+    def quality(self) -> float:
+        """The least quality outside the layers. Bending lowers it by min det J / max det J."""
+        draft = self.draft
+        corners = draft.corners[~draft.is_layer]
+        qualities = abs(_qualities(corners))
+        if draft.bulges is not None:
+            bulges = draft.bulges[~draft.is_layer]
+            widths = np.ptp(corners, axis=1).max(axis=1)
+            bent = np.flatnonzero(abs(bulges).max(axis=(1, 2)) > STRAIGHT * widths)
+            nodes = quadratic.with_midpoints(corners[bent])
+            nodes[:, 4:] += bulges[bent]
+            determinants = abs(quadratic.determinants(nodes, quadratic.lattice(2)))
+            qualities[bent] *= determinants.min(axis=1) / determinants.max(axis=1)
+        return float(qualities.min())
+
 
 def main(job: Remeshing) -> None:
     """Write the job's draft, or report why there is none."""
@@ -87,40 +119,49 @@ def main(job: Remeshing) -> None:
 
 
 def _remeshed(job: Remeshing) -> Draft:
-    """Remesh, and again with smaller cells wherever those have not followed the shape."""
+    """Return the first sound pass, or else the one whose worst cell is best."""
+    passes: list[_Pass] = []
+    try:
+        for made in _passes(job):
+            if made.is_on_shape and made.quality >= POOR_QUALITY:
+                return made.draft
+            if made.is_on_shape and any(p.is_on_shape and p.quality > made.quality for p in passes):
+                break  # The shape itself has a sharp wedge.
+            passes.append(made)
+            if len(made.draft.cells) > MOST_SWELLING * len(passes[0].draft.cells):
+                break
+    except InputError:
+        if not passes:
+            raise
+    made = max(passes, key=lambda made: (made.is_on_shape, made.quality))
+    if not made.is_on_shape:
+        job.warn(
+            "The new mesh stays off the smooth wall at some places, where cells would be crushed: "
+            f"{locate(made.astray, np.arange(len(made.astray))[:, None])}."
+        )
+    return made.draft
+
+
+def _passes(job: Remeshing) -> Iterator[_Pass]:
+    """Remesh again and again. From the third pass on, cells shrink where they are off the shape."""
     draft = job.draft
-    sizes = _following_shape(job)
-    first = None
-    for _ in range(PASSES):
+    sizes = job.sizes
+    largest = job.shape.sizes(PER_CIRCLE[job.curved])
+    for number in range(PASSES):
         job.begin("remeshing", CURE, SECONDS_PER_CELL * (len(draft.cells) + job.cells))
+        outer = np.unique(draft.surface.triangles)
+        sizes[outer] = np.minimum(sizes[outer], largest.at(draft.surface.points[outer]))
         made = (_with_layers if job.layers.walls else _plain)(job, draft, sizes)
         with leading("Mmg has made no sound mesh."):
             check_cells(made.draft.surface.points, made.draft.cells)
         if job.curved:
             made = _curved(job, made)
-        if len(made.astray) == 0:
-            return made.draft
-        first = first or made
+        yield made
         draft = made.draft
         sizes = made.sizes
-        near = KDTree(draft.surface.points).query(made.astray)[1]
-        sizes[draft.cells[np.isin(draft.cells, near).any(axis=1)]] *= SHRINKING
-    assert first is not None  # The shape itself is at fault, so smaller cells are only worse.
-    job.warn(
-        "The new mesh stays off the smooth wall at some places, where cells would be crushed: "
-        f"{locate(first.astray, np.arange(len(first.astray))[:, None])}."
-    )
-    return first.draft
-
-
-def _following_shape(job: Remeshing) -> np.ndarray:
-    """Return the sizes, lowered where they are too large for a curved face."""
-    surface = job.draft.surface
-    outer = np.unique(surface.triangles)
-    largest = job.shape.sizes(PER_CIRCLE[job.curved]).at(surface.points[outer])
-    sizes = job.sizes.copy()
-    sizes[outer] = np.minimum(sizes[outer], largest)
-    return sizes
+        if number and not made.is_on_shape:
+            near = KDTree(draft.surface.points).query(made.astray)[1]
+            sizes[draft.cells[np.isin(draft.cells, near).any(axis=1)]] *= SHRINKING
 
 
 def _plain(job: Remeshing, draft: Draft, sizes: np.ndarray) -> _Pass:

@@ -14,6 +14,7 @@ import mcsflow as mf
 from mcsflow.adaptivity.domain import domain_of
 from mcsflow.adaptivity.draft import drafted
 from mcsflow.adaptivity.gathering import gathered
+from mcsflow.adaptivity.recovery import shape_of
 from mcsflow.adaptivity.wall_layers import layers_of
 from mcsflow.common.quadrature import rule
 from mcsflow.meshes import quadratic
@@ -126,6 +127,19 @@ def test_cells_become_small_enough_to_bend_in_a_narrow_gap(tmp_path):
 
     new = remeshed(meshed(tmp_path, draw, 2, per_circle=14), 2, curved=True)
     assert 48 - volume(new) == approx(4 * np.pi / 3, rel=1e-3)
+
+
+def test_a_sphere_stays_whole_where_a_misplaced_node_makes_a_kink(tmp_path):
+    data = meshed(tmp_path, lambda occ: occ.addSphere(0, 0, 0, 1), 1, True, per_circle=12)
+    surface = drafted(data)[0].surface
+    middles = surface.points[surface.sides].mean(axis=1)
+    nodes = middles + surface.bulges.reshape(-1, 3)
+    # The nodes of one triangle's edges slide along the sphere, towards its centre.
+    is_own = np.isin(surface.edges, surface.edges[:3])
+    nodes[is_own] += 0.6 * (surface.centres[0] - nodes[is_own])
+    nodes /= np.linalg.norm(nodes, axis=1, keepdims=True)
+    shape = shape_of(replace(surface, bulges=(nodes - middles).reshape(-1, 3, 3)))
+    assert set(shape.surface.faces) == set(shape.quadrics) == {1}
 
 
 def test_a_shallow_crease_between_planes_of_one_tag_stays():
