@@ -1,5 +1,10 @@
 """Flows with a singular edge or a curved wall, for meshes that adapt. All are collective."""
 
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
 import firedrake as fd
 import gmsh
 import numpy as np
@@ -12,6 +17,44 @@ import mcsflow as mf
 OPENING = 3 * np.pi / 2  # the angle of the fluid at the re-entrant edge
 EXPONENT = 0.5444837368  # λ, the least positive root of sin(λ ω) = λ |sin ω|
 HEIGHT = 0.5  # of the L-shaped prism
+CENTRE = np.cosh(0.5)  # of the unit sphere, above the wall
+BRENNER = 9.251765  # its drag towards the wall, over Stokes's
+FAR = 150.0  # to the other walls, in radii
+SPHERE = 7  # the tag that the mesher gives it
+
+
+def from_step(draw: Callable[[], Any], size: float, **options: Any) -> fd.MeshGeometry:
+    """Write what `draw` makes to a STEP file, and mesh it with 12 curved cells round a circle."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = fd.COMM_WORLD.bcast(Path(folder, "part.step"))
+        if fd.COMM_WORLD.rank == 0:
+            gmsh.initialize(interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            draw()
+            gmsh.model.occ.synchronize()
+            gmsh.write(str(path))
+            gmsh.finalize()
+        return mf.mesh_geometry(path, size, curved=True, per_circle=12, **options)
+
+
+def sphere_mesh() -> fd.MeshGeometry:
+    """Return a very uneven mesh: the wall below the sphere has cells of 48 radii."""
+
+    def draw() -> None:
+        occ = gmsh.model.occ
+        box = occ.addBox(-FAR, -FAR, 0, 2 * FAR, 2 * FAR, FAR)
+        occ.cut([(3, box)], [(3, occ.addSphere(0, 0, CENTRE, 1))])
+
+    return from_step(draw, 48, refine={SPHERE: 0.6})
+
+
+def settling(mesh: fd.MeshGeometry) -> mf.StokesProblem:
+    sides = {tuple(range(1, SPHERE)): mf.NoSlip(), SPHERE: mf.Velocity((0, 0, -1))}
+    return mf.StokesProblem(mesh, boundaries=sides)
+
+
+def settling_error(flow: mf.Flow) -> float:
+    return flow.force(SPHERE)[2] / (6 * np.pi * BRENNER) - 1
 
 
 def l_prism(size: float) -> fd.MeshGeometry:

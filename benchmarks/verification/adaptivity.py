@@ -1,20 +1,17 @@
-"""Meshes that adapt: the error at a re-entrant edge, and Schäfer and Turek's drag.
+"""Meshes that adapt: a re-entrant edge, Schäfer and Turek's drag, and a sphere near a wall.
 
 The edge has the exact flow r^0.544, with which uniform meshes give the energy error N^(−0.18) on N
-cells, at any order. Both cases start from a coarse mesh that nobody has graded.
+cells, at any order. All cases start from a coarse mesh.
 """
 
 import argparse
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import _paths  # noqa: F401
 import adaptive_cases
 import firedrake as fd
 import fluids
-import gmsh
 import numpy as np
 import study
 from matplotlib.figure import Figure
@@ -26,7 +23,7 @@ from mcsflow.output.figures import new_figure
 COARSE = 0.3  # the size of the first mesh at the edge
 TOLERANCES = {1: 0.04, 2: 0.012}  # by the order
 UNIFORM = {1: (0.3, 0.15, 0.08, 0.045), 2: (0.3, 0.15, 0.08)}
-CYLINDER_TOLERANCE = 0.03
+CAD_TOLERANCE = 0.03
 COLOURS = {1: "#0072b2", 2: "#d55e00"}
 
 
@@ -74,18 +71,7 @@ def edge(order: int, quick: bool) -> Iterator[Row]:
 
 
 def cylinder() -> Iterator[Row]:
-    """Mesh the STEP file with one size and 12 cells round the cylinder, and adapt at order 2."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = fd.COMM_WORLD.bcast(Path(folder, "channel.step"))
-        if fd.COMM_WORLD.rank == 0:
-            gmsh.initialize(interruptible=False)
-            gmsh.option.setNumber("General.Terminal", 0)
-            fluids.draw_channel()
-            gmsh.model.occ.synchronize()
-            gmsh.write(str(path))
-            gmsh.finalize()
-        fd.COMM_WORLD.barrier()
-        mesh = mf.mesh_geometry(path, 0.2, curved=True, per_circle=12)
+    mesh = adaptive_cases.from_step(fluids.draw_channel, 0.2)
     tags = {"inlet": 1, "outlet": 6, "wall": (2, 3, 4, 5), "cylinder": 7}
 
     def error(flow: mf.Flow) -> float:
@@ -93,10 +79,18 @@ def cylinder() -> Iterator[Row]:
         return drag / fluids.STEADY_CYLINDER["drag"] - 1
 
     flows = mf.adapt(
-        lambda mesh: fluids.cylinder(mesh, 0.45, tags), mesh, tolerance=CYLINDER_TOLERANCE, order=2
+        lambda mesh: fluids.cylinder(mesh, 0.45, tags), mesh, tolerance=CAD_TOLERANCE, order=2
     )
     for row in adapted(flows, error):
         yield {"case": "cylinder"} | row
+
+
+def sphere() -> Iterator[Row]:
+    flows = mf.adapt(
+        adaptive_cases.settling, adaptive_cases.sphere_mesh(), tolerance=CAD_TOLERANCE, order=2
+    )
+    for row in adapted(flows, adaptive_cases.settling_error):
+        yield {"case": "sphere"} | row
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
@@ -105,6 +99,8 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
             yield from edge(order, arguments.quick)
     if "cylinder" in arguments.cases and not arguments.quick:
         yield from cylinder()
+    if "sphere" in arguments.cases and not arguments.quick:
+        yield from sphere()
 
 
 def draw(rows: list[Row]) -> Figure:
@@ -134,7 +130,7 @@ def draw(rows: list[Row]) -> Figure:
 
 def main(argv: list[str] | None = None) -> list[Row]:
     parser = study.parser(__doc__)
-    cases = ["edge", "cylinder"]
+    cases = ["edge", "cylinder", "sphere"]
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--orders", nargs="+", type=int, choices=(1, 2), default=[1, 2])
     return study.run("adaptivity", parser.parse_args(argv), measure, draw)
