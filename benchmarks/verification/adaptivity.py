@@ -110,7 +110,7 @@ def draw(rows: list[Row]) -> Figure:
         for case, style in (("adapted", "o-"), ("uniform", "s--")):
             if line := select(rows, case=case, order=order):
                 cells, errors = column(line, "cells"), column(line, "error")
-                rate = np.polyfit(np.log(cells[-3:]), np.log(errors[-3:]), 1)[0]
+                rate = np.polyfit(np.log(cells), np.log(errors), 1)[0]
                 label = f"order {order}, {case}: $N^{{{rate:.2f}}}$"
                 axes["a"].loglog(cells, errors, style, color=colour, label=label)
                 axes["b"].semilogx(cells, column(line, "steps"), style, color=colour)

@@ -12,7 +12,13 @@ from pyadjoint import stop_annotating
 
 from mcsflow.adaptivity.estimate import Estimate, energy_error
 from mcsflow.adaptivity.meshes import Meshes
-from mcsflow.adaptivity.schedule import LEAST_GROWTH, MOST_GROWTH, cells_that_fit, next_count
+from mcsflow.adaptivity.schedule import (
+    LEAST_GROWTH,
+    MOST_GROWTH,
+    SURE_GROWTH,
+    cells_that_fit,
+    next_count,
+)
 from mcsflow.backend.lifetimes import collect
 from mcsflow.backend.progress import log
 from mcsflow.common.coefficients import Data
@@ -111,6 +117,7 @@ def _flows(
     comm = meshes.comm
     flow = None
     history: list[tuple[int, float]] = []
+    aim = 0.0
     while True:
         flow = flow_on(meshes.mesh, flow)
         cells = flow.report.cells
@@ -126,9 +133,11 @@ def _flows(
             collect(comm)
             history.append((cells, estimate.error))
             count = comm.bcast(on_root(comm, partial(next_count, estimate, history, tolerance)))
+            count = max(count, SURE_GROWTH * aim)
             fitting = cells_that_fit(flow, MOST_GROWTH * count)
             most = min(max_cells, fitting)
-            has_room = most >= min(count, LEAST_GROWTH * cells)
+            has_room = most >= min(count, LEAST_GROWTH * max(cells, aim))
+            aim = min(count, most)
             if comm.rank == 0 and has_room:
                 log.info("remeshing")
             is_made = has_room and meshes.remesh(estimate, count, most)

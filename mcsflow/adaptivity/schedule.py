@@ -22,12 +22,18 @@ LEAST_GROWTH = 1.5
 """A mesh aims at no fewer than this many times the cells of the last. Mmg leaves most edges alone
 if their size is to change by less."""
 
+SURE_GROWTH = 1.2
+"""Each aim is at least this many times the last aim, so the loop ends even if Mmg falls short."""
+
 MARGIN = 1.2
 """The last mesh aims at this many times the cells that should just do, to save one more solve."""
 
 SLOWEST = 0.7
 """The error is taken to fall at no less than this share of its rate for a smooth flow. At a
 re-entrant edge, regular cells of order 2 reach about 0.8 of it."""
+
+BASELINE = 2.5
+"""The rate is measured over at least this factor in the cells. A short step shows mostly chance."""
 
 MEMORY_MARGIN = 2.0
 """A solve must fit this many times, since the new mesh, Newton's method and scalars come on top."""
@@ -47,8 +53,8 @@ def next_count(estimate: Estimate, history: Sequence[tuple[int, float]], toleran
         needed = max(MARGIN * cells_needed(estimate, tolerance), cells / GROWTH)
     else:
         rate = estimate.power / (3 * estimate.exponent)
-        earlier_cells, earlier_error = history[-2]
-        if cells > earlier_cells:
+        if smaller := [entry for entry in history if BASELINE * entry[0] <= cells]:
+            earlier_cells, earlier_error = smaller[-1]
             seen = math.log(earlier_error / error) / math.log(cells / earlier_cells)
             rate = float(np.clip(seen, SLOWEST * rate, rate))
         needed = cells * max(MARGIN * (error / tolerance) ** (1 / rate), LEAST_GROWTH)
