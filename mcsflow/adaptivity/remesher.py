@@ -199,7 +199,7 @@ def _by_mmg(
 def _moved(draft: Draft, steps: np.ndarray) -> tuple[Draft, np.ndarray]:
     """Move the vertices by `steps`, as far as their cells allow. Also return those held back."""
     points = draft.surface.points
-    cells = draft.cells[steps.any(axis=1)[draft.cells].any(axis=1)]
+    cells = draft.cells[steps[draft.cells].any(axis=(1, 2))]
     before = _qualities(points[cells])
     least = np.minimum(FAIR_QUALITY / abs(before), KEPT_QUALITY)
     shares = np.ones((len(points), 1))

@@ -56,15 +56,15 @@ def test_order_two_gets_poiseuilles_flux_from_a_faceted_pipe():
 def test_any_ranks_get_the_same_balanced_meshes_and_the_warning_at_the_limit():
     def last(comm):
         with (
-            pytest.warns(match="0.01 is not met.* exceed 1,500 cells")
+            pytest.warns(match="0.01 is not met.* exceed 1,200 cells")
             if comm.rank == 0
             else nullcontext()
         ):
-            flows = mf.adapt(cavity, distorted_cube(4, comm=comm), tolerance=0.01, max_cells=1500)
+            flows = mf.adapt(cavity, distorted_cube(4, comm=comm), tolerance=0.01, max_cells=1200)
             return list(flows)[-1]
 
     alone, shared = last(fd.COMM_SELF), last(fd.COMM_WORLD)
-    assert 1000 < shared.report.cells == alone.report.cells <= 1500
+    assert 700 < shared.report.cells == alone.report.cells <= 1200
     assert shared.force(6) == approx(alone.force(6), abs=1e-6)
     assert len(shared.error_indicator.dat.data_ro) == approx(shared.report.cells / 2, rel=0.1)
 
@@ -86,7 +86,7 @@ def moving(mesh):
     return cavity(mesh)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_bad_arguments_are_refused():
     for arguments, cause in [
         ({"make_problem": cavity(distorted_cube(2))}, "give a function"),

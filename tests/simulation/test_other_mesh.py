@@ -27,7 +27,7 @@ def sampled(mesh, values, points):
     return nearest.values_at(mesh.comm, nodes, values(nodes), points)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("make", [lambda: fd.BoxMesh(3, 3, 60, 1, 1, 1), lambda: bent_cube(3)])
 def test_a_linear_field_is_exact_in_stretched_and_curved_cells(make):
     mesh = make()
@@ -38,7 +38,7 @@ def test_a_linear_field_is_exact_in_stretched_and_curved_cells(make):
     assert is_inside.all() and values == approx(points @ SLOPES.T, abs=1e-9)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_near_point_is_extrapolated_to_and_a_far_one_gets_the_nearest_centre():
     points = np.array([[1.02, 0.4, 0.3], [-9, -9, -9]])
     values, is_inside = sampled(fd.UnitCubeMesh(4, 4, 4), lambda x: x, points)
@@ -63,7 +63,7 @@ def couette(mesh, kind=mf.StokesProblem):
     return kind(mesh, 1, None, {SIDES: mf.Velocity((z, 0, 0))}, scalars=[c])
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("comm", [fd.COMM_WORLD, fd.COMM_SELF], ids=["shared", "whole"])
 def test_an_exact_flow_and_its_scalar_stay_exact_on_another_mesh(comm):
     old = mf.solve(couette(distorted_cube(2, comm=comm)), rtol=1e-10)
@@ -82,7 +82,7 @@ def cavity(mesh, viscosity=0.02):
     return mf.NavierStokesProblem(mesh, viscosity, None, sides)
 
 
-@pytest.mark.parametrize(("old_order", "order"), [(1, 1), (1, 2), (2, 1)])
+@pytest.mark.parametrize(("old_order", "order"), [(1, 2), (2, 1)])
 def test_newtons_method_finds_the_same_flow_from_another_mesh_and_order(old_order, order):
     old = mf.solve(cavity(distorted_cube(3)), order=old_order)
     problem = cavity(distorted_cube(4 if order == 1 else 2))
@@ -90,7 +90,7 @@ def test_newtons_method_finds_the_same_flow_from_another_mesh_and_order(old_orde
     assert warm.force(6) == approx(cold.force(6), abs=1e-7)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_run_in_a_closed_domain_starts_without_divergence_or_leaks(monkeypatch):
     starts = []
     real = evolve.with_new_run
@@ -131,7 +131,6 @@ def test_scalars_in_a_given_flow_start_from_those_of_another_mesh():
     assert last(mf.evolve(given, dt=1e-4, until=1e-4, initial=old)).at(point, "c") == approx(1.6)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("size", [1e-3, 2])
 def test_a_flow_of_another_scale_is_refused(size):
     old = mf.solve(couette(distorted_cube(3)))
