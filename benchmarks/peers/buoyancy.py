@@ -25,8 +25,8 @@ HERE = Path(__file__).resolve().parent
 # For each case: its Rayleigh number, the published values, and our and the peer's boxes a side.
 CASES = {
     "cube 1e4": (1e4, {"nusselt": 2.0542}, [6, 8], [24, 36]),
-    "cube 1e5": (1e5, {"nusselt": 4.3371}, [8, 10], [40, 56]),
-    "busse": (None, {"nusselt": 3.5374, "speed": 40.999}, [6, 8, 10], [8, 10]),
+    "cube 1e5": (1e5, {"nusselt": 4.3371}, [6, 8], [40, 56]),
+    "busse": (None, {"nusselt": 3.5374, "speed": 40.999}, [6, 8], [8, 10]),
 }
 
 

@@ -17,18 +17,19 @@ import _paths  # noqa: F401
 import firedrake as fd
 import gadopt
 import numpy as np
-from convection import BUSSE_BOX, BUSSE_GRADING, BUSSE_RAYLEIGH, busse_guess, graded
+from convection import BUSSE_BOX, BUSSE_RAYLEIGH, busse_guess, graded
 
 n = int(sys.argv[1])
 solver = sys.argv[2] if len(sys.argv) > 2 else "direct"
 DT = 0.1  # So long a step is nearly Picard's iteration, and faster than any shorter one tried.
+GRADING = (0, 0, 0.5)  # With 0.3, 0.45 or 0.6, eight boxes miss the error 0.1%.
 TOLERANCE = 4e-4
 MAX_STEPS = 1000
 
 base = fd.UnitSquareMesh(n, round(BUSSE_BOX[1] * n), quadrilateral=True)
 mesh = fd.ExtrudedMesh(base, n)
 points = mesh.coordinates.dat.data
-points[:] = graded(points, np.array(BUSSE_GRADING)) * BUSSE_BOX
+points[:] = graded(points, np.array(GRADING)) * BUSSE_BOX
 mesh.cartesian = True
 
 start = time.perf_counter()

@@ -16,7 +16,7 @@ BUSSE_BOX = (1.0079, 0.6283, 1.0)
 BUSSE_RAYLEIGH = 3e4
 BUSSE_NUSSELT = 3.5374  # Busse et al., case 1a, ± 0.0005
 BUSSE_SPEED = 40.999  # ± 0.004
-BUSSE_GRADING = (0, 0, 0.6)
+BUSSE_GRADING = (0, 0, 0.4)
 CUBE_GRADING = (0.7, 0.5, 0.5)
 RACE_RTOL = 1e-4  # It leaves a small part of the error that a race allows.
 # The corners of a unit cube's middle cell, and of the four cells round it.

@@ -5,8 +5,8 @@ solved. What is left is an equation for the flow alone, R(x, T(x)) = 0, with the
 
     ∂R/∂x − (∂R/∂T) (∂S/∂T)⁻¹ (∂S/∂x).
 
-So the flow's own Newton's method, norm and preconditioner serve as they are, and no norm has to
-weigh a force against a flux of heat.
+So the flow's own Newton's method, norm and preconditioner serve as they are, and its goal need not
+weigh a force against a flux of heat. `solvers/bordered.py` solves with that Jacobian.
 """
 
 import copy

@@ -121,12 +121,12 @@ def test_the_heated_cube_has_the_published_nusselt_number():
 
 
 def test_busses_case_finds_the_stable_flow_and_not_the_nearer_unstable_one():
-    """That one has the Nusselt number 3.71. Beyond it lies another stable one, with 3.65."""
+    """That one has the Nusselt number 3.71. Inexact updates can pass it, and end at 3.65."""
     mesh = convection.five_fold_box((6, 4, 6), convection.BUSSE_BOX, convection.BUSSE_GRADING)
     flow = mf.solve(convection.busse(mesh), "hdg", order=2, rtol=1e-4, stabilise=False)
     assert convection.nusselt(flow, 6) == pytest.approx(convection.BUSSE_NUSSELT, rel=0.001)
     assert convection.rms_speed(flow) == pytest.approx(convection.BUSSE_SPEED, rel=0.001)
-    assert flow.report.iterations <= 180  # Without the recycled directions it takes 340.
+    assert flow.report.iterations <= 180  # Without the recycled directions it takes 330.
 
 
 def layer(rayleigh, mesh=None, **data):
