@@ -50,7 +50,7 @@ def measure(arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def draw(rows: list[Row]) -> Figure:
-    figure = new_figure(11, 3.6)
+    figure = new_figure(13, 3.6)
     *of_orders, step = figure.subplots(1, 3)
     for order, ax in enumerate(of_orders, 1):
         for is_eddy, diffusivities in DIFFUSIVITIES.items():
@@ -67,8 +67,9 @@ def draw(rows: list[Row]) -> Figure:
             "o",
             label=f"order {order}",
         )
-    of_orders[0].legend(fontsize="x-small")
-    step.set(xlabel="scalar", ylabel="seconds a time step", ylim=(0, None))
+    figure.legend(*of_orders[0].get_legend_handles_labels(), loc="outside left center")
+    step.axhline(0, color="none")  # It brings zero into view, and keeps the margin above.
+    step.set(xlabel="scalar", ylabel="seconds a time step")
     step.legend()
     return figure
 
