@@ -26,7 +26,7 @@ from mcsflow.output.figures import new_figure
 
 CONTAINER = 5.0  # its radius, for a body with the volume of the unit ball
 MODES = 6
-REACH = 0.6  # of each mode. A greater one could tangle the mesh in the first trial.
+REACH = 0.6 / np.arange(1, MODES + 1) ** 1.5  # of each weight, so that no trial tangles the mesh
 SINES = np.sin(np.linspace(0, np.pi / 2, 91))  # at which the outlines are kept
 
 

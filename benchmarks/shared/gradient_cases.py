@@ -56,7 +56,7 @@ def box(n: int = 2, height: float = 1.0, bend: float = 0.0, **options: Any) -> f
 
 
 def minimised(
-    functional: Any, controls: list[fd.Function], bounds: tuple[float, float], **options: Any
+    functional: Any, controls: list[fd.Function], bounds: tuple[Any, Any], **options: Any
 ) -> list[float]:
     """Give the controls what SciPy's L-BFGS-B finds, and return the value of each replay.
 
@@ -70,7 +70,11 @@ def minimised(
     )
     with stop_annotating():
         try:
-            minimize(reduced, bounds=[[float(b)] * len(controls) for b in bounds], options=options)
+            minimize(
+                reduced,
+                bounds=[(b + np.zeros(len(controls))).tolist() for b in bounds],
+                options=options,
+            )
         except SciPyConvergenceError as error:
             if "LIMIT" not in str(error):  # of the iterations
                 raise
