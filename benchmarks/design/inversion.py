@@ -23,7 +23,7 @@ import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
 FORK = np.array([2.0, 0, 0])  # The trunk, of the radius 1/2, leads there from the origin.
-ENDS = {"left": (3.6, 1.7, 0), "middle": (4.4, 0, 0.6), "right": (3.6, -1.7, -0.2)}
+ENDS = {"left": (2.9, 2, 0.2), "middle": (4.3, 0, 0.5), "right": (2.9, -2, -0.3)}
 BRANCH = 0.3  # the radius of each
 TRUE = np.array([20.0, 60.0, 35.0])
 GUESS = 100.0
@@ -35,7 +35,7 @@ NOISE = 0.05  # of the greatest speed, on each component
 def vessel(size: float) -> fd.MeshGeometry:
     def draw() -> None:
         occ = gmsh.model.occ
-        parts = [occ.addCylinder(0, 0, 0, *FORK, 0.5), occ.addSphere(*FORK, 0.55)]
+        parts = [occ.addCylinder(0, 0, 0, *FORK, 0.5), occ.addSphere(*FORK, 0.7)]
         parts += [occ.addCylinder(*FORK, *(end - FORK), BRANCH) for end in ENDS.values()]
         occ.fuse([(3, parts[0])], [(3, part) for part in parts[1:]])
 
@@ -56,13 +56,13 @@ def sample_points(rng: np.random.Generator, count: int = 20) -> np.ndarray:
 def flow_in(mesh: fd.MeshGeometry, resistances: Any) -> mf.Flow:
     sides = {name: mf.Resistance(R) for name, R in zip(ENDS, resistances, strict=True)}
     sides |= {"inlet": mf.Pressure(PRESSURE, backflow=0), "wall": mf.NoSlip()}
-    return mf.solve(mf.NavierStokesProblem(mesh, VISCOSITY, None, sides), "hdg", order=2, rtol=1e-6)
+    return mf.solve(mf.NavierStokesProblem(mesh, VISCOSITY, None, sides), order=2, rtol=1e-6)
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     points = sample_points(rng)
-    size = 0.4 if arguments.quick else 0.28
+    size = 0.35 if arguments.quick else 0.28
     truth = flow_in(vessel(size / 1.5), TRUE)
     exact = truth.at(points)
     speed = np.linalg.norm(exact, axis=1).max()

@@ -28,7 +28,7 @@ from mcsflow.paper.rows import peak_bytes
 SOLID_DRAG = 2.5e4  # ᾱ, for the viscosity 1
 VOLUME = 0.1  # of fluid
 RADIUS = 0.15  # of the inlet and the outlet
-STAGES = ((0.5, 0.01, 10), (0.5, 0.1, 10), (1, 0.1, 12))  # the share of the boxes, q, iterations
+STAGES = ((0.5, 0.01, 10), (0.5, 0.1, 10), (1, 0.1, 8))  # the share of the boxes, q, iterations
 PRICE = 1.0  # of the volume's relative excess, in the logarithm of the dissipation
 PENALTY = 10.0  # on its square
 RTOL = 1e-5
