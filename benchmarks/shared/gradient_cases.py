@@ -247,6 +247,20 @@ def thinning(c: Controls, **options: Any) -> Functionals:
     return functionals(mf.solve(mf.StokesProblem(c.mesh, law, None, sides), rtol=RTOL, **options))
 
 
+def layered(c: Controls, **options: Any) -> Functionals:
+    """For the mesh of `layered_pipe.py`."""
+    outlet = mf.Resistance(c.number("resistance", 3.0))
+    sides = {"inlet": mf.Inflow(c.number("rate", 0.1)), "outlet": outlet, "wall": mf.NoSlip()}
+    problem = mf.NavierStokesProblem(c.mesh, c.field("viscosity", 0.02), None, sides)
+    flow = mf.solve(problem, rtol=RTOL, **options)
+    return {
+        "velocity": fd.assemble(flow.velocity**2 * dx),
+        "mean pressure": flow.mean_pressure("inlet"),
+        "force": flow.force("wall")[2],
+        "dissipation": flow.dissipation,
+    }
+
+
 def _scalars(c: Controls, in_time: bool = True) -> tuple[mf.Scalar, mf.Scalar]:
     """A temperature that acts on the flow, and a solute that reacts at it."""
     sides = {

@@ -1,14 +1,19 @@
 """Taylor tests of the gradients: for each control of a case, and for each of its functionals.
 
-The remainder |J(m + h d) − J(m) − h dJ·d| must fall as h². Each rate is that of the two shortest
-steps whose remainders exceed the solver's error. A functional that is linear in a control has none.
+The remainder |J(m + h d) − J(m) − h dJ·d| must fall as h². `rate` is that of the two shortest
+steps whose remainders exceed the solver's error, and `first_rate` that of the two longest.
+A functional that is linear in a control has none.
 """
 
 import argparse
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import _paths  # noqa: F401
+import firedrake as fd
 import gradient_cases as cases
+import layered_pipe
 import numpy as np
 import study
 from firedrake.adjoint import Control
@@ -16,15 +21,17 @@ from gradient_cases import Controls, annotating, box, combined
 from matplotlib.figure import Figure
 from study import Row, column, select
 
+import mcsflow as mf
 from mcsflow.output.figures import new_figure
 
-STEPS = np.array([4e-3, 1e-3, 2.5e-4])
+STEPS = np.array([4e-3, 1e-3, 2.5e-4, 6.25e-5])
 NOISE = 5e-9  # of a functional. A smaller remainder is the solver's.
 HDG_2 = {"method": "hdg", "order": 2}
 CASES = {
     "Brinkman, MCS": (cases.brinkman, {}, {}),
     "Brinkman, stretched": (cases.brinkman, {"height": 0.05}, {"stabilise": True}),
     "Brinkman, HDG 2, curved": (cases.brinkman, {"bend": 0.1}, HDG_2),
+    "pipe with wall layers": (cases.layered, None, {"stabilise": True}),
     "closed, HDG": (cases.closed, {}, {"method": "hdg"}),
     "closed, MCS 2": (cases.closed, {}, {"order": 2}),
     "inertia and outlets": (cases.inertial, {}, {}),
@@ -41,10 +48,17 @@ CASES = {
 }
 
 
+def pipe() -> fd.MeshGeometry:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "pipe.msh")
+        layered_pipe.write_mesh(path, 0.35, 2)
+        return mf.load_mesh(path)
+
+
 def rates(name: str, shape: bool) -> Iterator[Row]:
     case, mesh, options = CASES[name]
     with annotating():
-        controls = Controls(box(**mesh), shape)
+        controls = Controls(pipe() if mesh is None else box(**mesh), shape)
         functionals = case(controls, **options)
         whole = controls.reduced(combined(functionals))
     values = np.array([float(J) for J in functionals.values()])
@@ -59,8 +73,13 @@ def rates(name: str, shape: bool) -> Iterator[Row]:
             functionals, np.transpose(remainders), values, strict=True
         ):
             own = own[own > NOISE * max(abs(value), 1)]
-            rate = np.log2(own[-2] / own[-1]) / 2 if len(own) > 1 else None
-            yield {"control": control, "functional": functional, "rate": rate}
+            found = np.log2(own[:-1] / own[1:]) / 2 if len(own) > 1 else [None]
+            yield {
+                "control": control,
+                "functional": functional,
+                "rate": found[-1],
+                "first_rate": found[0],
+            }
 
 
 def measure(arguments: argparse.Namespace) -> Iterator[Row]:

@@ -44,6 +44,7 @@ class _Passing(BlockVariable):
         self._space = None if isinstance(output, Record) else output.function_space()
         self._name = "" if isinstance(output, Record) else output.name()
         self.recent = recent
+        self._checkpoint: Any = None
         self._dropped: weakref.ref | None = None
         super().__init__(output)
 

@@ -63,7 +63,7 @@ class AdjointEquations:
                 None, partial(self._coupled_correction, self.active), self.solver.goal.rtol
             )
         elif self.solver:
-            time = self.solved.past and self.solved.past.time
+            time = self.solved.past.time if self.solved.past else None
             self.multipliers.flow = self.solver.solve(self._system, self._flow_defect(), time)
         work = self._pass(wanted, follows_past=follows_past)
         earlier = work.earlier or Weights()

@@ -11,9 +11,10 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.algorithms.analysis import extract_type
 
-from mcsflow.adjoint.lagrangian import DERIVED
+from mcsflow.adjoint.lagrangian import DERIVED, entries_of
 from mcsflow.adjoint.refusal import cannot_differentiate
 from mcsflow.common.coefficients import functions_in
+from mcsflow.common.parallel import warn
 from mcsflow.problems.scalars import Field
 
 AS_REAL = 'give it as a Function in the space FunctionSpace(mesh, "R", 0)'
@@ -64,7 +65,19 @@ class Inputs:
 
     def remember(self, saved: Sequence[Any]) -> None:
         """Note the tape's values of `all`, as the solve is recorded."""
-        self._numbers = [_values(number) for number in saved[1 + len(self.functions) :]]
+        count = 1 + len(self.functions)
+        self._numbers = [_values(number) for number in saved[count:]]
+        pairs = zip(self.functions, saved[1:count], strict=True)
+        differ = [not np.array_equal(entries_of(f), entries_of(g)) for f, g in pairs]
+        for f, ranks in zip(
+            self.functions, self.mesh.comm.allreduce(np.array(differ, int)), strict=True
+        ):
+            if ranks:
+                warn(
+                    self.mesh.comm,
+                    f"{f.name()!r} has changed unseen by pyadjoint, so replays and gradients will "
+                    "take its earlier values: change it by assign or interpolate, on the tape.",
+                )
 
     def check(self, wanted: Iterable[int]) -> None:
         """Refuse any of these places in `all` that has no derivative."""

@@ -17,6 +17,7 @@ from mcsflow.adjoint.geometry import shape_derivative
 from mcsflow.common.coefficients import functions_in
 from mcsflow.discretisation.derived import Derived
 from mcsflow.discretisation.dofs import FacetDofs
+from mcsflow.discretisation.operators.assembled import require_overlap
 
 Key: TypeAlias = fd.Function | Derived | fd.MeshGeometry
 DERIVED = {str(name): name for name in Derived}
@@ -52,6 +53,8 @@ class Lagrangian:
 
     def add(self, functional: ufl.Form, moves: bool = True) -> None:
         """Add a functional. If it is known not to change with the mesh, `moves` saves that work."""
+        if functional.integrals_by_type("interior_facet"):
+            require_overlap(self.topology, "the gradient")
         for f in filter(self.follows, functional.coefficients()):
             own = [i for i in functional.integrals() if f in extract_coefficients(i)]
             derivative = fd.assemble(fd.derivative(ufl.Form(own), f))

@@ -23,9 +23,12 @@ from mcsflow.flows.flow import Flow, Total, pieces_of, run_of, tape_of, with_tap
 from mcsflow.flows.run import Run
 from mcsflow.output.records import BoundaryIntegrals
 
-EAGER = ("velocity", "pressure", "vorticity", "viscosity", "wall_shear", "error_indicator")
+UNKNOWNS = ("velocity", "pressure", "vorticity")  # the fields that a gradient reads
+FIELDS = (*UNKNOWNS, "viscosity", "wall_shear", "error_indicator")  # those that a solve computes
 NUMBERS = ("dissipation", "error_estimate")
 CURES = {"vorticity": "use curl(flow.velocity)", "wall_shear": "use flow.force"}
+
+Gradient = tuple[list[np.ndarray | None], Weights]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Replay(Protocol):
         weights: Weights,
         wanted: Collection[Key],
         follows_past: bool,
-    ) -> tuple[list[np.ndarray | None], Weights]:
+    ) -> Gradient:
         """The derivatives by the wanted inputs, and if asked for, those by `earlier`."""
 
 
@@ -72,8 +75,8 @@ class _Solve(Operation):
         self.replay = replay
         self.inputs = inputs
         self.count = len(inputs.all)
-        with stop_annotating():
-            saved = [variable.saved_output for variable in self.get_dependencies()]
+        with stop_annotating():  # The mesh's saved output would move it.
+            saved = [inputs.mesh, *(v.saved_output for v in self.get_dependencies()[1:])]
         inputs.remember(saved[: self.count])
         record.value = self._computed(saved, lambda _: stage)
 
@@ -158,14 +161,14 @@ def record_flow(
 ) -> Flow:
     """The flow on the tape. If its velocity was `given`, only its scalars are new."""
     with stop_annotating():  # The user may write into the Functions.
-        copies = {name: getattr(flow, name).copy(deepcopy=True) for name in EAGER[:3]}
+        copies = {name: getattr(flow, name).copy(deepcopy=True) for name in UNKNOWNS}
         scalars = {name: function.copy(deepcopy=True) for name, function in flow.scalars.items()}
     kept = with_tape(replace(flow, scalars=scalars, **({} if given else copies)), None)
     record = record_stage(Stage(kept, run_of(flow)), replay, inputs, earlier)
     if given is None:
         flow = replace(flow, **{name: AdjFloat(getattr(flow, name)) for name in NUMBERS})
     taped = Taped(record, given)
-    taped.add_fields(flow, [*flow.scalars, *(() if given else EAGER + NUMBERS)])
+    taped.add_fields(flow, [*flow.scalars, *(() if given else FIELDS + NUMBERS)])
     return with_tape(flow, taped)
 
 

@@ -25,7 +25,10 @@ class TransposedSystem:
         self.task = task
         self.jacobian: Jacobian = linearisation.jacobian().T
         self.is_lagged = equations.step is not None or equations.drives_itself
-        (solver if self.is_lagged else solver.linear).prepare(self.jacobian, task)
+        if self.is_lagged:
+            solver.prepare(self.jacobian, task, rebuild=equations.step is None)
+        else:
+            solver.linear.prepare(self.jacobian, task)
         if solver.linear.nullspace:
             raise cannot_differentiate(
                 "a flow whose conditions leave a rigid motion free",

@@ -37,7 +37,7 @@ def warn(comm: MPI.Comm, message: str) -> None:
     A filter that makes it an error raises it on all ranks.
     """
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
-    own = list(takewhile(lambda name: name.startswith("mcsflow."), modules))
+    own = list(takewhile(lambda name: name.startswith(("mcsflow.", "contextlib")), modules))
     with warnings.catch_warnings(record=True) if comm.rank else nullcontext():
         warnings.warn(message, stacklevel=len(own) + 1)
 

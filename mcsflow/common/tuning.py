@@ -357,5 +357,13 @@ class Tuning:
         1e-4, "buoyancy", "A product with K alone needs this, as its error grows with buoyancy."
     )
 
+    # Gradients
+    adjoint_rtol_power: float = tuned(
+        0.75,
+        "cavity",
+        "After Newton's method, the adjoint gets this power of rtol. A functional that is known "
+        "to rtol can use a gradient only to its square root.",
+    )
+
 
 TUNING = Tuning()

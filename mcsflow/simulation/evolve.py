@@ -20,7 +20,7 @@ from mcsflow.problems.problem import StokesProblem, model_of
 from mcsflow.simulation.dynamics import Dynamics, FlowDynamics
 from mcsflow.simulation.given_flow import GivenFlow
 from mcsflow.simulation.other_mesh import on_same_cells, with_new_run
-from mcsflow.simulation.replay import RunReplay, StartReplay, recorded
+from mcsflow.simulation.run_replay import RunReplay, StartReplay, recorded
 from mcsflow.simulation.settings import Settings
 from mcsflow.simulation.stepper import Stepper
 from mcsflow.simulation.transport_problem import TransportProblem, checked

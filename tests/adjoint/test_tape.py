@@ -81,6 +81,15 @@ def test_a_replay_gives_the_flow_of_its_controls_and_leaves_the_users_data_alone
     assert (float(viscosity), float(drop)) == (1, 7)
 
 
+def test_a_function_that_changes_unseen_by_the_tape_gets_a_warning(tape, mesh):
+    viscosity = real(mesh, 1.0)
+    solver = mf.FlowSolver(mf.StokesProblem(mesh, viscosity, None, CHANNEL))
+    solver.solve()
+    viscosity.dat.data[:] = 2
+    with pytest.warns(UserWarning, match="unseen by pyadjoint"):
+        solver.solve()
+
+
 def test_a_replay_and_a_gradient_keep_the_set_up_and_start_from_the_last_ones(
     tape, mesh, monkeypatch
 ):
