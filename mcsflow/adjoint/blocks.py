@@ -86,6 +86,11 @@ class _Passing(BlockVariable):
         return blank
 
 
+def is_result(function: fd.Function) -> bool:
+    """Whether the tape has the Function as one of our outputs, and unchanged since."""
+    return isinstance(function.block_variable, _Passing)
+
+
 class _Lasting(BlockVariable):
     """The variable of a number. It is small enough to keep the checkpoint that a schedule drops."""
 

@@ -11,10 +11,12 @@ import ufl
 from pyadjoint import AdjFloat
 from ufl.algorithms.analysis import extract_type
 
+from mcsflow.adjoint.blocks import is_result
 from mcsflow.adjoint.lagrangian import DERIVED, entries_of
 from mcsflow.adjoint.refusal import cannot_differentiate
 from mcsflow.common.coefficients import functions_in
 from mcsflow.common.parallel import warn
+from mcsflow.flows.flow import Flow
 from mcsflow.problems.scalars import Field
 
 AS_REAL = 'give it as a Function in the space FunctionSpace(mesh, "R", 0)'
@@ -27,6 +29,7 @@ class Inputs:
         data: UFL, and any tuples, dicts or records of the user's that may hold it.
         fixed: data that have no derivative, by their names in a message.
         own: what the solver itself sets, such as the time. These are no inputs.
+        initial: the argument of `evolve`, for the start of a run.
     """
 
     def __init__(
@@ -35,15 +38,22 @@ class Inputs:
         data: Iterable[Any],
         fixed: Mapping[str, Iterable[Any]],
         own: Iterable[Any] = (),
+        initial: Any = None,
     ) -> None:
         self.mesh = mesh
         self.own = [value for value in own if value is not None]
         self._fixed = {
-            value: name
-            for name, some in fixed.items()
+            value: (what, "keep it fixed")
+            for what, some in fixed.items()
             for value in (*functions_in(some), *(mesh for datum in some if datum is mesh))
         }
-        leaves = list(_leaves([*data, *fixed.values()]))
+        if isinstance(initial, Flow):
+            # Where they are results of ours, the derivative goes through that flow's record.
+            own_fields = [initial.velocity, *initial.scalars.values()]
+            initial = [f for f in own_fields if not is_result(f)]
+            cure = "give the velocity as initial=, and a scalar as its own initial"
+            self._fixed |= dict.fromkeys(initial, ("the fields of an initial Flow", cure))
+        leaves = list(_leaves([*data, *fixed.values(), initial]))
         self.functions = [
             f
             for f in functions_in(leaves)
@@ -85,7 +95,8 @@ class Inputs:
             if isinstance(value, fd.Constant | AdjFloat):
                 raise cannot_differentiate(f"by a {type(value).__name__} in the data", AS_REAL)
             if value in self._fixed:
-                raise cannot_differentiate(f"by {self._fixed[value]}", "keep it fixed")
+                what, cure = self._fixed[value]
+                raise cannot_differentiate(f"by {what}", cure)
 
     @contextmanager
     def as_saved(self, saved: Sequence[Any]) -> Iterator[None]:

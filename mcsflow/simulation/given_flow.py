@@ -79,7 +79,7 @@ class GivenFlow:
     def inputs(self, time: float = 0.0, clock: Any = None, initial: Any = None) -> Inputs:
         data = [self.flow.velocity, self.problem.scalars, *(s.data() for s in self.scalars)]
         fixed = {"the mesh, in a TransportProblem": [self.topology.mesh]}
-        return Inputs(self.topology.mesh, data, fixed, own=[clock])
+        return Inputs(self.topology.mesh, data, fixed, [clock], initial)
 
     def on_present_mesh(self) -> "GivenFlow":
         checked(self.problem)

@@ -165,9 +165,8 @@ def recorded(
     dynamics = run.dynamics(first.time)
     record = given_stage(stage)
     if annotate_tape():
-        velocity = None if isinstance(first.initial, Flow) else first.initial
         record = record_stage(
-            stage, first, dynamics.inputs(first.time, run.clock, velocity), earlier
+            stage, first, dynamics.inputs(first.time, run.clock, first.initial), earlier
         )
 
     def steps(record: Record) -> Iterator[Flow]:

@@ -101,12 +101,12 @@ class Settings:
         """All that a solve or the step to `time` depends on, or else the start from `initial`."""
         model = workspace.problem.model
         conditions = [region.condition for region in model.regions]
-        data = [problem, *model.data(), *_of_method(workspace.problem, self.method()), initial]
+        data = [problem, *model.data(), *_of_method(workspace.problem, self.method())]
         data += [c.datum_at(time) for c in conditions if isinstance(c, Inflow)]
         data += [scalar.data() for scalar in model.scalars]
         backflows = [c.backflow for c in conditions if isinstance(c, Opening)]
         fixed = {"alpha": [self._alpha], "an opening's backflow": backflows}
-        return Inputs(problem.mesh, data, fixed, own=[clock, model.shear_rate])
+        return Inputs(problem.mesh, data, fixed, [clock, model.shear_rate], initial)
 
     def workspace(self, model: Model, method: Method, task: Task) -> Workspace:
         options = self.options

@@ -278,6 +278,14 @@ def from_elsewhere(mesh, control):
     return flow.flux(2)
 
 
+def overwritten(mesh, control):
+    problem = mf.StokesProblem(mesh, 1, None, CHANNEL)
+    flow = mf.solve(problem)
+    flow.velocity.assign(control * flow.velocity)
+    (flow,) = mf.evolve(problem, dt=0.1, until=0.1, initial=flow)
+    return flow.flux(2)
+
+
 def with_hidden_function(mesh, control):
     def method(spaces, nu):
         return hdg.a_block(spaces, nu, fd.Function(spaces.constants).assign(6.0))
@@ -295,6 +303,7 @@ def with_hidden_function(mesh, control):
         (periodic, "period="),
         (averaged, "flow.mean_velocity"),
         (from_elsewhere, "another mesh"),
+        (overwritten, "an initial Flow"),
         (with_hidden_function, "makes for itself"),
     ],
 )
