@@ -27,6 +27,7 @@ from mcsflow.transport.system import Group
 
 MOST_CORRECTIONS = 100  # as many as a diffusivity that depends on its scalar may need
 STALLED = 0.95  # A correction that leaves more of the residual has gained nothing.
+LEAST_GAIN = 0.01  # of a correction. Its projection would undo a smaller one.
 ROUND_OFF = 1e-9  # of the first residual. A solve that stalls below this has converged.
 
 Correction = tuple[float, Callable[[float], None]]
@@ -106,7 +107,7 @@ class AdjointEquations:
             if has_stalled:
                 break
             sizes.append(size)
-            correct(rtol * greatest / size / 2)
+            correct(min(rtol * greatest / size / 2, LEAST_GAIN))
         what = " and ".join(map(repr, block.names)) if block else "the flow with its scalars"
         raise ConvergenceError(
             f"The adjoint solve for {what} has stalled at the relative residual "

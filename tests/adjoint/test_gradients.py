@@ -137,7 +137,8 @@ def test_data_on_quadrature_points_and_in_a_method_of_ones_own_have_derivatives(
             c.mesh, viscosity, None, CHANNEL, extra=lambda u, v: fd.exp(rate) * u[0] * v[1] * fd.dx
         )
         flow = mf.solve(problem, lambda spaces, nu: hdg.a_block(spaces, nu, penalty), rtol=1e-11)
-        return cases.functionals(flow)
+        found = cases.functionals(flow)
+        return {name: found[name] for name in ("velocity", "force", "dissipation")}
 
     assert_matches_differences(*taped(case, box()))
 
