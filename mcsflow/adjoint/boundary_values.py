@@ -19,7 +19,7 @@ def changing_regions(work: Pass) -> list[BoundaryRegion]:
 
     def changes(region: BoundaryRegion) -> bool:
         if isinstance(region.condition, Velocity):
-            return lagrangian.moves or lagrangian.holds(region.data)
+            return lagrangian.reaches(region.data)
         return inflow.changes(work, region)
 
     return [*filter(changes, work.linearisation.data.model.regions_of(Velocity | Inflow))]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
+from itertools import compress
 from typing import Any
 
 import firedrake as fd
@@ -30,6 +31,9 @@ class Inputs:
         fixed: data that have no derivative, by their names in a message.
         own: what the solver itself sets, such as the time. These are no inputs.
         initial: the argument of `evolve`, for the start of a run.
+
+    Attributes:
+        all: the mesh, the `functions`, and then the Constants and the AdjFloats.
     """
 
     def __init__(
@@ -65,12 +69,8 @@ class Inputs:
             c: c.dat.data_ro.copy() for c in sorted(constants, key=fd.Constant.count)
         }
         floats = [leaf for leaf in leaves if isinstance(leaf, AdjFloat)]
-        self.all = [
-            mesh,
-            *self.functions,
-            *(c for c in self._constants if c not in self.own),
-            *floats,
-        ]
+        numbers = [*(c for c in self._constants if c not in self.own), *floats]
+        self.all = [mesh, *self.functions, *numbers]
         self._numbers: list[np.ndarray] = []
 
     def remember(self, saved: Sequence[Any]) -> None:
@@ -79,15 +79,12 @@ class Inputs:
         self._numbers = [_values(number) for number in saved[count:]]
         pairs = zip(self.functions, saved[1:count], strict=True)
         differ = [not np.array_equal(entries_of(f), entries_of(g)) for f, g in pairs]
-        for f, ranks in zip(
-            self.functions, self.mesh.comm.allreduce(np.array(differ, int)), strict=True
-        ):
-            if ranks:
-                warn(
-                    self.mesh.comm,
-                    f"{f.name()!r} has changed unseen by pyadjoint, so replays and gradients will "
-                    "take its earlier values: change it by assign or interpolate, on the tape.",
-                )
+        for f in compress(self.functions, self.mesh.comm.allreduce(np.array(differ, int))):
+            warn(
+                self.mesh.comm,
+                f"{f.name()!r} has changed unseen by pyadjoint, so replays and gradients will "
+                "take its earlier values: change it by assign or interpolate, on the tape.",
+            )
 
     def check(self, wanted: Iterable[int]) -> None:
         """Refuse any of these places in `all` that has no derivative."""

@@ -51,6 +51,10 @@ class Lagrangian:
         """Whether any of these expressions or forms holds a Function that is followed."""
         return any(map(self.follows, functions_in(data)))
 
+    def reaches(self, *data: Any) -> bool:
+        """Whether an integral of these data has a derivative that is followed."""
+        return self.moves or self.holds(*data)
+
     def add(self, functional: ufl.Form, moves: bool = True) -> None:
         """Add a functional. If it is known not to change with the mesh, `moves` saves that work."""
         if functional.integrals_by_type("interior_facet"):

@@ -32,43 +32,22 @@ from mcsflow.physics.terms import terms_at
 
 def add_flow(work: Pass) -> None:
     """Add all of the Lagrangian but the scalars' part, and apply the chain rules. Collective."""
-    lagrangian = work.lagrangian
     equations = work.linearisation.equations
-    step = equations.step
-    flow = work.flow
+    flow = wind = work.flow
+    if equations.step and equations.step.wind is not None:
+        wind = Motion(work.motions, equations.step.wind, work.earlier is not None)
+    work.lagrangian.follow(Derived.WIND, wind.is_needed)
     viscosity.follow(work)
     coefficients.follow(work)
-    is_extrapolated = step is not None and step.wind is not None
-    wind = Motion(work.motions, step.wind, work.earlier is not None) if is_extrapolated else flow  # type: ignore[union-attr,arg-type]
-    lagrangian.follow(Derived.WIND, wind.is_needed)
 
-    unknowns, inner = add_results(work)
-    if (multipliers := work.multipliers.flow) is not None:
-        unknowns -= multipliers.kinematic
-        add_gradient(work.dofs.topology, -multipliers.pressure, flow.by_unknowns)
-        work.pressure -= negative_divergence(work.dofs.topology, multipliers.kinematic)
-    is_tested = inner is not None or work.dofs.comm.allreduce(bool(unknowns.any()))
-    test = Motion(work.motions, unknowns, inner=inner) if is_tested else None
-
-    pairs = _terms_with_operators(work)
-    for term, operator in pairs:
-        if test and term.role not in DISSIPATING:
-            _add_term(work, term, operator, test, 0.0)
-    by_power = _add_backflow(work, wind) if equations.convects else 0.0
-    by_dissipation = work.weights.of(Kind.DISSIPATION) or 0.0
-    if not is_extrapolated:
-        by_dissipation += by_power
-    elif by_power and work.earlier is not None:
-        work.earlier.add(Result(Kind.DISSIPATION), by_power)
-    for term, operator in pairs:
-        if (test or by_dissipation) and term.role in DISSIPATING:
-            _add_term(work, term, operator, test or Motion(work.motions, unknowns), by_dissipation)
+    test = _test_function(work)
+    by_power = _add_terms(work, test, wind)
     outlets.add_outlets(work, wind, by_power)
     if test:
         _add_loads(work, test)
         test.derivative()
-    wind.add_velocity(lagrangian.take(Derived.WIND))
-    if is_extrapolated and equations.convects and wind.is_needed:
+    wind.add_velocity(work.lagrangian.take(Derived.WIND))
+    if wind is not flow and equations.convects and wind.is_needed:
         work.add_to_wind(wind.derivative())
 
     viscosity.add_viscosity(work)
@@ -76,6 +55,41 @@ def add_flow(work: Pass) -> None:
     if flow.is_followed:
         boundary_values.add_boundary_values(work, by_unknowns)
     coefficients.add_coefficients(work)
+
+
+def _test_function(work: Pass) -> Motion | None:
+    """Add the results and the continuity equation, and return v, or None if that is zero."""
+    topology = work.dofs.topology
+    unknowns, inner = add_results(work)
+    if (multipliers := work.multipliers.flow) is not None:
+        unknowns -= multipliers.kinematic
+        add_gradient(topology, -multipliers.pressure, work.flow.by_unknowns)
+        work.pressure -= negative_divergence(topology, multipliers.kinematic)
+    is_zero = inner is None and not topology.comm.allreduce(bool(unknowns.any()))
+    return None if is_zero else Motion(work.motions, unknowns, inner=inner)
+
+
+def _add_terms(work: Pass, test: Motion | None, wind: Motion) -> float:
+    """Add all terms, and return the derivative by the power that the backflow term counts.
+
+    The convection comes first, since that power holds the dissipation of the others.
+    """
+    pairs = _terms_with_operators(work)
+    for term, operator in pairs:
+        if test and term.role not in DISSIPATING:
+            _add_term(work, term, operator, test, 0.0)
+    by_power = _add_backflow(work, wind) if work.linearisation.equations.convects else 0.0
+    by_dissipation = work.weights.of(Kind.DISSIPATION) or 0.0
+    if wind is work.flow:
+        by_dissipation += by_power
+    elif by_power and work.earlier is not None:
+        work.earlier.add(Result(Kind.DISSIPATION), by_power)
+    if test or by_dissipation:
+        test = test or Motion(work.motions, work.dofs.zeros())
+        for term, operator in pairs:
+            if term.role in DISSIPATING:
+                _add_term(work, term, operator, test, by_dissipation)
+    return by_power
 
 
 def _terms_with_operators(work: Pass) -> list[tuple[Term, Action | None]]:
@@ -105,11 +119,9 @@ def _add_term(
     factors = work.dofs.spaces.factors_of(form)
     if isinstance(form, ufl.Form):
         u = flow.on(factors)
-        v = (
-            test.on(factors) + fd.Constant(by_dissipation) * u
-            if by_dissipation
-            else test.on(factors)
-        )
+        v = test.on(factors)
+        if by_dissipation:
+            v += fd.Constant(by_dissipation) * u
         values = dict(zip(form.arguments(), (v, u), strict=True))
         work.lagrangian.add(with_finite_derivative(ufl.replace(with_fixed_rules(form), values)))
         return
@@ -192,25 +204,18 @@ def _add_loads(work: Pass, test: Motion) -> None:
     equations = work.linearisation.equations
     model = equations.problem.model
     loads = equations.problem.loads
-    if model.force is not None and (
-        lagrangian.moves or lagrangian.holds(model.force) or test.is_needed
-    ):
+    if model.force is not None and (lagrangian.reaches(model.force) or test.is_needed):
         lagrangian.add(-fd.action(loads.force_form(model.force), test.velocity))
     for form in loads.tractions.values():
-        if work.multipliers.flow is not None and (lagrangian.moves or lagrangian.holds(form)):
+        if work.multipliers.flow is not None and lagrangian.reaches(form):
             lagrangian.add(fd.action(form, dofs.unpack(work.multipliers.flow.kinematic)))
     if (step := equations.step) is None:
         return
     history = Motion(work.motions, step.history)
-    if (
-        lagrangian.moves
-        or lagrangian.holds(model.density)
-        or test.is_needed
-        or test.inner is not None
-    ):
+    if lagrangian.reaches(model.density) or test.is_needed or test.inner is not None:
         history.is_followed = work.earlier is not None
         momentum = model.density * ufl.dot(history.velocity, test.velocity)
         lagrangian.add(-inside(dofs.spaces, momentum, 2))
-    elif work.earlier is not None:
+    elif work.earlier is not None:  # The kernel is faster than the form.
         history.by_unknowns -= dofs.momentum(equations.materials.density, test.x)[0]
     work.add_to_history(Kind.UNKNOWNS, "", history.derivative())

@@ -164,7 +164,7 @@ def _add_bubbles(work: Pass, dofs: SecondOrder) -> None:
     lagrangian.add_derivative(data.nu.mean, -(by_bubbles * bubbles / nu).sum(axis=1))
     if work.motions.condenses:
         work.motions.add_resistance(adjoint, Motion(work.motions, dofs.zeros(), inner=bubbles))
-    if lagrangian.moves or lagrangian.holds(force):
+    if lagrangian.reaches(force):
         v = fd.Function(dofs.spaces.velocity)
         v.dat.data_wo[dofs.inner_entries] = adjoint / nu + by_dissipation * bubbles
         lagrangian.add(fd.action(work.linearisation.equations.problem.loads.force_form(force), v))

@@ -87,7 +87,7 @@ def add_interpolant(
     interior: bool = False,
 ) -> None:
     """For `dofs.interpolant`. The weights have a row for each of the facets."""
-    if not (lagrangian.moves or lagrangian.holds(g)):
+    if not lagrangian.reaches(g):
         return
     dofs = lagrangian.dofs
     projection = dofs.projection

@@ -17,7 +17,7 @@ def add_initial_velocity(
     lagrangian: Lagrangian, problem: DiscreteProblem, velocity: Expr, weights: np.ndarray
 ) -> None:
     """Add Σ weights · the unknowns of the velocity's interpolant, made divergence-free."""
-    if not (lagrangian.moves or lagrangian.holds(velocity)):
+    if not lagrangian.reaches(velocity):
         return
     topology = problem.topology
     facets = topology.facets
