@@ -121,7 +121,7 @@ def _add_term(
         u = flow.on(factors)
         v = test.on(factors)
         if by_dissipation:
-            v += fd.Constant(by_dissipation) * u
+            v = v + fd.Constant(by_dissipation) * u  # += would write into the Function.
         values = dict(zip(form.arguments(), (v, u), strict=True))
         work.lagrangian.add(with_finite_derivative(ufl.replace(with_fixed_rules(form), values)))
         return
