@@ -89,6 +89,9 @@ def run(n: int, steps: int = 20, after_step: Callable[[], Any] = lambda: None) -
     return drag, functional
 
 
+TIMED = {make.__name__: make for make in (stokes, dissipation, shape, newton, run)}
+
+
 def _timed(work: Callable[[], Any]) -> float:
     COMM.barrier()
     start = time.perf_counter()
@@ -110,7 +113,7 @@ def _megabytes() -> float:
 
 
 def times(n: int, arguments: argparse.Namespace) -> Iterator[Row]:
-    for make in (stokes, dissipation, shape, newton, run):
+    for make in (TIMED[name] for name in arguments.cases):
         _reduced(make(4)).derivative()  # which compiles the kernels
         case = make(n)
         for _ in range(1 if arguments.quick else arguments.repeats):
@@ -184,6 +187,7 @@ def draw(rows: list[Row]) -> Figure:
 def main(argv: list[str] | None = None) -> list[Row]:
     parser = study.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--cases", nargs="+", choices=TIMED, default=list(TIMED), help="to time")
     parser.add_argument("--repeats", type=int, default=3)
     return study.run("gradient_costs", parser.parse_args(argv), measure, draw)
 

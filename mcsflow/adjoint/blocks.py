@@ -29,6 +29,20 @@ class Record(pyadjoint.OverloadedType):
         return checkpoint
 
 
+class _Spares:
+    """What stands in for one field of a run's flows, or for their records. Collective.
+
+    The ranks collect their garbage at different times, so the `blank` is made beforehand.
+    """
+
+    def __init__(self, output: fd.Function | Record) -> None:
+        self.recent: deque = deque(maxlen=RECENT)
+        self.blank: Any = Record()
+        if not isinstance(output, Record):
+            self.blank = fd.Function(output.function_space())
+            self.blank.dat.data_wo[:] = np.nan
+
+
 class _Passing(BlockVariable):
     """The variable of an output that the tape does not keep alive.
 
@@ -37,13 +51,15 @@ class _Passing(BlockVariable):
 
     A schedule drops what a step has from earlier ones just before that step's adjoint, and
     pyadjoint would then take the values of the first run. So the last checkpoints that were dropped
-    stay in `recent`, and serve in their place. Beyond those, a Function of NaNs does.
+    stay among the `spares`, and serve in their place. Beyond those, a Function of NaNs does.
     """
 
-    def __init__(self, output: fd.Function | Record, recent: dict[str, deque]) -> None:
-        self._space = None if isinstance(output, Record) else output.function_space()
-        self._name = "" if isinstance(output, Record) else output.name()
-        self.recent = recent
+    def __init__(self, output: fd.Function | Record, spares: dict[str, _Spares]) -> None:
+        name = "" if isinstance(output, Record) else output.name()
+        if name not in spares:
+            spares[name] = _Spares(output)
+        self.spares = spares
+        self._own = spares[name]
         self._checkpoint: Any = None
         self._dropped: weakref.ref | None = None
         super().__init__(output)
@@ -65,7 +81,7 @@ class _Passing(BlockVariable):
         if self.is_control:
             return
         if value is None and self._checkpoint is not None:
-            self.recent.setdefault(self._name, deque(maxlen=RECENT)).append(self._checkpoint)
+            self._own.recent.append(self._checkpoint)
             self._dropped = weakref.ref(self._checkpoint)
         self._checkpoint = value
 
@@ -77,13 +93,8 @@ class _Passing(BlockVariable):
         return super().saved_output
 
     def _alive(self, reference: weakref.ref) -> Any:
-        if (found := reference()) is not None:
-            return found
-        if self._space is None:
-            return Record()
-        blank = fd.Function(self._space)
-        blank.dat.data_wo[:] = np.nan
-        return blank
+        found = reference()
+        return self._own.blank if found is None else found
 
 
 def is_result(function: fd.Function) -> bool:
@@ -112,10 +123,10 @@ class Operation(pyadjoint.Block):
         for value in inputs:
             self.add_dependency(value)
         pyadjoint.get_working_tape().add_block(self)
-        shared = (v.recent for v in self.get_dependencies() if isinstance(v, _Passing))
-        recent: dict[str, deque] = next(shared, {})
+        shared = (v.spares for v in self.get_dependencies() if isinstance(v, _Passing))
+        spares: dict[str, _Spares] = next(shared, {})
         for value in outputs:
-            variable = _Lasting(value) if isinstance(value, float) else _Passing(value, recent)
+            variable = _Lasting(value) if isinstance(value, float) else _Passing(value, spares)
             value.block_variable = variable
             self.add_output(variable)
 

@@ -158,6 +158,19 @@ def test_under_a_schedule_the_tape_keeps_only_some_flows(tape, mesh):
     assert slope(volume, drop) == pytest.approx(volume / 5)
 
 
+@pytest.mark.parallel(2)
+def test_nothing_hangs_if_only_one_rank_has_let_go_of_a_runs_flows(tape, mesh):
+    drop = real(mesh, 5.0)
+    problem = mf.StokesProblem(mesh, 1, None, {**CHANNEL, 1: mf.Pressure(drop)})
+    velocity = fd.Function(fd.FunctionSpace(mesh, "BDM", 1))
+    total, kept = 0.0, []
+    for flow in mf.evolve(problem, dt=0.1, until=0.3, rtol=1e-10):
+        total += fd.assemble(velocity.assign(flow.velocity)[0] * fd.dx)
+        kept += [flow] if mesh.comm.rank else []
+    gc.collect()
+    assert slope(total, drop) == pytest.approx(total / 5)
+
+
 def test_a_run_that_is_resumed_or_has_a_tolerance_is_differentiated_whole(tape, mesh):
     """The flow is linear in the pressure and in the time."""
     drop, time = real(mesh, 5.0), real(mesh, 0.0)
